@@ -1,0 +1,22 @@
+"""What raidjax raises and warns with."""
+
+import warnings
+from pathlib import Path
+from traceback import walk_stack
+
+_PACKAGE = Path(__file__).parent
+
+
+class InputError(ValueError):
+    """A setting, argument or file that can't be used. The message names it and the cure."""
+
+
+class RaidWarning(UserWarning):
+    """The computation goes on, but its numbers may not mean what you expect."""
+
+
+def warn(message: str) -> None:
+    """Issue a `RaidWarning` that points at the user's own line."""
+    ours = [Path(frame.f_code.co_filename).is_relative_to(_PACKAGE) for frame, _ in walk_stack(None)]
+    outermost = max((depth for depth, inside in enumerate(ours) if inside), default=0)
+    warnings.warn(message, RaidWarning, stacklevel=outermost + 3)

@@ -1,0 +1,1 @@
+"""Games, their Nash equilibria, and the check that those are unique."""

@@ -1,0 +1,226 @@
+"""A game between selfish agents, whose actions lie in a box."""
+
+import functools
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from raidjax.errors import InputError
+from raidjax.numerics.box import Box
+from raidjax.numerics.expressions import FUNCTIONS, Expression, numbered, parse
+from raidjax.numerics.features import Monomials, degree_of, exponents
+from raidjax.numerics.lanes import UNROLL, over_lanes
+from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, traced, wholes
+
+MAX_COORDINATES = 1000
+
+Formula = Callable[..., Any] | str
+Bound = ArrayLike | Sequence[float]
+
+
+def _parameters(table: Any, name: str) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise refuse(name, "a table of named numbers", table)
+    for key in table:
+        if not isinstance(key, str) or not key.isidentifier() or re.fullmatch(r"x\d+", key) or key in FUNCTIONS:
+            raise InputError(f"{name}: {key!r} can't name a parameter; use a word that is no action or function")
+    return {key: reals(0, 1, 2)(value, f"{name}.{key}") for key, value in table.items()}
+
+
+class Game(Settings):
+    """The agents' private costs and their feasible actions.
+
+    Build one with `from_costs`, `from_pseudo_gradient` or `from_theta`. Under an incentive p, the
+    agents play the game whose pseudo-gradient is G₀(x) + p.
+    """
+
+    table = "game"
+
+    lower: Array = setting(reals(0, 1, infinite=True))
+    upper: Array = setting(reals(0, 1, infinite=True))
+    costs: Any = eqx.field(default=None, static=True)
+    marginal_costs: Any = eqx.field(default=None, static=True)
+    theta: Array | None = setting(reals(2), None)
+    sizes: tuple[int, ...] | None = setting(wholes(1, MAX_COORDINATES, rank=1), None, static=True)
+    parameters: dict[str, Array] | None = setting(_parameters, None)
+
+    @classmethod
+    def from_costs(
+        cls,
+        costs: Sequence[Formula],
+        lower: Bound,
+        upper: Bound,
+        sizes: Sequence[int] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """A game from each agent's nominal cost ℓᵢ. The pseudo-gradient comes from autodiff.
+
+        Args:
+            costs: One for each agent: a function `l(x)` of all actions, `l(x, parameters)` where
+                `parameters` is given, or an expression in `x1`, `x2`, … and the parameters' names.
+            lower: The least action: a number, or one for each coordinate.
+            upper: The greatest action, likewise.
+            sizes: How many coordinates each agent owns. One each by default.
+            parameters: Named numbers that can be swept and differentiated.
+
+        Example:
+            >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
+            >>> game.pseudo_gradient([1.0, 2.0]).tolist()
+            [-12.0, -11.0]
+        """
+        return cls.from_table(dict(costs=costs, lower=lower, upper=upper, sizes=sizes, parameters=parameters))
+
+    @classmethod
+    def from_pseudo_gradient(
+        cls,
+        pseudo_gradient: Callable[..., Any] | Sequence[Formula],
+        lower: Bound,
+        upper: Bound,
+        sizes: Sequence[int] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """A game from G₀: the derivative of each agent's cost in its own coordinates.
+
+        `pseudo_gradient` is a function that returns a vector, or a formula for each coordinate. With
+        a function, a bound or `sizes` must show how many coordinates there are.
+        """
+        table = dict(lower=lower, upper=upper, sizes=sizes, parameters=parameters)
+        return cls.from_table({"marginal_costs": pseudo_gradient, **table})
+
+    @classmethod
+    def from_theta(cls, theta: Any, lower: Bound, upper: Bound, sizes: Sequence[int] | None = None) -> Self:
+        """The game with G₀(x) = Θ*Φ(x). `theta` has a row for each coordinate, over the monomials."""
+        return cls.from_table(dict(theta=theta, lower=lower, upper=upper, sizes=sizes))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        forms = [key for key in ("costs", "marginal_costs", "theta") if getattr(self, key) is not None]
+        if len(forms) != 1:
+            raise InputError("game needs exactly one of game.costs, game.marginal_costs and game.theta")
+        form = forms[0]
+        given = getattr(self, form)
+        if form == "marginal_costs" and callable(given):
+            object.__setattr__(self, form, hashable(given))
+        elif form != "theta":
+            if isinstance(given, str) or not isinstance(given, Sequence) or not given:
+                raise refuse(f"game.{form}", "a list of formulas", given)
+            object.__setattr__(self, form, tuple(self._formula(item, form, i) for i, item in enumerate(given)))
+        self._check_shapes(form)
+
+    def _formula(self, formula: Any, form: str, index: int) -> Any:
+        name = f"game.{form}, entry {index + 1}"
+        if callable(formula):
+            return hashable(formula)
+        if not isinstance(formula, str):
+            raise refuse(name, "an expression in quotes or a function", formula)
+        scalars = [key for key, value in (self.parameters or {}).items() if value.ndim == 0]
+        return parse(formula, [*numbered("x", range(self.n)), *scalars], name)
+
+    def _check_shapes(self, form: str) -> None:
+        n, given = self.n, getattr(self, form)
+        if n > MAX_COORDINATES:
+            raise InputError(f"a game may have {MAX_COORDINATES:,} coordinates at most; this one has {n:,}")
+        if not callable(given) and len(given) != (wanted := len(self.agent_sizes) if form == "costs" else n):
+            raise InputError(f"game.{form} has {len(given)} entries, but game.sizes calls for {wanted}")
+        if self.theta is not None and degree_of(n, self.theta.shape[1]) is None:
+            counts = ", ".join(str(len(exponents(n, degree))) for degree in (1, 2))
+            raise InputError(f"game.theta needs a column for each monomial up to some degree: {counts}, …")
+        for key in ("lower", "upper"):
+            if (shape := getattr(self, key).shape) not in ((), (n,)):
+                raise InputError(f"game.{key} has {shape[0]} entries, but the game has {n} coordinates")
+        if not traced((self.lower, self.upper)):
+            lower, upper = np.broadcast_to(self.lower, n), np.broadcast_to(self.upper, n)
+            for i in np.flatnonzero(lower >= upper):
+                raise InputError(f"game.lower must be below game.upper; x{i + 1} has {lower[i]:g} and {upper[i]:g}")
+
+    @property
+    def agent_sizes(self) -> tuple[int, ...]:
+        """How many coordinates each agent owns."""
+        if self.sizes is not None:
+            return self.sizes
+        for rows in (self.costs, self.marginal_costs, self.theta, self.lower, self.upper):
+            if isinstance(rows, Sequence) or getattr(rows, "ndim", 0):
+                return (1,) * len(rows)  # type: ignore[arg-type]
+        raise InputError("the number of coordinates is unknown; give game.sizes, or game.lower as a list")
+
+    @property
+    def n(self) -> int:
+        """The number of coordinates, which is also the number of prices."""
+        return sum(self.agent_sizes)
+
+    @property
+    def box(self) -> Box:
+        """The feasible actions."""
+        return Box(jnp.broadcast_to(self.lower, self.n), jnp.broadcast_to(self.upper, self.n), self.agent_sizes)
+
+    def pseudo_gradient(self, x: Any) -> Float[Array, " n"]:
+        """G₀(x): the derivative of each agent's cost in its own coordinates."""
+        x = jnp.asarray(x)
+        return self._on_vector(x.astype(jnp.result_type(x, 1.0)))
+
+    def optimal_incentive(self, target: Any) -> Float[Array, " n"]:
+        """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""
+        return -self.pseudo_gradient(target)
+
+    def linearise(self, x: Float[Array, "n *lanes"]) -> tuple[Float[Array, "n *lanes"], Float[Array, "n n *lanes"]]:
+        """G₀ and its Jacobian in every lane."""
+        n, lanes = self.n, x.ndim - 1
+        if n > UNROLL:
+            return over_lanes(self._on_vector, lanes)(x), over_lanes(jax.jacfwd(self._on_vector), lanes)(x)
+
+        def on_scalars(*entries: Array) -> tuple[list[Array], list[list[Array]]]:
+            return self._on_entries(entries), [_partial(self._on_entries, entries, j) for j in range(n)]
+
+        value, columns = over_lanes(on_scalars, lanes)(*x)  # type: ignore[arg-type]
+        return jnp.stack(value), jnp.stack([jnp.stack(row) for row in zip(*columns, strict=True)])
+
+    def _on_vector(self, x: Array) -> Array:
+        if self.theta is not None:
+            return jnp.asarray(self.theta, x.dtype) @ self._monomials(x)
+        if callable(self.marginal_costs):
+            return self._call(self.marginal_costs, x, (self.n,))
+        if self.costs is None or all(isinstance(cost, Expression) for cost in self.costs):
+            return jnp.stack(self._on_entries(list(x)))
+        pairs = zip(self.costs, self.box.owned, strict=True)
+        return jnp.concatenate([jax.grad(functools.partial(self._call, cost))(x)[own] for cost, own in pairs])
+
+    def _on_entries(self, x: Sequence[Array]) -> list[Array]:
+        """G₀ on separate scalars, which lets autodiff drop the terms that are structurally zero."""
+        if self.theta is not None:
+            features = list(self._monomials(jnp.stack(x)))
+            rows = jnp.asarray(self.theta, x[0].dtype)
+            return [sum((a * b for a, b in zip(row[1:], features[1:], strict=True)), row[0]) for row in rows]
+        if callable(self.marginal_costs):
+            return list(self._on_vector(jnp.stack(x)))
+        if self.costs is None:
+            return [self._call(formula, x) for formula in self.marginal_costs]
+        pairs = zip(self.costs, self.box.owned, strict=True)
+        return [_partial(functools.partial(self._call, cost), x, j) for cost, own in pairs for j in range(self.n)[own]]
+
+    def _monomials(self, x: Array) -> Array:
+        assert self.theta is not None
+        return Monomials(self.box, degree_of(self.n, self.theta.shape[1]) or 0)(x)
+
+    def _call(self, formula: Any, x: Any, shape: tuple[int, ...] = ()) -> Array:
+        if isinstance(formula, Expression):
+            value = formula(numbered("x", x) | (self.parameters or {}))
+        else:
+            x = jnp.asarray(x)
+            value = jnp.asarray(formula(x) if self.parameters is None else formula(x, self.parameters))
+        if value.shape != shape:
+            wanted = f"a vector of {shape[0]}" if shape else "one number"
+            raise InputError(f"a function of the game must return {wanted}; it returned shape {value.shape}")
+        return value.astype(x[0].dtype)
+
+
+def _partial(function: Callable[[Sequence[Array]], Any], x: Sequence[Array], j: int) -> Any:
+    """The derivative of `function` in entry j of its argument."""
+    return jax.jvp(lambda entry: function([*x[:j], entry, *x[j + 1 :]]), (x[j],), (jnp.ones_like(x[j]),))[1]

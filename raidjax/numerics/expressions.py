@@ -1,0 +1,190 @@
+"""Formulas written as text, such as a cost in a spec file.
+
+The text is parsed, checked against a short list of allowed syntax, and turned into a list of
+arithmetic steps. It is never executed as Python.
+"""
+
+import ast
+import dataclasses
+import difflib
+import keyword
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from raidjax.errors import InputError
+
+MAX_LENGTH = 50_000
+"""The longest expression, in characters."""
+
+_LARGEST_WHOLE_POWER = 64
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3"})
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_SAME_NAME = ("abs", "sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "sin", "cos", "tan")
+_SAME_NAME_TOO = ("sinh", "cosh", "tanh", "arcsin", "arccos", "arctan")
+FUNCTIONS = {name: name for name in _SAME_NAME + _SAME_NAME_TOO} | {
+    "ln": "log",
+    "asin": "arcsin",
+    "acos": "arccos",
+    "atan": "arctan",
+    "min": "minimum",
+    "max": "maximum",
+}
+"""The functions that an expression may call, and their names in NumPy."""
+
+
+class _Apply(NamedTuple):
+    """Replace the top `arity` values of the stack by a function of them."""
+
+    function: Callable[..., Any]
+    arity: int
+
+
+_Step = float | str | _Apply
+
+
+@dataclasses.dataclass(frozen=True)
+class Expression:
+    """A parsed formula. Call it with a value for each of its names."""
+
+    text: str
+    steps: tuple[_Step, ...] = dataclasses.field(repr=False)
+
+    def __call__(self, values: Mapping[str, Any]) -> Array:
+        stack: list[Any] = []
+        for step in self.steps:
+            if isinstance(step, _Apply):
+                stack[-step.arity :] = [step.function(*stack[-step.arity :])]
+            else:
+                stack.append(values[step] if isinstance(step, str) else step)
+        return jnp.asarray(stack[0])
+
+
+def numbered(letter: str, values: Any) -> dict[str, Any]:
+    """Name the entries of a vector x1, x2, and so on."""
+    return {f"{letter}{i + 1}": value for i, value in enumerate(values)}
+
+
+def parse(text: str, names: Collection[str], setting: str) -> Expression:
+    """Parse `text`, which may use `names`. Errors begin with the name of the `setting`."""
+    try:
+        return Expression(text, _compile(text, names))
+    except InputError as error:
+        shown = text if len(text) <= 80 else text[:77] + "..."
+        raise InputError(f"{setting}: {error}, in {shown!r}") from None
+
+
+def _compile(text: str, names: Collection[str]) -> tuple[_Step, ...]:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"an expression may have {MAX_LENGTH:,} characters at most")
+    source = " ".join(text.translate(_TYPOGRAPHY).split())
+    if stray := re.search(r"[^\w\s.,+\-*/()]", source):
+        raise InputError(f"the character {stray[0]!r} is not allowed")
+    # A parameter may well be called lambda.
+    aliases = {name + "_" * keyword.iskeyword(name): name for name in names}
+    source = re.sub(r"\w+", lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] in names), source)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(source, mode="eval")
+    except SyntaxError as error:
+        hint = "; write products with *" if re.search(r"(\b\d+\.?|\)) ?[a-zA-Z(]|\w \w", source) else ""
+        raise InputError(f"this is not a formula ({error.msg.split('.')[0]}){hint}") from None
+    except (RecursionError, MemoryError):
+        raise InputError("the expression is nested too deeply; group a long sum with brackets") from None
+    steps: list[_Step] = []
+    for node in _operands_first(tree.body):
+        _emit(node, aliases, steps)
+    return tuple(steps)
+
+
+def _operands(node: ast.expr) -> list[ast.expr]:
+    match node:
+        case ast.BinOp(op=op) if type(op) in _OPERATORS:
+            return [node.left, node.right]
+        case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
+            return [node.operand]
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            if name not in FUNCTIONS:
+                raise InputError(f"{name} is not one of the functions {', '.join(FUNCTIONS)}")
+            arity = 2 if name in ("min", "max") else 1
+            if len(node.args) != arity:
+                raise InputError(f"{name} takes {('one argument', 'two arguments')[arity - 1]}")
+            return node.args
+        case ast.Name():
+            return []
+        case ast.Constant(value=value) if type(value) in (int, float):
+            return []
+        case ast.Tuple():
+            raise InputError("a comma only parts the arguments of min and max; write decimals with a point")
+    raise InputError("only numbers, names, + - * / ^ and functions such as exp(x1) are allowed")
+
+
+def _operands_first(root: ast.expr) -> Iterator[ast.expr]:
+    """Walk the tree without recursion, since a long sum is a deep tree."""
+    order, pending = [], [root]
+    while pending:
+        order.append(pending.pop())
+        pending.extend(_operands(order[-1]))
+    return reversed(order)
+
+
+def _emit(node: ast.expr, aliases: Mapping[str, str], steps: list[_Step]) -> None:
+    """Append the step for `node`, working out at once whatever involves only numbers."""
+    if isinstance(node, ast.Name):
+        steps.append(_resolve(node.id, aliases))
+        return
+    if isinstance(node, ast.Constant):
+        steps.append(_finite(float, node.value))
+        return
+    if isinstance(node, ast.BinOp | ast.UnaryOp):
+        on_numbers = on_arrays = _OPERATORS[type(node.op)]
+    else:
+        name = FUNCTIONS[node.func.id]  # type: ignore[attr-defined]
+        on_numbers, on_arrays = getattr(np, name), getattr(jnp, name)
+    arity, last = len(_operands(node)), steps[-1]
+    if all(isinstance(step, float) for step in steps[-arity:]):
+        steps[-arity:] = [_finite(on_numbers, *(np.float64(step) for step in steps[-arity:]))]  # type: ignore[arg-type]
+        return
+    if on_arrays is operator.truediv and last == 0:
+        raise InputError("there is a division by zero")
+    if on_arrays is operator.pow and isinstance(last, float) and last.is_integer() and abs(last) <= _LARGEST_WHOLE_POWER:
+        steps[-1] = int(last)  # repeated multiplication is quicker, and differentiable at zero
+    steps.append(_Apply(on_arrays, arity))
+
+
+def _resolve(name: str, aliases: Mapping[str, str]) -> _Step:
+    if name in aliases:
+        return aliases[name]
+    if name in _CONSTANTS:
+        return _CONSTANTS[name]
+    known = list(aliases.values())
+    if len(known) > 12:
+        known = difflib.get_close_matches(name, known, n=6, cutoff=0)
+    raise InputError(f"{name} is not defined; the names here include {', '.join(known)}")
+
+
+def _finite(function: Callable[..., Any], *arguments: Any) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            value = float(function(*arguments))
+    except OverflowError:
+        value = math.inf
+    if not math.isfinite(value):
+        raise InputError("a constant part is not a finite number")
+    return value

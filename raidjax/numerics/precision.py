@@ -1,0 +1,55 @@
+"""Precision and compilation for functions that run on the host."""
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+Tree = TypeVar("Tree")
+
+_CPU_OPTIONS: dict[str, Any] = {
+    # XLA stops at 256 bits even where the processor has wider vectors.
+    "xla_cpu_prefer_vector_width": 512,
+    # Handing our small reductions to a library costs more than they do.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+def float64() -> AbstractContextManager[Any]:
+    """Turn on 64-bit arithmetic for a block. A thread must enter it for itself."""
+    return jax.enable_x64(True)
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Convert every floating-point leaf of `tree` to a JAX array of `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        return jnp.asarray(leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """Those of our options that this version of XLA knows. They change speed, not meaning."""
+    if jax.default_backend() != "cpu":
+        return {}
+    identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.float32))
+    options = dict(_CPU_OPTIONS)
+    while options:
+        try:
+            identity.compile(compiler_options=options)
+            break
+        except (jax.errors.JaxRuntimeError, ValueError):
+            options.popitem()
+    return options
+
+
+@functools.cache
+def kernel(function: Callable[..., Any], *static: str) -> Any:
+    """`jax.jit` with tuned compiler options, for calls from the host only."""
+    return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())

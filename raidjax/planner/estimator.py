@@ -1,0 +1,59 @@
+"""The interface of estimators of the type matrix."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from raidjax.numerics.features import Features
+from raidjax.planner.policy import Observation
+
+
+class Estimator(eqx.Module):
+    """Learns Θ, in its own features, from the relation p + ΘΦ(x) = 0 that interior responses obey.
+
+    Its state is a named tuple with at least `theta` and `information`. Every method takes arrays with
+    any lanes as their last axes, and treats each lane by itself.
+    """
+
+    features: Features
+    initial: Float[Array, "n D"]
+
+    selective: ClassVar[bool] = False
+    """Whether so few probes are accepted that an engine should pick them out before it updates."""
+
+    @abc.abstractmethod
+    def init(self) -> Any:
+        """The state before any probe."""
+
+    @abc.abstractmethod
+    def screen(self, response: Float[Array, "n *lanes"], interior: Bool[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
+        """The paper's δ: whether a probe is informative, judged by its last trial."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, observation: Observation) -> Any:
+        """Take in one probe. One that is not accepted changes nothing."""
+
+    @abc.abstractmethod
+    def min_eigenvalue(self, state: Any) -> Float[Array, "*lanes"]:
+        """The least eigenvalue of the Gram matrix of the accepted features."""
+
+    def accepts(self, observation: Observation) -> Bool[Array, "*lanes"]:
+        """Whether a probe is informative, and all its trials can be trusted."""
+        return self.screen(observation.response[-1], observation.interior[-1]) & observation.valid.all(0)
+
+    def estimate(self, state: Any) -> Float[Array, "n D *lanes"]:
+        """Θ̂ for reports. It equals `state.theta` whenever there is any information."""
+        return state.theta
+
+    def trajectory(self, state: Any, observations: Observation) -> tuple[Any, Any]:
+        """Take in a sequence of probes, whose two lane axes are (probe, run).
+
+        Returns the final state, and the states before each probe with the probe as their first axis.
+        """
+        in_turn = jax.tree.map(lambda array: jnp.moveaxis(array, -2, 0), observations)
+        return lax.scan(lambda state, observation: (self.update(state, observation), state), state, in_turn)

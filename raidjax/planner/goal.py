@@ -1,0 +1,81 @@
+"""What the planner wants, and what it pays to get it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from raidjax.errors import InputError
+from raidjax.numerics.box import Box
+from raidjax.numerics.expressions import Expression, numbered, parse
+from raidjax.numerics.lanes import over_lanes, spread, total
+from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting
+
+
+def _formula(value: Any, name: str) -> Any:
+    if callable(value):
+        return hashable(value)
+    if not isinstance(value, str):
+        raise refuse(name, "an expression in quotes, or a function of x and u", value)
+    return value
+
+
+class Goal(Settings):
+    """The social optimum that the planner steers towards. Give a target, a social cost, or both.
+
+    Attributes:
+        target: The desired actions x†. If left out, the minimiser of the social cost.
+        payment: The desired payments u†, one for each agent. Zero where a target is given, and
+            otherwise found along with it.
+        social_cost: Ψ, as a function `f(x, u)` or an expression in `x1`, … and `u1`, ….
+            By default ½‖x - x†‖² + ‖u - u†‖².
+    """
+
+    table = "goal"
+
+    target: Array | None = setting(reals(0, 1), None)
+    payment: Array | None = setting(reals(0, 1), None)
+    social_cost: Any = setting(_formula, None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.target is None and self.social_cost is None:
+            raise InputError("goal needs goal.target, goal.social_cost, or both")
+
+    def formula(self, sizes: tuple[int, ...]) -> Callable[..., Any] | None:
+        """The social cost, parsed if it is text, for agents that own `sizes` coordinates."""
+        if not isinstance(self.social_cost, str):
+            return self.social_cost
+        names = [*numbered("x", range(sum(sizes))), *numbered("u", sizes)]
+        return parse(self.social_cost, names, "goal.social_cost")
+
+
+class Task(eqx.Module):
+    """All that a policy is told in advance: the box, and the goal with nothing left out."""
+
+    box: Box
+    target: Float[Array, " n"]
+    payment: Float[Array, " agents"]
+    formula: Callable[..., Any] | None = eqx.field(default=None, static=True)
+
+    def payments(self, x: Float[Array, "n *lanes"], incentive: Float[Array, "n *lanes"]) -> Float[Array, "agents *lanes"]:
+        """The affine incentive law γ: agent i pays uᵢ = u†ᵢ + Σⱼ pⱼ(xⱼ - x†ⱼ) over its coordinates."""
+        terms = incentive * (x - spread(self.target, x.ndim - 1))
+        if len(self.box.sizes) < self.box.n:
+            terms = jnp.stack([total(terms[own]) for own in self.box.owned])
+        return spread(self.payment, x.ndim - 1) + terms
+
+    def social_cost(self, x: Float[Array, "n *lanes"], u: Float[Array, "agents *lanes"]) -> Float[Array, "*lanes"]:
+        """Ψ(x, u)."""
+        lanes = x.ndim - 1
+        if self.formula is None:
+            return total((x - spread(self.target, lanes)) ** 2) / 2 + total((u - spread(self.payment, lanes)) ** 2)
+        if isinstance(self.formula, Expression):
+            cost = jnp.broadcast_to(self.formula(numbered("x", x) | numbered("u", u)), x.shape[1:])
+        else:
+            cost = jnp.asarray(over_lanes(self.formula, lanes)(x, u))
+        if cost.shape != x.shape[1:]:
+            raise InputError("goal.social_cost must return one number")
+        return cost.astype(x.dtype)

@@ -1,0 +1,118 @@
+"""The paper's algorithms, each an estimator with a schedule."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from raidjax.errors import InputError, warn
+from raidjax.numerics.box import Box
+from raidjax.numerics.settings import reals, setting, traced
+from raidjax.planner.least_squares import LeastSquares
+from raidjax.planner.repeated_sampling import RepeatedSampling
+from raidjax.planner.schedule import Always, Threshold
+from raidjax.planner.switching import Switching
+
+
+class Thresholded(Switching):
+    """Probes just often enough to keep its information above A(t) = `threshold_scale`·t^γ·log t.
+
+    Attributes:
+        gamma: The exponent γ. A larger one learns faster and costs more regret.
+        threshold_scale: 1 in the paper. The theorems hold for any positive value, and a smaller one
+            ends the burn-in sooner.
+    """
+
+    gamma: Array = setting(reals(gt=0, lt=1), 0.5)
+    threshold_scale: Array = setting(reals(gt=0), 1.0)
+
+    def __check_init__(self) -> None:
+        if not traced(self.gamma) and self.gamma < 0.5:
+            warn(f"policy.gamma = {self.gamma:g} is below 0.5, where the paper's theorems don't apply")
+
+    def threshold(self, t: float) -> float:
+        """A(t), on the host."""
+        return float(self.threshold_scale) * t ** float(self.gamma) * math.log(t)
+
+    def burn_in(self, probes_per_threshold: float) -> float:
+        """The round until which C·A(t) probes would fill every round: the larger root of t = C·A(t), or 0."""
+        from scipy.special import lambertw
+
+        rate = 1 - float(self.gamma)
+        argument = -rate / (probes_per_threshold * float(self.threshold_scale))
+        if argument < -1 / math.e:
+            return 0.0
+        with np.errstate(over="ignore"):
+            return float(np.exp(-lambertw(argument, -1).real / rate))
+
+    @property
+    def schedule(self) -> Threshold:
+        return Threshold(jnp.asarray(self.gamma), jnp.asarray(self.threshold_scale))
+
+
+class Raid(Thresholded):
+    """Algorithm 1, for measurement noise: least squares, probing while tr(S) > 1/A(t - 1).
+
+    Attributes:
+        prior_variance: S starts at this multiple of the identity, in the policy's own features.
+    """
+
+    kind = "raid"
+
+    prior_variance: Array = setting(reals(gt=0), 1e3)
+
+    def estimator(self, box: Box) -> LeastSquares:
+        return LeastSquares(*self._basis(box), jnp.asarray(self.prior_variance))
+
+
+class RaidRepeated(Thresholded):
+    """Algorithm 2, for endogenous noise: three trials for each probe and an instrumental estimate.
+
+    It probes while B is singular or λ_min(B^-½ UᵀU B^-½) < A(t - 1).
+
+    Attributes:
+        margin: η. A probe is used if its third response is this far from every face of the box.
+            A quarter of the box's shortest side by default.
+    """
+
+    kind = "raid-repeated"
+    max_trials = 3
+
+    margin: Array | None = setting(reals(gt=0), None)
+
+    def margin_in(self, sides: Any) -> Any:
+        """η, in a box with these lengths of side."""
+        return sides.min() / 4 if self.margin is None else self.margin
+
+    def estimator(self, box: Box) -> RepeatedSampling:
+        return RepeatedSampling(*self._basis(box), jnp.asarray(self.margin_in(box.upper - box.lower)))
+
+    def check(self, box: Box) -> None:
+        super().check(box)
+        if self.margin is not None and not traced((self.margin, box)):
+            widest = np.min(box.upper - box.lower) / 2
+            if self.margin >= widest:
+                raise InputError(
+                    f"policy.margin must be above 0 and below {widest:g}, half the box's shortest side; got {self.margin:g}"
+                )
+
+
+class AlwaysProbe(Switching):
+    """Least squares on a probe in every round: the setting of Theorem 1.
+
+    Attributes:
+        prior_variance: As for `Raid`.
+    """
+
+    kind = "always-probe"
+
+    prior_variance: Array = setting(reals(gt=0), 1e3)
+
+    def estimator(self, box: Box) -> LeastSquares:
+        return LeastSquares(*self._basis(box), jnp.asarray(self.prior_variance))
+
+    @property
+    def schedule(self) -> Always:
+        return Always()

@@ -1,0 +1,97 @@
+"""The repeated-sampling instrumental estimator of Algorithm 2."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from raidjax.numerics import linalg
+from raidjax.numerics.lanes import fill
+from raidjax.numerics.linalg import matmul, outer
+from raidjax.planner.estimator import Estimator
+from raidjax.planner.policy import Observation
+
+
+class Moments(NamedTuple):
+    """Sums over the accepted probes. Superscripts number the trials."""
+
+    incentive: Float[Array, "n D *lanes"]  # X = Σ p̂¹ ξ²ᵀ
+    cross: Float[Array, "D D *lanes"]  # U = Σ ξ¹ ξ²ᵀ
+    gram: Float[Array, "D D *lanes"]  # B = Σ ξ² ξ²ᵀ
+    count: Float[Array, "*lanes"]
+
+
+class RepeatedSamplingState(NamedTuple):
+    theta: Float[Array, "n D *lanes"]  # -X U⁻¹, or the initial estimate while B is singular
+    information: Float[Array, "*lanes"]  # λ_min(B^-½ UᵀU B^-½), or zero while B is singular
+    moments: Moments
+
+
+class RepeatedSampling(Estimator):
+    """Θ̃ = -X U⁺, from three trials of each incentive.
+
+    The second trial's features are the instrument for the first's, since their noise is independent.
+    The third decides acceptance, δ = 1 where it is at least `margin` (η) from every face, so that the
+    selection does not depend on the noise of the other two.
+    """
+
+    margin: Float[Array, ""]
+
+    selective = True
+
+    def init(self) -> RepeatedSamplingState:
+        square = jnp.zeros((self.features.count,) * 2, self.initial.dtype)
+        zero = square[0, 0]
+        return RepeatedSamplingState(self.initial, zero, Moments(jnp.zeros_like(self.initial), square, square, zero))
+
+    def screen(self, response: Array, interior: Array) -> Array:
+        return self.features.box.clearance(response) >= self.margin
+
+    def update(self, state: RepeatedSamplingState, observation: Observation) -> RepeatedSamplingState:
+        return self._solve(jax.tree.map(jnp.add, state.moments, self._moments(observation)))
+
+    def trajectory(
+        self, state: RepeatedSamplingState, observations: Observation
+    ) -> tuple[RepeatedSamplingState, RepeatedSamplingState]:
+        # The moments are sums, so every prefix can be solved at once.
+        sums = jax.tree.map(
+            lambda before, terms: before[..., None, :] + jnp.cumsum(terms, -2), state.moments, self._moments(observations)
+        )
+        after = jax.tree.map(lambda array: jnp.moveaxis(array, -2, 0), self._solve(sums))
+        before = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), state, after)
+        return jax.tree.map(lambda array: array[-1], after), before
+
+    def estimate(self, state: RepeatedSamplingState) -> Array:
+        singular = (state.information == 0) & (state.moments.count > 0)
+
+        def minimum_norm() -> Array:
+            theta = -matmul(state.moments.incentive, linalg.pseudo_inverse(state.moments.cross))
+            return jnp.where(singular[None, None], theta, state.theta)
+
+        return lax.cond(singular.any(), minimum_norm, lambda: state.theta)
+
+    def min_eigenvalue(self, state: RepeatedSamplingState) -> Array:
+        regular = state.information > 0
+        gram = jnp.where(regular[None, None], state.moments.gram, linalg.identity_like(state.moments.gram))
+        return jnp.where(regular, 1 / linalg.largest_eigenvalue(linalg.inverse(gram)), 0)
+
+    def _moments(self, observation: Observation) -> Moments:
+        accepted = self.accepts(observation)
+        incentive, first, second = (
+            jnp.where(accepted[None], value, 0)
+            for value in (observation.incentive[0], *map(self.features, observation.response[:2]))
+        )
+        return Moments(outer(incentive, second), outer(first, second), outer(second, second), accepted.astype(second.dtype))
+
+    def _solve(self, moments: Moments) -> RepeatedSamplingState:
+        regular = (moments.count >= self.features.count) & linalg.is_definite(moments.gram)
+        # The identity stands in for singular matrices, so that no NaN reaches a derivative.
+        cross, gram = (jnp.where(regular[None, None], m, linalg.identity_like(m)) for m in (moments.cross, moments.gram))
+        inverse = linalg.inverse(cross)
+        # λ_min(B^-½ UᵀU B^-½) = 1/λ_max(U⁻ᵀ B U⁻¹), and a largest eigenvalue survives bad scaling.
+        information = 1 / linalg.largest_eigenvalue(matmul(inverse.swapaxes(0, 1), matmul(gram, inverse)))
+        regular &= information > 0
+        theta = jnp.where(regular[None, None], -matmul(moments.incentive, inverse), fill(self.initial, regular.shape))
+        return RepeatedSamplingState(theta, jnp.where(regular, information, 0), moments)

@@ -1,0 +1,142 @@
+"""Warnings about a study: before it starts, and once its numbers are in."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from raidjax.errors import InputError, warn
+from raidjax.games.monotonicity import Monotonicity, check_monotonicity
+from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.sampling import cube_points
+from raidjax.planner.goal import Task
+from raidjax.planner.raid import RaidRepeated, Thresholded
+from raidjax.simulation.environment import Environment
+from raidjax.simulation.experiment import Experiment, check_interior
+from raidjax.simulation.tiles import Arrays
+
+RARELY_INFORMATIVE = 0.005
+"""Below this share of informative probes, the probes are taken to miss the informative region."""
+
+
+def show(vector: Any) -> str:
+    """A short form of a vector, for messages."""
+    return "(" + ", ".join(f"{value:.6g}" for value in np.asarray(vector)) + ")"
+
+
+def prepare(experiment: Experiment) -> Environment:
+    """Build the environment in float64, and refuse a goal or a game that can't be simulated."""
+    if not isinstance(experiment, Experiment):
+        raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(experiment).__name__}")
+    with float64():
+        # The size of the study is static, and must not cause a compilation.
+        environment: Environment = jax.device_get(kernel(Environment.of)(experiment.replace({"run": None})))
+    target = np.asarray(environment.task.target)
+    if np.isnan(target).any():
+        raise InputError("no minimiser of goal.social_cost was found; make it strictly convex in x and u, or give goal.target")
+    check_interior(target, environment.task.box, "the minimiser of goal.social_cost")
+    if not np.isfinite(environment.optimal_incentive).all():
+        raise InputError(f"the game's costs have no finite derivative at the target {show(target)}; check game.lower and game.upper")
+    return environment
+
+
+def warn_before(experiment: Experiment, environment: Environment) -> None:
+    """Warn of each assumption of the method that the experiment is seen to break."""
+    monotonicity = check_monotonicity(experiment.game)
+    if not monotonicity.holds:
+        warn(
+            f"the game is not strongly monotone at x = {show(monotonicity.point)}, and no weights were found that make it so. "
+            "Its equilibrium may not be unique, and the paper's theorems don't apply"
+        )
+    if (better := better_point(environment.task)) is not None:
+        warn(
+            f"goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = {show(better[0])}, "
+            f"u = {show(better[1])}. Regret is still measured from the target; leave the target out to use the minimiser"
+        )
+    _warn_of_endogenous_noise(experiment, monotonicity)
+    _warn_of_units(experiment)
+
+
+def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
+    """Points over the box and downhill from the target, with how much more they cost than it."""
+    box, target, payment = task.box, task.target[:, None], task.payment[:, None]
+    cost, slopes = jax.value_and_grad(task.social_cost, (0, 1))(task.target, task.payment)
+    along_x, along_u = ((slope / (abs(slope).max() + 1e-300))[:, None] for slope in slopes)
+    steps = 2.0 ** -jnp.arange(1, 25)[None]
+    x = jnp.hstack([box.from_unit(unit), jnp.clip(target - steps * along_x * (box.upper - box.lower)[:, None], *box.bounds(1))])
+    x = jnp.hstack([x, target + 0 * steps])
+    u = jnp.hstack([jnp.tile(payment, x.shape[1] - steps.size), payment - 256 * steps * along_u])
+    return x, u, task.social_cost(x, u) - cost
+
+
+def better_point(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
+    """Actions and payments that cost society less than the goal's do, if a short search finds any."""
+    if task.formula is None:
+        return None
+    with float64():
+        x, u, excess = map(np.asarray, kernel(_rivals)(task, cube_points(task.box.n, 256)))
+    if np.isnan(excess).all():
+        raise InputError("goal.social_cost is not a finite number at the target")
+    best = np.nanargmin(excess)
+    # A target typed to a few digits is the minimiser for all purposes.
+    return (x[:, best], u[:, best]) if excess[best] < -1e-6 * np.nanmedian(abs(excess[:256])) else None
+
+
+def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
+    """The paper's lower bound on η, 4·√n·λ_max(R)·v̄/m. It is sufficient, and far from necessary."""
+    noise = experiment.noise.endogenous
+    return 0.0 if noise is None else 2 * experiment.game.n**0.5 * monotonicity.h2 * noise.reach
+
+
+def _warn_of_endogenous_noise(experiment: Experiment, monotonicity: Monotonicity) -> None:
+    policy = experiment.policy
+    if isinstance(policy, RaidRepeated):
+        margin = policy.margin_in(np.subtract(experiment.game.upper, experiment.game.lower))
+        if monotonicity.holds and margin <= (least := least_margin(experiment, monotonicity)):
+            warn(
+                f"policy.margin = {margin:g} is not above {least:.3g}, the bound under which the paper proves that accepted "
+                "probes stay inside the box. That bound is only sufficient: see boundary_contacts in the result"
+            )
+    elif experiment.noise.endogenous is not None and hasattr(policy, "prior_variance"):
+        warn('least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
+
+
+def _warn_of_units(experiment: Experiment) -> None:
+    """The first updates subtract numbers of size prior·‖Φ‖² to leave numbers of size one."""
+    game, policy = experiment.game, experiment.policy
+    if not hasattr(policy, "prior_variance"):
+        return
+    monomial = getattr(policy, "features", None) == "monomial"
+    reach = max(np.abs(game.lower).max(), np.abs(game.upper).max(), 1) if monomial else 1
+    if np.log10(policy.prior_variance) + 2 * policy.degree * np.log10(reach) > 13:
+        cure = 'use policy.features = "legendre"' if reach > 1 else "lower policy.prior_variance"
+        warn(f"the features times the prior are so large that least squares will lose most of its digits; {cure}")
+
+
+def warn_after(experiment: Experiment, arrays: Arrays) -> None:
+    """Warn of whatever in the results would mislead a reader who did not look closely."""
+    policy, runs, horizon = experiment.policy, experiment.run.runs, experiment.run.horizon
+    probes, informative, information = (arrays[name][:, -1] for name in ("probes", "informative_probes", "information"))
+    if failures := arrays["solver_failures"].sum():
+        warn(
+            f"{failures:,.0f} Nash solves did not converge, in {np.count_nonzero(arrays['solver_failures']):,} of {runs:,} runs. "
+            "They were not used as data, and the regret leaves their rounds out. Check that the costs are smooth on the box"
+        )
+    if (arrays["information"] < 0).any():
+        warn('the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"')
+    if probes.sum() >= 200 and informative.sum() < RARELY_INFORMATIVE * probes.sum():
+        also = ", or lower policy.margin" if isinstance(policy, RaidRepeated) else ""
+        warn(
+            f"only {informative.sum():,.0f} of {probes.sum():,.0f} probes gave a response far enough inside the box to learn from. "
+            f"Move policy.probe_mean towards prices that the agents would meet halfway, and fit policy.probe_variance to them{also}"
+        )
+    stuck = (probes > 0) & (np.isnan(arrays["first_exploitation"]) | (probes > 0.99 * horizon))
+    if isinstance(policy, Thresholded) and stuck.any():
+        end = policy.burn_in(probes.sum() / information.sum()) if information.sum() > 0 else 0
+        until = f", and at this rate will until about round {end:.1e}" if horizon < end < np.inf else ""
+        warn(
+            f"{stuck.sum():,} of {runs:,} runs are still in the burn-in at round {horizon:,}: they probe in every round{until}. "
+            f"Until then regret grows linearly. Lower policy.threshold_scale (now {policy.threshold_scale:g}), or run for longer"
+        )

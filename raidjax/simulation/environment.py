@@ -1,0 +1,111 @@
+"""The simulated agents: they answer an incentive, and the answer is scored."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, Key
+
+from raidjax.games.game import Game
+from raidjax.games.nash import MAX_STEPS, Equilibrium, respond
+from raidjax.games.types import type_matrix
+from raidjax.numerics import random
+from raidjax.numerics.lanes import fill
+from raidjax.planner.goal import Task
+from raidjax.planner.policy import Observation
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.noise import Noise
+from raidjax.simulation.optimum import complete
+
+
+class Draws(NamedTuple):
+    """A run's random streams. All are indexed by the number of earlier probes, but for `holding`."""
+
+    policy: random.Stream
+    holding: random.Stream
+    """The endogenous noise of exploiting rounds, indexed by the round."""
+    measurement: list[random.Stream]
+    """One for each trial."""
+    endogenous: list[random.Stream]
+    """One for each trial."""
+
+    @classmethod
+    def of(cls, key: Key[Array, "*lanes"], trials: int) -> "Draws":
+        """The streams of the run that has this key."""
+        policy, holding, *others = random.streams(key, 2 + 2 * trials)
+        return cls(policy, holding, others[0::2], others[1::2])
+
+
+class Score(NamedTuple):
+    """How a round went. One whose solve failed is left out of the regret, and counted."""
+
+    gap: Float[Array, "*lanes"]
+    """The social cost, less the oracle's."""
+    failed: Bool[Array, "*lanes"]
+
+
+class Environment(eqx.Module):
+    """A game and its noise, with what is needed to score a planner. Its methods take lanes."""
+
+    game: Game
+    noise: Noise
+    task: Task
+    optimal_incentive: Float[Array, " n"]
+    theta: Float[Array, "n D"]
+    """Θ* in the monomials of the policy's degree, or NaN if they can't represent the game."""
+    max_steps: int = eqx.field(default=MAX_STEPS, static=True)
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> Self:
+        """Work out the target, p* and Θ*. Traceable and differentiable."""
+        game = experiment.game
+        task = complete(experiment.goal, game.box)
+        return cls(game, experiment.noise, task, game.optimal_incentive(task.target), type_matrix(game, experiment.policy.degree))
+
+    def play(self, incentive: Float[Array, "n *lanes"], keys: Sequence[Array]) -> tuple[list[Equilibrium], Score]:
+        """Issue `incentive` once for each key of endogenous noise, and score the first trial.
+
+        The oracle posts p* under the first trial's noise. With no such noise, it reaches the target.
+        """
+        task = self.task
+        if self.noise.endogenous is None:
+            (first,) = self._solve([incentive])
+            trials, failed = [first] * len(keys), ~first.converged
+            reference = task.social_cost(task.target, task.payment)
+        else:
+            shocks, optimal = self._shocks(incentive, keys), fill(self.optimal_incentive, incentive.shape[1:])
+            *trials, oracle = self._solve([*(incentive + shock for shock in shocks), optimal + shocks[0]])
+            first, failed = trials[0], ~(trials[0].converged & oracle.converged)
+            reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
+        gap = task.social_cost(first.x, task.payments(first.x, incentive)) - reference
+        return trials, Score(jnp.where(failed, 0, gap), failed)
+
+    def replay(self, incentive: Float[Array, "n *lanes"], keys: Sequence[Array]) -> list[Equilibrium]:
+        """The trials of `play`, without the cost of scoring them."""
+        if self.noise.endogenous is None:
+            return self._solve([incentive]) * len(keys)
+        return self._solve([incentive + shock for shock in self._shocks(incentive, keys)])
+
+    def observe(
+        self, incentive: Float[Array, "n *lanes"], trials: Sequence[Equilibrium], draws: Draws, index: Int[Array, "*lanes"]
+    ) -> Observation:
+        """What the planner sees of the probe that has `index` probes before it."""
+        seen = [incentive] * len(trials)
+        if (noise := self.noise.measurement) is not None:
+            seen = [incentive + noise.sample(stream.key(index), len(incentive), incentive.dtype) for stream in draws.measurement]
+        together = jax.tree.map(lambda *arrays: jnp.stack(arrays), *trials)
+        return Observation(together.x, jnp.stack(seen), together.interior, together.converged)
+
+    def _shocks(self, incentive: Array, keys: Sequence[Array]) -> list[Array]:
+        assert self.noise.endogenous is not None
+        return [self.noise.endogenous.sample(key, len(incentive), incentive.dtype) for key in keys]
+
+    def _solve(self, incentives: Sequence[Array]) -> list[Equilibrium]:
+        """Solve several problems as one more lane axis, so that the solver is compiled once."""
+        solved = respond(self.game, jnp.stack(incentives, 1), self.task.target, max_steps=self.max_steps)
+        return [
+            Equilibrium(solved.x[:, k], solved.active[:, k], *(field[k] for field in solved[2:])) for k in range(len(incentives))
+        ]

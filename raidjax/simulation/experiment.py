@@ -1,0 +1,82 @@
+"""An experiment: everything that a spec file describes."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from raidjax.errors import InputError
+from raidjax.games.game import Game
+from raidjax.numerics.box import Box
+from raidjax.numerics.settings import Settings, setting, traced, wholes
+from raidjax.planner.goal import Goal
+from raidjax.planner.policy import Policy
+from raidjax.planner.raid import Raid
+from raidjax.simulation.noise import Noise
+from raidjax.simulation.overrides import override
+
+MAX_HORIZON = 10**15
+"""Beyond this, float64 can't tell A(t) from A(t + 1)."""
+
+
+class Run(Settings):
+    """The size of a study. The arguments of `simulate` take precedence."""
+
+    table = "run"
+
+    runs: int = setting(wholes(1, 10**9), 64, static=True)
+    horizon: int = setting(wholes(1, MAX_HORIZON), 10**5, static=True)
+    seed: int = setting(wholes(0, 2**63 - 1), 0, static=True)
+
+
+class Experiment(Settings):
+    """A game, the planner's goal, the noise, a policy and the size of the study.
+
+    Each part is given as its own object or as a dictionary with the keys of its table in a spec file.
+    An experiment is a pytree whose leaves are its real-valued settings.
+
+    Example:
+        >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
+        >>> experiment = Experiment(game=game, goal={"target": [4, 4]}, policy={"kind": "raid", "degree": 1})
+        >>> float(experiment.replace({"policy.gamma": 0.6}).policy.gamma)
+        0.6
+    """
+
+    game: Game = setting(Game.from_table)
+    goal: Goal = setting(Goal.from_table)
+    noise: Noise = setting(Noise.from_table, factory=Noise)
+    policy: Policy = setting(Policy.choose, factory=Raid)
+    run: Run = setting(Run.from_table, factory=Run)
+
+    def replace(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with settings changed, such as `{"policy.probe_variance": 5}`.
+
+        `None` removes a setting. The values may be tracers, so this works under `jit`, `vmap` and `grad`.
+        """
+        return self.from_table(override({name: getattr(self, name) for name in self.names()}, changes))
+
+    def __check_init__(self) -> None:
+        game, goal, n = self.game, self.goal, self.game.n
+        for key, count, what in (("target", n, "coordinates"), ("payment", len(game.agent_sizes), "agents")):
+            if (shape := np.shape(getattr(goal, key))) not in ((), (count,)):
+                raise InputError(f"goal.{key} has {shape[0]} entries, but the game has {count} {what}")
+        goal.formula(game.agent_sizes)
+        self.noise.check(n)
+        if traced((game.lower, game.upper)):
+            self.policy.check(game.box)
+            return
+        box = Box(np.broadcast_to(game.lower, n), np.broadcast_to(game.upper, n), game.agent_sizes)  # type: ignore[arg-type]
+        if not np.isfinite(box.upper - box.lower).all():
+            raise InputError("game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds")
+        self.policy.check(box)
+        if goal.target is not None and not traced(goal.target):
+            check_interior(np.broadcast_to(goal.target, n), box, "goal.target")
+
+
+def check_interior(target: np.ndarray, box: Box, name: str) -> None:
+    """Refuse a target that is not strictly inside the box, as the paper's Assumption 1 requires."""
+    lower, upper = np.asarray(box.lower), np.asarray(box.upper)
+    for i in np.flatnonzero((target <= lower) | (target >= upper)):
+        raise InputError(
+            f"{name} must lie strictly inside the box: x{i + 1} = {target[i]:g} is not between {lower[i]:g} and {upper[i]:g}"
+        )

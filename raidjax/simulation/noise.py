@@ -1,0 +1,142 @@
+"""The noise on the incentives. Every kind is zero-mean, and independent across coordinates and trials."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf, erfinv
+from jax.typing import DTypeLike
+from jaxtyping import Float, Key
+
+from raidjax.errors import InputError
+from raidjax.numerics import random
+from raidjax.numerics.lanes import over_lanes, spread
+from raidjax.numerics.settings import Settings, Variant, hashable, reals, refuse, setting
+
+
+class Distribution(Variant):
+    """A distribution of noise. Its settings are numbers, or lists with one for each coordinate."""
+
+    table = "noise.distribution"
+    default_kind = "normal"
+
+    @abc.abstractmethod
+    def sample(self, key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, "n *lanes"]:
+        """Draw a vector for each key."""
+
+    @property
+    def reach(self) -> float:
+        """The largest size of an entry: the paper's v̄. NaN if it is not known."""
+        return float(np.max(getattr(self, "bound", np.inf)))
+
+
+def _each(value: Array, like: Array) -> Array:
+    """A setting for each coordinate of `like`."""
+    return spread(jnp.broadcast_to(jnp.asarray(value, like.dtype), len(like)), like.ndim - 1)
+
+
+class Normal(Distribution):
+    """Gaussian noise."""
+
+    kind = "normal"
+
+    variance: Array = setting(reals(0, 1, ge=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        z = random.normal(key, n, dtype)
+        return _each(jnp.sqrt(self.variance), z) * z
+
+
+class Uniform(Distribution):
+    """Uniform noise from -`bound` to `bound`."""
+
+    kind = "uniform"
+
+    bound: Array = setting(reals(0, 1, ge=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        u = random.uniform(key, n, dtype)
+        return _each(self.bound, u) * u
+
+
+class Rademacher(Distribution):
+    """Noise that is -`bound` or `bound`, with equal chance."""
+
+    kind = "rademacher"
+
+    bound: Array = setting(reals(0, 1, ge=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        u = random.uniform(key, n, dtype)
+        return _each(self.bound, u) * jnp.sign(u)
+
+
+class TruncatedNormal(Distribution):
+    """Gaussian noise, given that it is within `bound`. `variance` is that before truncation."""
+
+    kind = "truncated-normal"
+
+    variance: Array = setting(reals(0, 1, gt=0))
+    bound: Array = setting(reals(0, 1, gt=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        u = random.uniform(key, n, dtype)
+        width = jnp.sqrt(2 * jnp.asarray(self.variance))
+        return _each(width, u) * erfinv(_each(erf(self.bound / width), u) * u)
+
+
+def _function(value: Any, name: str) -> Any:
+    if not callable(value):
+        raise refuse(name, "a Python function of a key and a shape", value)
+    return hashable(value)
+
+
+class Custom(Distribution):
+    """Noise from your own `sampler(key, shape)`, which must be traceable by JAX."""
+
+    kind = "custom"
+
+    sampler: Callable[..., Any] = setting(_function, static=True)
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        def draw(data: Array) -> Array:
+            value = jnp.asarray(self.sampler(jax.random.wrap_key_data(data, impl="threefry2x32"), (n,)), dtype)
+            if value.shape != (n,):
+                raise InputError(f"a noise sampler was asked for shape {(n,)}, and returned shape {value.shape}")
+            return value
+
+        return over_lanes(draw, key.ndim)(jnp.moveaxis(jax.random.key_data(key), -1, 0))
+
+    @property
+    def reach(self) -> float:
+        return math.nan
+
+
+def _distribution(value: Any, name: str) -> Distribution:
+    return Custom(value) if callable(value) else Distribution.choose(value, name)
+
+
+class Noise(Settings):
+    """Each entry is a `Distribution`, its table, a function `sampler(key, shape)`, or left out.
+
+    Attributes:
+        measurement: e. The estimator sees p + e.
+        endogenous: v. The agents respond to p + v.
+    """
+
+    table = "noise"
+
+    measurement: Distribution | None = setting(_distribution, None)
+    endogenous: Distribution | None = setting(_distribution, None)
+
+    def check(self, n: int) -> None:
+        """Raise `InputError` if a setting does not fit a game of n coordinates."""
+        for source, table in self.to_table().items():
+            for key, value in table.items():
+                if np.shape(value) not in ((), (n,)):
+                    raise InputError(f"noise.{source}.{key} has {len(value)} entries, but the game has {n} coordinates")

@@ -1,0 +1,1 @@
+"""Spec files, and the presets that ship with the package."""
