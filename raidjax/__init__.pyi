@@ -1,3 +1,4 @@
+from .analysis.plots import plot_result as plot_result
 from .errors import InputError as InputError
 from .errors import RaidWarning as RaidWarning
 from .games.game import Game as Game
@@ -12,6 +13,8 @@ from .planner.raid import RaidRepeated as RaidRepeated
 from .simulation.experiment import Experiment as Experiment
 from .simulation.noise import Noise as Noise
 from .simulation.simulate import simulate as simulate
+from .simulation.storage import open_result as open_result
+from .simulation.storage import save_result as save_result
 from .spec.load import load as load
 from .spec.load import presets as presets
 

@@ -14,6 +14,7 @@ from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.games.search import search
 from raidjax.numerics.lanes import every, fill, over_lanes
+from raidjax.numerics.linalg import inverse
 from raidjax.numerics.precision import cast
 from raidjax.numerics.settings import reals, wholes
 
@@ -116,4 +117,4 @@ def _solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
     """Invert a linear map that acts on each lane by itself."""
     units = fill(jnp.eye(len(rhs), dtype=rhs.dtype), rhs.shape[1:])
     matrix = jax.vmap(linear, out_axes=1)(units)
-    return over_lanes(jnp.linalg.solve, rhs.ndim - 1)(matrix, rhs)
+    return (inverse(matrix) * rhs[None]).sum(1)

@@ -1,5 +1,13 @@
-"""Linear algebra on many small matrices at once, with the lanes last."""
+"""Linear algebra on many small matrices at once, with the lanes last.
 
+Nothing here makes a batched LAPACK call. For small matrices, arithmetic across the lanes is several
+times quicker. And a batched call waits on XLA's own thread pool, so that as many of them at once as
+there are cores, as our threads would make, deadlock (seen on JAX 0.10.2).
+"""
+
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -7,15 +15,14 @@ from jaxtyping import Bool, Float
 from raidjax.numerics.lanes import UNROLL, fill, spread
 
 _LOOPED = 16
-"""Above this order, one LAPACK call for each matrix beats elimination across the lanes."""
+"""Above this order, a library call for each matrix beats arithmetic across the lanes."""
 
 
-def _lanes_first(matrix: Array) -> Array:
-    return jnp.moveaxis(matrix, (0, 1), (-2, -1))
-
-
-def _lanes_last(matrix: Array) -> Array:
-    return jnp.moveaxis(matrix, (-2, -1), (0, 1))
+def one_by_one(function: Callable[..., Array], lanes: tuple[int, ...], *arrays: Array) -> Array:
+    """Apply a function of single problems to each lane in turn."""
+    flat = [jnp.moveaxis(array.reshape(*array.shape[: array.ndim - len(lanes)], -1), -1, 0) for array in arrays]
+    results = lax.map(lambda single: function(*single), flat)
+    return jnp.moveaxis(results, 0, -1).reshape(results.shape[1:] + lanes)
 
 
 def identity_like(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
@@ -38,7 +45,9 @@ def outer(a: Float[Array, "m *lanes"], b: Float[Array, "n *lanes"]) -> Float[Arr
 
 def matmul(a: Float[Array, "l m *lanes"], b: Float[Array, "m n *lanes"]) -> Float[Array, "l n *lanes"]:
     """The matrix product."""
-    return _lanes_last(_lanes_first(a) @ _lanes_first(b))
+    if len(b) > _LOOPED:
+        return jnp.einsum("ik...,kj...->ij...", a, b)
+    return (a.swapaxes(0, 1)[:, :, None] * b[:, None]).sum(0)
 
 
 def solve(matrix: Float[Array, "n n *lanes"], rhs: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
@@ -50,7 +59,7 @@ def solve(matrix: Float[Array, "n n *lanes"], rhs: Float[Array, "n *lanes"]) -> 
     if n <= UNROLL:
         return _solve_unrolled(matrix, rhs)
     if n > _LOOPED:
-        return _lanes_last(jnp.linalg.solve(_lanes_first(matrix), _lanes_first(rhs[:, None])))[:, 0]
+        return one_by_one(jnp.linalg.solve, rhs.shape[1:], matrix, rhs)
 
     def eliminate(k: Array, table: Array) -> Array:
         row = table[k] / table[k, k][None]
@@ -74,23 +83,69 @@ def _solve_unrolled(matrix: Array, rhs: Array) -> Array:
     return jnp.stack([x[k] for k in range(n)])
 
 
+@jax.custom_jvp
 def inverse(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
-    """The inverse, with partial pivoting."""
-    return _lanes_last(jnp.linalg.inv(_lanes_first(matrix)))
+    """The inverse, by Gauss-Jordan elimination with partial pivoting."""
+    n, lanes = len(matrix), matrix.ndim - 2
+    rows = spread(jnp.arange(n), lanes)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Rows are never swapped. `order` notes the step at which each was the pivot, or n if not yet.
+        table, order = carry
+        column = table[:, k]
+        size = jnp.where(order == n, abs(column), -1)
+        chosen = rows == jnp.where(size == size.max(0, keepdims=True), rows, n).min(0, keepdims=True)
+        # Column k is spent, so it makes room for the inverse's column of the pivot row.
+        table = jnp.where((rows == k)[None], chosen[:, None], table)
+        row = jnp.where(chosen[:, None], table, 0).sum(0) / jnp.where(chosen, column, 0).sum(0, keepdims=True)
+        return jnp.where(chosen[:, None], row[None], table - outer(column, row)), jnp.where(chosen, k, order)
+
+    table, order = lax.fori_loop(0, n, eliminate, (matrix, jnp.full(matrix.shape[1:], n)))
+    permutation = (order[None] == rows[:, None]).astype(matrix.dtype)
+    return matmul(permutation, matmul(table, permutation))
 
 
-def pseudo_inverse(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
-    """The Moore-Penrose inverse."""
-    return _lanes_last(jnp.linalg.pinv(_lanes_first(matrix)))
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -matmul(result, matmul(tangents[0], result))
 
 
 def is_definite(matrix: Float[Array, "n n *lanes"]) -> Bool[Array, "*lanes"]:
     """Whether a symmetric matrix is positive definite beyond rounding, whatever its units."""
-    matrix = lax.stop_gradient(matrix)
-    pivots = diagonal(_lanes_last(jnp.linalg.cholesky(_lanes_first(matrix)))) ** 2
-    return (pivots > 16 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal(matrix)).all(0)
+    n, matrix = len(matrix), lax.stop_gradient(matrix)
+    noise = 16 * n * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, definite = carry
+        row = table[k]
+        return table - outer(row, row / row[k][None]), definite & (row[k] > noise[k])
+
+    return lax.fori_loop(0, n, eliminate, (matrix, jnp.ones(matrix.shape[2:], bool)))[1]
 
 
 def largest_eigenvalue(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "*lanes"]:
-    """The largest eigenvalue of a positive semidefinite matrix."""
-    return jnp.linalg.eigvalsh(_lanes_first(matrix))[..., -1]
+    """The largest eigenvalue of a positive semidefinite matrix.
+
+    Repeated squaring turns the matrix into the projector on its top eigenspace. Holding that fixed gives
+    the exact first derivative, and a finite one where eigenvalues coincide.
+    """
+    eps = float(jnp.finfo(matrix.dtype).eps)
+
+    def trace(square: Array) -> Array:
+        return diagonal(square).sum(0)
+
+    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        density, _, power = carry
+        squared = matmul(density, density)
+        purity = trace(squared)
+        return squared * (1 / purity)[None, None], purity, 2 * power
+
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        # An impurity of √ε is squared once more. Eigenvalues that a power of 1/ε can't part are equal.
+        _, purity, power = carry
+        return (purity < 1 - eps**0.5).any() & (power < 1 / eps)
+
+    fixed = lax.stop_gradient(matrix)
+    start = fixed / trace(fixed)[None, None], jnp.zeros_like(fixed[0, 0]), jnp.ones((), matrix.dtype)
+    return (lax.while_loop(unsettled, square, start)[0] * matrix).sum((0, 1))

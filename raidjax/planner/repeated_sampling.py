@@ -64,18 +64,16 @@ class RepeatedSampling(Estimator):
         return jax.tree.map(lambda array: array[-1], after), before
 
     def estimate(self, state: RepeatedSamplingState) -> Array:
+        def minimum_norm(singular: Array, incentive: Array, cross: Array, theta: Array) -> Array:
+            return lax.cond(singular, lambda: -incentive @ jnp.linalg.pinv(cross), lambda: theta)
+
         singular = (state.information == 0) & (state.moments.count > 0)
-
-        def minimum_norm() -> Array:
-            theta = -matmul(state.moments.incentive, linalg.pseudo_inverse(state.moments.cross))
-            return jnp.where(singular[None, None], theta, state.theta)
-
-        return lax.cond(singular.any(), minimum_norm, lambda: state.theta)
+        return linalg.one_by_one(minimum_norm, singular.shape, singular, *state.moments[:2], state.theta)
 
     def min_eigenvalue(self, state: RepeatedSamplingState) -> Array:
         regular = state.information > 0
-        gram = jnp.where(regular[None, None], state.moments.gram, linalg.identity_like(state.moments.gram))
-        return jnp.where(regular, 1 / linalg.largest_eigenvalue(linalg.inverse(gram)), 0)
+        inverse = linalg.inverse(_unless_singular(regular, state.moments.gram))
+        return jnp.where(regular, 1 / linalg.largest_eigenvalue(inverse), 0)
 
     def _moments(self, observation: Observation) -> Moments:
         accepted = self.accepts(observation)
@@ -87,11 +85,16 @@ class RepeatedSampling(Estimator):
 
     def _solve(self, moments: Moments) -> RepeatedSamplingState:
         regular = (moments.count >= self.features.count) & linalg.is_definite(moments.gram)
-        # The identity stands in for singular matrices, so that no NaN reaches a derivative.
-        cross, gram = (jnp.where(regular[None, None], m, linalg.identity_like(m)) for m in (moments.cross, moments.gram))
+        cross, gram = _unless_singular(regular, moments.cross), _unless_singular(regular, moments.gram)
         inverse = linalg.inverse(cross)
         # λ_min(B^-½ UᵀU B^-½) = 1/λ_max(U⁻ᵀ B U⁻¹), and a largest eigenvalue survives bad scaling.
         information = 1 / linalg.largest_eigenvalue(matmul(inverse.swapaxes(0, 1), matmul(gram, inverse)))
         regular &= information > 0
         theta = jnp.where(regular[None, None], -matmul(moments.incentive, inverse), fill(self.initial, regular.shape))
         return RepeatedSamplingState(theta, jnp.where(regular, information, 0), moments)
+
+
+def _unless_singular(regular: Array, matrix: Array) -> Array:
+    """A stand-in for singular matrices, whose eigenvalue is quick to find, so that no NaN reaches a derivative."""
+    stand_in = jnp.diag(jnp.ones(len(matrix), matrix.dtype).at[0].set(1e-3))
+    return jnp.where(regular[None, None], matrix, fill(stand_in, regular.shape))

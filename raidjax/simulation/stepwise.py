@@ -114,7 +114,8 @@ def advance(study: Study, keys: Key[Array, " runs"], tile: Tile) -> tuple[Tile, 
     positions, rounds = jax.vmap(lambda key, position: play_segment(study, key, position, tile.t, until))(keys, tile.positions)
 
     def record() -> Records:
-        curves, finals = jax.vmap(lambda position: observe(study, position, until), out_axes=-1)(positions)
+        rows = lax.map(lambda position: observe(study, position, until), positions)
+        curves, finals = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), rows)
         return tile.records.write(curves, finals, jnp.ones(len(keys), bool))
 
     return Tile(positions, until, lax.cond(until == due, record, lambda: tile.records)), rounds if study.trace else None

@@ -1,0 +1,6 @@
+"""`python -m raidjax`."""
+
+from raidjax.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""The `raidjax` command. Each subcommand imports the library only once it runs, so that help is instant."""
+
+from typing import Annotated
+
+import typer
+
+import raidjax
+from raidjax.cli.run import run
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(run)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"raidjax {raidjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Simulate adaptive incentive design.
+
+    A SPEC is a TOML file, or one of the presets: cubic, cubic-endogenous, oscillator.
+    Exit status: 0 done, 1 a check or a solve failed, 2 bad input, 3 inconclusive.
+    """
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="raidjax")

@@ -1,0 +1,36 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from raidjax.simulation.experiment import Experiment
+
+Spec = Annotated[str, typer.Argument(metavar="SPEC", help="A preset's name, or the path of a TOML file.", show_default=False)]
+# Whole numbers come as text, so that 1e6 and 1,000,000 are read as they are in a spec file.
+Runs = Annotated[str | None, typer.Option(metavar="N", help="Independent trajectories.")]
+Horizon = Annotated[str | None, typer.Option(metavar="T", help="Rounds in each, such as 1e6.")]
+Seed = Annotated[str | None, typer.Option(metavar="S", help="The seed of all random draws.")]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, such as policy.gamma=0.6. Repeatable.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files in that folder.")]
+
+
+def overrides(runs: str | None, horizon: str | None, seed: str | None, changes: list[str] | None) -> dict[str, Any]:
+    """The changes to a spec that the command line asks for."""
+    from raidjax.spec.load import parse_assignment
+
+    sizes = {"run.runs": runs, "run.horizon": horizon, "run.seed": seed}
+    return dict(map(parse_assignment, changes or [])) | {path: value for path, value in sizes.items() if value is not None}
+
+
+def experiment(spec: str, runs: str | None, horizon: str | None, seed: str | None, changes: list[str] | None) -> "Experiment":
+    """The experiment that the command line describes."""
+    from raidjax.spec.load import load
+
+    return load(spec, overrides(runs, horizon, seed, changes))

@@ -1,0 +1,41 @@
+"""Writing files so that a crash never leaves half of one."""
+
+import contextlib
+import os
+import secrets
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from raidjax.errors import InputError
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, which takes its place only once it is whole and on disk."""
+    partial = path.with_name(f".{path.stem}-{secrets.token_hex(4)}.partial{path.suffix}")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"can't write {path}: {error.strerror or error}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Make sure, before any work is done, that these files can be written and would replace nothing."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        reason = "it is not a folder" if isinstance(error, FileExistsError | NotADirectoryError) else error.strerror
+        raise InputError(f"can't write to {folder}: {reason}") from None
+    for path in (folder / name for name in names):
+        if path.is_dir():
+            raise InputError(f"can't write {path}: it is a folder")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists; choose another --out, or pass --overwrite")

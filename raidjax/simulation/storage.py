@@ -1,0 +1,50 @@
+"""Results on disk: netCDF files that plain `xarray.open_dataset` opens."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from raidjax.errors import InputError
+from raidjax.files import atomic
+from raidjax.simulation.result import FORMAT_VERSION, VARIABLES
+
+RESULT_FILE = "result.nc"
+
+
+def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a dataset whole or not at all, with checksums that reveal later damage."""
+    numeric = [name for name, array in result.variables.items() if array.ndim and array.dtype.kind in "fiub"]
+    # In memory first: HDF5 does not recover from a full disk.
+    data = result.to_netcdf(engine="h5netcdf", encoding={name: {"fletcher32": True} for name in numeric})
+    with atomic(Path(path)) as partial:
+        partial.write_bytes(data)
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a result into memory, from its file or from the folder that `raidjax run` wrote.
+
+    A file that is damaged, or is in a later format than this version knows, raises `InputError`.
+    """
+    path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"there is no result at {path}")
+    try:
+        result = xr.load_dataset(path, engine="h5netcdf")
+    except Exception as error:  # a damaged file can fail in any layer of the reader
+        raise InputError(f"{path} is damaged, or is not a netCDF-4 file ({str(error)[:120]})") from None
+    check_result(result, str(path))
+    return result
+
+
+def check_result(result: xr.Dataset, name: str = "the result") -> None:
+    """Raise `InputError` unless this is a whole result, in a format that this version knows."""
+    version = result.attrs.get("format_version") if isinstance(result, xr.Dataset) else None
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(f"{name} is not a raidjax result: it has no valid format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{name} is in format {version}, but this raidjax reads up to {FORMAT_VERSION}; upgrade raidjax")
+    for variable, (dims, *_) in VARIABLES.items():
+        if "round" not in dims and (variable not in result or set(result[variable].dims) != set(dims)):
+            raise InputError(f"{name} is damaged or incomplete: it has no {variable} over {' and '.join(dims)}")
