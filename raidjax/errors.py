@@ -1,5 +1,6 @@
 """What raidjax raises and warns with."""
 
+import inspect
 import warnings
 from pathlib import Path
 from traceback import walk_stack
@@ -17,6 +18,8 @@ class RaidWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `RaidWarning` that points at the user's own line."""
-    ours = [Path(frame.f_code.co_filename).is_relative_to(_PACKAGE) for frame, _ in walk_stack(None)]
-    outermost = max((depth for depth, inside in enumerate(ours) if inside), default=0)
-    warnings.warn(message, RaidWarning, stacklevel=outermost + 3)
+    frames = walk_stack(inspect.currentframe())
+    ours = [
+        level for level, (frame, _) in enumerate(frames, 1) if Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
+    ]
+    warnings.warn(message, RaidWarning, stacklevel=ours[-1] + 1)

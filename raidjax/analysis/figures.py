@@ -27,7 +27,9 @@ class Figure(matplotlib.figure.Figure):
         return buffer.getvalue()
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (4.2, 3.2), **options: Any) -> tuple[Figure, np.ndarray]:
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (4.2, 3.2), **options: Any
+) -> tuple[Figure, np.ndarray]:
     """A figure with a grid of axes, each `size` inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, **options)

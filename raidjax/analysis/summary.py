@@ -17,5 +17,7 @@ def _statistics(values: np.ndarray) -> dict[str, float]:
     if not values.size:
         values = np.array([np.nan])
     error = values.std(ddof=1) / np.sqrt(values.size) if values.size > 1 else np.nan
-    numbers = dict(mean=values.mean(), standard_error=error, median=np.median(values), min=values.min(), max=values.max())
+    numbers = dict(
+        mean=values.mean(), standard_error=error, median=np.median(values), min=values.min(), max=values.max()
+    )
     return {name: float(number) for name, number in numbers.items()}

@@ -8,13 +8,16 @@ import typer
 if TYPE_CHECKING:
     from raidjax.simulation.experiment import Experiment
 
-Spec = Annotated[str, typer.Argument(metavar="SPEC", help="A preset's name, or the path of a TOML file.", show_default=False)]
+Spec = Annotated[
+    str, typer.Argument(metavar="SPEC", help="A preset's name, or the path of a TOML file.", show_default=False)
+]
 # Whole numbers come as text, so that 1e6 and 1,000,000 are read as they are in a spec file.
 Runs = Annotated[str | None, typer.Option(metavar="N", help="Independent trajectories.")]
 Horizon = Annotated[str | None, typer.Option(metavar="T", help="Rounds in each, such as 1e6.")]
 Seed = Annotated[str | None, typer.Option(metavar="S", help="The seed of all random draws.")]
 Changes = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, such as policy.gamma=0.6. Repeatable.")
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, such as policy.gamma=0.6. Repeatable."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to.")]
@@ -26,10 +29,14 @@ def overrides(runs: str | None, horizon: str | None, seed: str | None, changes: 
     from raidjax.spec.load import parse_assignment
 
     sizes = {"run.runs": runs, "run.horizon": horizon, "run.seed": seed}
-    return dict(map(parse_assignment, changes or [])) | {path: value for path, value in sizes.items() if value is not None}
+    return dict(map(parse_assignment, changes or [])) | {
+        path: value for path, value in sizes.items() if value is not None
+    }
 
 
-def experiment(spec: str, runs: str | None, horizon: str | None, seed: str | None, changes: list[str] | None) -> "Experiment":
+def experiment(
+    spec: str, runs: str | None, horizon: str | None, seed: str | None, changes: list[str] | None
+) -> "Experiment":
     """The experiment that the command line describes."""
     from raidjax.spec.load import load
 

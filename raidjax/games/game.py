@@ -147,7 +147,7 @@ class Game(Settings):
         if self.sizes is not None:
             return self.sizes
         for rows in (self.costs, self.marginal_costs, self.theta, self.lower, self.upper):
-            if isinstance(rows, Sequence) or getattr(rows, "ndim", 0):
+            if isinstance(rows, Sequence) or getattr(rows, "shape", None):
                 return (1,) * len(rows)  # type: ignore[arg-type]
         raise InputError("the number of coordinates is unknown; give game.sizes, or game.lower as a list")
 

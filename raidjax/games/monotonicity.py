@@ -131,7 +131,9 @@ def _search_weights(jacobians: np.ndarray) -> np.ndarray:
 
     logs = _reciprocal_guess(balanced)
     for softness in (0.3, 0.03, 0.003):
-        logs = minimize(loss, logs, (softness,), "L-BFGS-B", jac=True, bounds=[(-60, 60)] * len(logs), options={"maxiter": 40}).x
+        logs = minimize(
+            loss, logs, (softness,), "L-BFGS-B", jac=True, bounds=[(-60, 60)] * len(logs), options={"maxiter": 40}
+        ).x
         if _least_eigenvalues(jacobians, np.exp(logs - logs.max())).min() > 0:
             break
     return np.exp(logs - logs.max())

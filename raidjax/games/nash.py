@@ -63,7 +63,9 @@ def solve_nash(
     """
     incentive = jnp.asarray(incentive)
     if incentive.shape[-1:] != (game.n,):
-        raise InputError(f"incentive must have shape (..., {game.n}), a price for each coordinate; got {incentive.shape}")
+        raise InputError(
+            f"incentive must have shape (..., {game.n}), a price for each coordinate; got {incentive.shape}"
+        )
     incentive = incentive.astype(jnp.result_type(incentive, 1.0))
     if start is not None:
         start = jnp.asarray(start, incentive.dtype)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from raidjax.games.conditions import floor, forces, residual, row_scales
+from raidjax.games.conditions import forces, residual, row_scales
 from raidjax.games.game import Game
 from raidjax.numerics.box import Box
 
@@ -104,7 +104,9 @@ def follow(
         centred = reached <= path.width / 2
         return _Path(
             z=z,
-            width=jnp.where(centred, jnp.maximum(path.width * path.shrink, jnp.finfo(one.dtype).tiny**0.25), path.width),
+            width=jnp.where(
+                centred, jnp.maximum(path.width * path.shrink, jnp.finfo(one.dtype).tiny ** 0.25), path.width
+            ),
             shrink=jnp.where(centred & (length == 1), jnp.maximum(path.shrink / 2, 1e-2), _SHRINK),
             best=jnp.where(miss < path.residual, x, path.best),
             residual=jnp.fmin(miss, path.residual),

@@ -40,7 +40,7 @@ def sin_quarter_turns(x: Array) -> Array:
 
 def lambert_w(z: Array) -> Array:
     """The positive root w of w·exp(w) = z, for positive z. It has no derivative."""
-    guess = log(1 + z) + jnp.minimum(z, 1e-3) * (z < 1e-12)
+    guess = jnp.where(z < 1e-3, z, log(1 + z))
     w = guess * (1 - log(1 + guess) / (2 + guess))  # Winitzki's approximation, good to 2%
     for _ in range(2):  # Fritsch's iteration is of fourth order
         miss = log(z / w) - w

@@ -163,7 +163,12 @@ def _emit(node: ast.expr, aliases: Mapping[str, str], steps: list[_Step]) -> Non
         return
     if on_arrays is operator.truediv and last == 0:
         raise InputError("there is a division by zero")
-    if on_arrays is operator.pow and isinstance(last, float) and last.is_integer() and abs(last) <= _LARGEST_WHOLE_POWER:
+    if (
+        on_arrays is operator.pow
+        and isinstance(last, float)
+        and last.is_integer()
+        and abs(last) <= _LARGEST_WHOLE_POWER
+    ):
         steps[-1] = int(last)  # repeated multiplication is quicker, and differentiable at zero
     steps.append(_Apply(on_arrays, arity))
 

@@ -64,7 +64,9 @@ def streams(key: Key[Array, "*lanes"], count: int) -> list[Stream]:
 def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, " runs"]:
     """`jax.random.fold_in(jax.random.key(seed), run)` for each run, with all 64 bits of the seed."""
     runs = jnp.asarray(runs, jnp.uint32)
-    return _wrap(*threefry((jnp.asarray(seed >> 32, jnp.uint32), jnp.asarray(seed & 0xFFFFFFFF, jnp.uint32)), (0 * runs, runs)))
+    return _wrap(
+        *threefry((jnp.asarray(seed >> 32, jnp.uint32), jnp.asarray(seed & 0xFFFFFFFF, jnp.uint32)), (0 * runs, runs))
+    )
 
 
 def _blocks(key: Array, count: int) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import difflib
 import functools
 import re
 import reprlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
@@ -47,7 +47,9 @@ def _as_typed(value: Any, *, whole: bool) -> Any:
         raise ValueError("not a number")
     if isinstance(value, str):
         value = value.strip().replace("−", "-")
-        if re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", value) and (whole or not re.fullmatch(r"[^,]*,\d*", value)):
+        if re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", value) and (
+            whole or not re.fullmatch(r"[^,]*,\d*", value)
+        ):
             value = value.replace(",", "")
     if whole and isinstance(value, str | float):
         try:
@@ -89,7 +91,9 @@ def reals(*ranks: int, infinite: bool = False, **limits: float) -> Check:
             return array
         for rank in ranks:
             try:
-                numbers = np.array(_adapter(float, rank, allow_inf_nan=infinite, **limits).validate_python(_plain(value)))
+                numbers = np.array(
+                    _adapter(float, rank, allow_inf_nan=infinite, **limits).validate_python(_plain(value))
+                )
             except ValueError:
                 continue
             if not np.isnan(numbers).any():
@@ -135,7 +139,11 @@ def setting(check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED,
 
 def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
     """A version of a user's function that can be a static field."""
-    return functools.partial(function) if isinstance(function, eqx.Module) or not function.__hash__ else function
+    return (
+        functools.partial(function)
+        if isinstance(function, eqx.Module) or not isinstance(function, Hashable)
+        else function
+    )
 
 
 def unknown(key: str, known: Collection[str], table: str) -> InputError:

@@ -60,7 +60,9 @@ class Task(eqx.Module):
     payment: Float[Array, " agents"]
     formula: Callable[..., Any] | None = eqx.field(default=None, static=True)
 
-    def payments(self, x: Float[Array, "n *lanes"], incentive: Float[Array, "n *lanes"]) -> Float[Array, "agents *lanes"]:
+    def payments(
+        self, x: Float[Array, "n *lanes"], incentive: Float[Array, "n *lanes"]
+    ) -> Float[Array, "agents *lanes"]:
         """The affine incentive law γ: agent i pays uᵢ = u†ᵢ + Σⱼ pⱼ(xⱼ - x†ⱼ) over its coordinates."""
         terms = incentive * (x - spread(self.target, x.ndim - 1))
         if len(self.box.sizes) < self.box.n:

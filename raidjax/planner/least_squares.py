@@ -42,7 +42,9 @@ class LeastSquares(Estimator):
         direction = (state.covariance * xi[:, None]).sum(0)
         gain = 1 / (1 + (xi * direction).sum(0, keepdims=True))
         # Multiplying by the gain last keeps S exactly symmetric.
-        return _state(state.theta - outer(miss * gain, direction), state.covariance - outer(direction, direction) * gain[None])
+        return _state(
+            state.theta - outer(miss * gain, direction), state.covariance - outer(direction, direction) * gain[None]
+        )
 
     def min_eigenvalue(self, state: LeastSquaresState) -> Array:
         return 1 / linalg.largest_eigenvalue(state.covariance)

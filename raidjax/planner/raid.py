@@ -95,7 +95,8 @@ class RaidRepeated(Thresholded):
             widest = np.min(box.upper - box.lower) / 2
             if self.margin >= widest:
                 raise InputError(
-                    f"policy.margin must be above 0 and below {widest:g}, half the box's shortest side; got {self.margin:g}"
+                    f"policy.margin must be above 0 and below {widest:g}, half the box's shortest side; got "
+                    f"{self.margin:g}"
                 )
 
 

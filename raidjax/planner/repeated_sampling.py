@@ -20,7 +20,7 @@ class Moments(NamedTuple):
     incentive: Float[Array, "n D *lanes"]  # X = Σ p̂¹ ξ²ᵀ
     cross: Float[Array, "D D *lanes"]  # U = Σ ξ¹ ξ²ᵀ
     gram: Float[Array, "D D *lanes"]  # B = Σ ξ² ξ²ᵀ
-    count: Float[Array, "*lanes"]
+    samples: Float[Array, "*lanes"]
 
 
 class RepeatedSamplingState(NamedTuple):
@@ -57,7 +57,9 @@ class RepeatedSampling(Estimator):
     ) -> tuple[RepeatedSamplingState, RepeatedSamplingState]:
         # The moments are sums, so every prefix can be solved at once.
         sums = jax.tree.map(
-            lambda before, terms: before[..., None, :] + jnp.cumsum(terms, -2), state.moments, self._moments(observations)
+            lambda before, terms: before[..., None, :] + jnp.cumsum(terms, -2),
+            state.moments,
+            self._moments(observations),
         )
         after = jax.tree.map(lambda array: jnp.moveaxis(array, -2, 0), self._solve(sums))
         before = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), state, after)
@@ -67,7 +69,7 @@ class RepeatedSampling(Estimator):
         def minimum_norm(singular: Array, incentive: Array, cross: Array, theta: Array) -> Array:
             return lax.cond(singular, lambda: -incentive @ jnp.linalg.pinv(cross), lambda: theta)
 
-        singular = (state.information == 0) & (state.moments.count > 0)
+        singular = (state.information == 0) & (state.moments.samples > 0)
         return linalg.one_by_one(minimum_norm, singular.shape, singular, *state.moments[:2], state.theta)
 
     def min_eigenvalue(self, state: RepeatedSamplingState) -> Array:
@@ -81,10 +83,12 @@ class RepeatedSampling(Estimator):
             jnp.where(accepted[None], value, 0)
             for value in (observation.incentive[0], *map(self.features, observation.response[:2]))
         )
-        return Moments(outer(incentive, second), outer(first, second), outer(second, second), accepted.astype(second.dtype))
+        return Moments(
+            outer(incentive, second), outer(first, second), outer(second, second), accepted.astype(second.dtype)
+        )
 
     def _solve(self, moments: Moments) -> RepeatedSamplingState:
-        regular = (moments.count >= self.features.count) & linalg.is_definite(moments.gram)
+        regular = (moments.samples >= self.features.count) & linalg.is_definite(moments.gram)
         cross, gram = _unless_singular(regular, moments.cross), _unless_singular(regular, moments.gram)
         inverse = linalg.inverse(cross)
         # λ_min(B^-½ UᵀU B^-½) = 1/λ_max(U⁻ᵀ B U⁻¹), and a largest eigenvalue survives bad scaling.

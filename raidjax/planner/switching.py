@@ -95,18 +95,27 @@ class Switching(Policy):
         """The features, and the initial estimate in them."""
         features = self._features(box)
         zero = jnp.zeros((box.n, features.count), box.lower.dtype)
-        return features, zero if self.initial_estimate is None else features.from_monomials(zero + self.initial_estimate)
+        return features, zero if self.initial_estimate is None else features.from_monomials(
+            zero + self.initial_estimate
+        )
 
     def check(self, box: Box) -> None:
         n, count = box.n, math.comb(box.n + self.degree, self.degree)
         if count > MAX_FEATURES:
             raise InputError(
-                f"policy.degree = {self.degree} gives {count:,} features for {n} coordinates; the most is {MAX_FEATURES:,}"
+                f"policy.degree = {self.degree} gives {count:,} features for {n} coordinates; the most is "
+                f"{MAX_FEATURES:,}"
             )
-        shapes: dict[str, Any] = {"probe_mean": [(n,)], "probe_variance": [(n,), (n, n)], "initial_estimate": [(n, count)]}
+        shapes: dict[str, Any] = {
+            "probe_mean": [(n,)],
+            "probe_variance": [(n,), (n, n)],
+            "initial_estimate": [(n, count)],
+        }
         for key, allowed in shapes.items():
             if (shape := np.shape(getattr(self, key))) not in [(), *allowed]:
-                raise InputError(f"policy.{key} must be a number or have shape {' or '.join(map(str, allowed))}; got {shape}")
+                raise InputError(
+                    f"policy.{key} must be a number or have shape {' or '.join(map(str, allowed))}; got {shape}"
+                )
         if not traced(self.probe_variance):
             _check_covariance(np.asarray(self.probe_variance))
 

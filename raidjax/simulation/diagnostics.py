@@ -35,10 +35,14 @@ def prepare(experiment: Experiment) -> Environment:
         environment: Environment = jax.device_get(kernel(Environment.of)(experiment.replace({"run": None})))
     target = np.asarray(environment.task.target)
     if np.isnan(target).any():
-        raise InputError("no minimiser of goal.social_cost was found; make it strictly convex in x and u, or give goal.target")
+        raise InputError(
+            "no minimiser of goal.social_cost was found; make it strictly convex in x and u, or give goal.target"
+        )
     check_interior(target, environment.task.box, "the minimiser of goal.social_cost")
     if not np.isfinite(environment.optimal_incentive).all():
-        raise InputError(f"the game's costs have no finite derivative at the target {show(target)}; check game.lower and game.upper")
+        raise InputError(
+            f"the game's costs have no finite derivative at the target {show(target)}; check game.lower and game.upper"
+        )
     return environment
 
 
@@ -47,13 +51,14 @@ def warn_before(experiment: Experiment, environment: Environment) -> None:
     monotonicity = check_monotonicity(experiment.game)
     if not monotonicity.holds:
         warn(
-            f"the game is not strongly monotone at x = {show(monotonicity.point)}, and no weights were found that make it so. "
-            "Its equilibrium may not be unique, and the paper's theorems don't apply"
+            f"the game is not strongly monotone at x = {show(monotonicity.point)}, and no weights were found that "
+            "make it so. Its equilibrium may not be unique, and the paper's theorems don't apply"
         )
     if (better := better_point(environment.task)) is not None:
         warn(
             f"goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = {show(better[0])}, "
-            f"u = {show(better[1])}. Regret is still measured from the target; leave the target out to use the minimiser"
+            f"u = {show(better[1])}. Regret is still measured from the target; leave the target out to use the "
+            "minimiser"
         )
     _warn_of_endogenous_noise(experiment, monotonicity)
     _warn_of_units(experiment)
@@ -65,7 +70,9 @@ def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
     cost, slopes = jax.value_and_grad(task.social_cost, (0, 1))(task.target, task.payment)
     along_x, along_u = ((slope / (abs(slope).max() + 1e-300))[:, None] for slope in slopes)
     steps = 2.0 ** -jnp.arange(1, 25)[None]
-    x = jnp.hstack([box.from_unit(unit), jnp.clip(target - steps * along_x * (box.upper - box.lower)[:, None], *box.bounds(1))])
+    x = jnp.hstack(
+        [box.from_unit(unit), jnp.clip(target - steps * along_x * (box.upper - box.lower)[:, None], *box.bounds(1))]
+    )
     x = jnp.hstack([x, target + 0 * steps])
     u = jnp.hstack([jnp.tile(payment, x.shape[1] - steps.size), payment - 256 * steps * along_u])
     return x, u, task.social_cost(x, u) - cost
@@ -96,8 +103,9 @@ def _warn_of_endogenous_noise(experiment: Experiment, monotonicity: Monotonicity
         margin = policy.margin_in(np.subtract(experiment.game.upper, experiment.game.lower))
         if monotonicity.holds and margin <= (least := least_margin(experiment, monotonicity)):
             warn(
-                f"policy.margin = {margin:g} is not above {least:.3g}, the bound under which the paper proves that accepted "
-                "probes stay inside the box. That bound is only sufficient: see boundary_contacts in the result"
+                f"policy.margin = {margin:g} is not above {least:.3g}, the bound under which the paper proves that "
+                "accepted probes stay inside the box. That bound is only sufficient: see boundary_contacts in the "
+                "result"
             )
     elif experiment.noise.endogenous is not None and hasattr(policy, "prior_variance"):
         warn('least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
@@ -121,22 +129,25 @@ def warn_after(experiment: Experiment, arrays: Arrays) -> None:
     probes, informative, information = (arrays[name][:, -1] for name in ("probes", "informative_probes", "information"))
     if failures := arrays["solver_failures"].sum():
         warn(
-            f"{failures:,.0f} Nash solves did not converge, in {np.count_nonzero(arrays['solver_failures']):,} of {runs:,} runs. "
-            "They were not used as data, and the regret leaves their rounds out. Check that the costs are smooth on the box"
+            f"{failures:,.0f} Nash solves did not converge, in {np.count_nonzero(arrays['solver_failures']):,} of "
+            f"{runs:,} runs. They were not used as data, and the regret leaves their rounds out. Check that the costs "
+            "are smooth on the box"
         )
     if (arrays["information"] < 0).any():
         warn('the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"')
     if probes.sum() >= 200 and informative.sum() < RARELY_INFORMATIVE * probes.sum():
         also = ", or lower policy.margin" if isinstance(policy, RaidRepeated) else ""
         warn(
-            f"only {informative.sum():,.0f} of {probes.sum():,.0f} probes gave a response far enough inside the box to learn from. "
-            f"Move policy.probe_mean towards prices that the agents would meet halfway, and fit policy.probe_variance to them{also}"
+            f"only {informative.sum():,.0f} of {probes.sum():,.0f} probes gave a response far enough inside the box "
+            "to learn from. Move policy.probe_mean towards prices that the agents would meet halfway, and fit "
+            f"policy.probe_variance to them{also}"
         )
     stuck = (probes > 0) & (np.isnan(arrays["first_exploitation"]) | (probes > 0.99 * horizon))
     if isinstance(policy, Thresholded) and stuck.any():
         end = policy.burn_in(probes.sum() / information.sum()) if information.sum() > 0 else 0
         until = f", and at this rate will until about round {end:.1e}" if horizon < end < np.inf else ""
         warn(
-            f"{stuck.sum():,} of {runs:,} runs are still in the burn-in at round {horizon:,}: they probe in every round{until}. "
-            f"Until then regret grows linearly. Lower policy.threshold_scale (now {policy.threshold_scale:g}), or run for longer"
+            f"{stuck.sum():,} of {runs:,} runs are still in the burn-in at round {horizon:,}: they probe in every "
+            f"round{until}. Until then regret grows linearly. Lower policy.threshold_scale (now "
+            f"{policy.threshold_scale:g}), or run for longer"
         )

@@ -63,7 +63,13 @@ class Environment(eqx.Module):
         """Work out the target, p* and Θ*. Traceable and differentiable."""
         game = experiment.game
         task = complete(experiment.goal, game.box)
-        return cls(game, experiment.noise, task, game.optimal_incentive(task.target), type_matrix(game, experiment.policy.degree))
+        return cls(
+            game,
+            experiment.noise,
+            task,
+            game.optimal_incentive(task.target),
+            type_matrix(game, experiment.policy.degree),
+        )
 
     def play(self, incentive: Float[Array, "n *lanes"], keys: Sequence[Array]) -> tuple[list[Equilibrium], Score]:
         """Issue `incentive` once for each key of endogenous noise, and score the first trial.
@@ -90,12 +96,19 @@ class Environment(eqx.Module):
         return self._solve([incentive + shock for shock in self._shocks(incentive, keys)])
 
     def observe(
-        self, incentive: Float[Array, "n *lanes"], trials: Sequence[Equilibrium], draws: Draws, index: Int[Array, "*lanes"]
+        self,
+        incentive: Float[Array, "n *lanes"],
+        trials: Sequence[Equilibrium],
+        draws: Draws,
+        index: Int[Array, "*lanes"],
     ) -> Observation:
         """What the planner sees of the probe that has `index` probes before it."""
         seen = [incentive] * len(trials)
         if (noise := self.noise.measurement) is not None:
-            seen = [incentive + noise.sample(stream.key(index), len(incentive), incentive.dtype) for stream in draws.measurement]
+            seen = [
+                incentive + noise.sample(stream.key(index), len(incentive), incentive.dtype)
+                for stream in draws.measurement
+            ]
         together = jax.tree.map(lambda *arrays: jnp.stack(arrays), *trials)
         return Observation(together.x, jnp.stack(seen), together.interior, together.converged)
 
@@ -107,5 +120,6 @@ class Environment(eqx.Module):
         """Solve several problems as one more lane axis, so that the solver is compiled once."""
         solved = respond(self.game, jnp.stack(incentives, 1), self.task.target, max_steps=self.max_steps)
         return [
-            Equilibrium(solved.x[:, k], solved.active[:, k], *(field[k] for field in solved[2:])) for k in range(len(incentives))
+            Equilibrium(solved.x[:, k], solved.active[:, k], *(field[k] for field in solved[2:]))
+            for k in range(len(incentives))
         ]

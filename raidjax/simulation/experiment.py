@@ -67,7 +67,9 @@ class Experiment(Settings):
             return
         box = Box(np.broadcast_to(game.lower, n), np.broadcast_to(game.upper, n), game.agent_sizes)  # type: ignore[arg-type]
         if not np.isfinite(box.upper - box.lower).all():
-            raise InputError("game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds")
+            raise InputError(
+                "game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds"
+            )
         self.policy.check(box)
         if goal.target is not None and not traced(goal.target):
             check_interior(np.broadcast_to(goal.target, n), box, "goal.target")
@@ -78,5 +80,6 @@ def check_interior(target: np.ndarray, box: Box, name: str) -> None:
     lower, upper = np.asarray(box.lower), np.asarray(box.upper)
     for i in np.flatnonzero((target <= lower) | (target >= upper)):
         raise InputError(
-            f"{name} must lie strictly inside the box: x{i + 1} = {target[i]:g} is not between {lower[i]:g} and {upper[i]:g}"
+            f"{name} must lie strictly inside the box: x{i + 1} = {target[i]:g} is not between {lower[i]:g} and "
+            f"{upper[i]:g}"
         )

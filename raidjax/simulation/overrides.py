@@ -9,7 +9,11 @@ from raidjax.planner.policy import Policy
 from raidjax.simulation.noise import Distribution
 
 _PARAMETERS = "game.parameters"
-_FAMILIES: dict[str, type[Variant]] = {"policy": Policy, "noise.measurement": Distribution, "noise.endogenous": Distribution}
+_FAMILIES: dict[str, type[Variant]] = {
+    "policy": Policy,
+    "noise.measurement": Distribution,
+    "noise.endogenous": Distribution,
+}
 
 
 def split(path: Any) -> list[str]:

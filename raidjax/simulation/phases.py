@@ -41,7 +41,10 @@ def idle_rounds(due: Int[Array, "states runs"], probes: Int[Array, "states runs"
     """
     running, reach = jnp.maximum(due - probes - 1, idle[None]), 1
     while reach < len(due):  # XLA's own cumulative maximum is far slower on a CPU
-        running, reach = jnp.maximum(running, lax.pad(running, jnp.zeros((), due.dtype), [(reach, -reach, 0), (0, 0, 0)])), 2 * reach
+        running, reach = (
+            jnp.maximum(running, lax.pad(running, jnp.zeros((), due.dtype), [(reach, -reach, 0), (0, 0, 0)])),
+            2 * reach,
+        )
     return running
 
 
@@ -57,7 +60,9 @@ def play(
     return Phases(after, length, score)
 
 
-def _extrapolate(sample: Float[Array, "sampled states runs"], rounds: Int[Array, "states runs"]) -> tuple[Array, Array | float]:
+def _extrapolate(
+    sample: Float[Array, "sampled states runs"], rounds: Int[Array, "states runs"]
+) -> tuple[Array, Array | float]:
     """Sum a quantity over each phase's first `rounds`, and over the phases. Returns the error's variance too.
 
     The rounds of a phase are independent and alike. With q of m known, the mean of those is an unbiased

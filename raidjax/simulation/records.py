@@ -66,7 +66,7 @@ class Study(eqx.Module):
 
     environment: Environment
     policy: Policy
-    times: Int[Array, " slots"]
+    times: Int[Array | np.ndarray, " slots"]
     """The rounds to record, padded with `NEVER` so that their number seldom changes a shape."""
     eigenvalue: bool = eqx.field(default=False, static=True)
     trace: bool = eqx.field(default=False, static=True)
@@ -123,7 +123,7 @@ class Records(NamedTuple):
 
     def next_time(self, study: Study) -> Int[Array, " runs"]:
         """The round that each run must record next."""
-        return study.times[self.filled]
+        return jnp.asarray(study.times)[self.filled]
 
     def write(self, curves: Curves, finals: Finals, ready: Bool[Array, " runs"]) -> "Records":
         """Add a record for the runs that are `ready`."""

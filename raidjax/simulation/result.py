@@ -1,5 +1,7 @@
 """A study's result, as a labelled dataset."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -36,7 +38,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
 """Each variable's dimensions, type and meaning. The last three are there only with a trace."""
 
 
-def assemble(experiment: Experiment, environment: Environment, engine: str, times: np.ndarray, arrays: Arrays) -> xr.Dataset:
+def assemble(
+    experiment: Experiment, environment: Environment, engine: str, times: np.ndarray, arrays: Arrays
+) -> xr.Dataset:
     """Label the engine's arrays, and attach all that it takes to run the study again."""
     run, n = experiment.run, experiment.game.n
     coordinates = {
@@ -60,7 +64,7 @@ def assemble(experiment: Experiment, environment: Environment, engine: str, time
         "payment": np.asarray(environment.task.payment),
         "optimal_incentive": np.asarray(environment.optimal_incentive),
     }
-    variables = {
+    variables: dict[str, tuple[Any, ...]] = {
         name: (dims, arrays.pop(name).astype(dtype, copy=False), {"long_name": meaning})
         for name, (dims, dtype, meaning) in VARIABLES.items()
         if name in arrays

@@ -68,10 +68,14 @@ def simulate(
     run, engine = experiment.run, _choose_engine(experiment, engine, trace)
     times = recorded_times(run.horizon, times)
     if trace and (size := run.runs * run.horizon * (16 * experiment.game.n + 1)) > MAX_TRACE_BYTES:
-        raise InputError(f"the trace would take {size / 2**30:,.0f} GiB; trace fewer runs or rounds, which have the same paths")
+        raise InputError(
+            f"the trace would take {size / 2**30:,.0f} GiB; trace fewer runs or rounds, which have the same paths"
+        )
     diagnostics.warn_before(experiment, environment)
 
-    study = Study(environment, experiment.policy, pad_times(times), bool(min_eigenvalue), trace and engine == "stepwise")  # type: ignore[arg-type]
+    study = Study(
+        environment, experiment.policy, pad_times(times), bool(min_eigenvalue), trace and engine == "stepwise"
+    )
     with progress_bar(progress, "Simulating") as show:
         arrays = run_tiles(study, engine, run.runs, run.seed, show)
         if trace and not study.trace:  # the engines take the same path, and only one plays every round of it
@@ -109,6 +113,8 @@ def progress_bar(shown: bool, label: str) -> Iterator[Callable[[float], Any]]:
 
     console = Console(stderr=True)
     hidden = not (console.is_terminal or console.is_jupyter)
-    with Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=console, transient=True, disable=hidden) as bar:
+    with Progress(
+        *Progress.get_default_columns(), TimeElapsedColumn(), console=console, transient=True, disable=hidden
+    ) as bar:
         task = bar.add_task(label, total=1)
         yield lambda fraction: bar.update(task, completed=fraction)

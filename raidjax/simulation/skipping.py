@@ -81,7 +81,9 @@ def advance(study: Study, keys: Key[Array, " runs"], tile: Tile, shape: Shape) -
         after = _play_block(study, draws, before, shape)
         return Tile(choose(unfinished(after.records), after.positions, before.positions), after.records), count + 1
 
-    return lax.while_loop(lambda c: unfinished(c[0].records).any() & (c[1] < shape.blocks), next_block, (tile, 0))[0], None
+    return lax.while_loop(
+        lambda c: unfinished(c[0].records).any() & (c[1] < shape.blocks), next_block, (tile, jnp.int32(0))
+    )[0], None
 
 
 class _Block(NamedTuple):
@@ -124,9 +126,13 @@ def _play_block(study: Study, draws: Draws, tile: Tile, shape: Shape) -> Tile:
             incentive = policy.probe(draws.policy.key(index), task)
             trials = environment.replay(incentive, [stream.key(index) for stream in draws.endogenous])
             observations = environment.observe(incentive, trials, draws, index)
-            return _play_chunk(study, draws, tile, block, index + 1, observations, ranks <= passed[-1:]), done + shape.chunk
+            return _play_chunk(
+                study, draws, tile, block, index + 1, observations, ranks <= passed[-1:]
+            ), done + shape.chunk
 
-        tile, _ = lax.while_loop(lambda c: (c[0].positions.probes < block.numbers[-1]).any(), next_chunk, (tile, jnp.int32(0)))
+        tile, _ = lax.while_loop(
+            lambda c: (c[0].positions.probes < block.numbers[-1]).any(), next_chunk, (tile, jnp.int32(0))
+        )
     return Tile(tile.positions._replace(tally=tile.positions.tally.plus(block.tally())), tile.records)
 
 
@@ -143,7 +149,7 @@ def _play_chunk(
     observations: Observation,
     real: Bool[Array, "chunk runs"],
 ) -> Tile:
-    """Go on to the probe `numbers[-1]`, updating at each of `numbers`. The block's own scores are left to the caller."""
+    """Go on to probe `numbers[-1]`, updating at each of `numbers`. The caller adds the block's own scores."""
     environment, policy, task = study.environment, study.policy, study.environment.task
     assert isinstance(policy, Switching)
     estimator, (position, records) = policy.estimator(task.box), tile
@@ -158,7 +164,9 @@ def _play_chunk(
     idle_before = _shift(position.idle, idle)
     incentive = policy.exploit(jnp.moveaxis(states.theta, 0, -2), task).astype(task.target.dtype)
     held = phases.play(environment, draws, incentive, born + idle_before, idle - idle_before)
-    first = jnp.minimum(position.first_exploitation, jnp.where((held.length > 0) & (born > 0), held.after + 1, NEVER).min(0))
+    first = jnp.minimum(
+        position.first_exploitation, jnp.where((held.length > 0) & (born > 0), held.after + 1, NEVER).min(0)
+    )
 
     def updates(counted: Any) -> Tally:
         return Tally(
@@ -180,7 +188,9 @@ def _play_chunk(
         return records.write(*measure(study, report, t, probes, tally, first), reached(records))
 
     records = lax.while_loop(lambda records: reached(records).any(), record, records)
-    return Tile(Position(final, numbers[-1], idle[-1], position.tally.plus(held.tally(), updates(True)), first), records)
+    return Tile(
+        Position(final, numbers[-1], idle[-1], position.tally.plus(held.tally(), updates(True)), first), records
+    )
 
 
 def _shift(first: Array, rows: Array) -> Array:

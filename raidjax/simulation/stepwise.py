@@ -40,7 +40,9 @@ class Round(NamedTuple):
 def begin(study: Study) -> Position:
     """The position before round 1."""
     zero = jnp.zeros((), int)
-    return Position(study.policy.init(study.environment.task), zero, jax.tree.map(lambda _: jnp.zeros(()), Tally()), zero)
+    return Position(
+        study.policy.init(study.environment.task), zero, jax.tree.map(lambda _: jnp.zeros(()), Tally()), zero
+    )
 
 
 def play_round(study: Study, draws: Draws, position: Position, t: Int[Array, ""]) -> tuple[Position, Round]:
@@ -75,7 +77,12 @@ def play_round(study: Study, draws: Draws, position: Position, t: Int[Array, ""]
 
 
 def play_segment(
-    study: Study, key: Key[Array, ""], position: Position, after: Int[Array, ""], until: Int[Array, ""], length: int = SEGMENT
+    study: Study,
+    key: Key[Array, ""],
+    position: Position,
+    after: Int[Array, ""],
+    until: Int[Array, ""],
+    length: int = SEGMENT,
 ) -> tuple[Position, Round]:
     """Play the rounds of one run after round `after`, up to round `until`: `length` of them at most."""
     play = functools.partial(play_round, study, Draws.of(key, study.policy.max_trials))
@@ -85,7 +92,9 @@ def play_segment(
         return position, Round(nothing, nothing, jnp.bool_(False))
 
     # The round is the same in every run, so this cond stays a true branch under vmap.
-    return lax.scan(lambda position, t: lax.cond(t <= until, play, rest, position, t), position, after + 1 + jnp.arange(length))
+    return lax.scan(
+        lambda position, t: lax.cond(t <= until, play, rest, position, t), position, after + 1 + jnp.arange(length)
+    )
 
 
 def observe(study: Study, position: Position, t: Int[Array, ""]) -> tuple[Curves, Finals]:
@@ -111,7 +120,9 @@ def advance(study: Study, keys: Key[Array, " runs"], tile: Tile) -> tuple[Tile, 
     """Play one segment, stopping at the next recorded time. With `study.trace`, return its rounds too."""
     due = tile.records.next_time(study)[0]
     until = jnp.minimum(tile.t + SEGMENT, due)
-    positions, rounds = jax.vmap(lambda key, position: play_segment(study, key, position, tile.t, until))(keys, tile.positions)
+    positions, rounds = jax.vmap(lambda key, position: play_segment(study, key, position, tile.t, until))(
+        keys, tile.positions
+    )
 
     def record() -> Records:
         rows = lax.map(lambda position: observe(study, position, until), positions)

@@ -44,7 +44,9 @@ def check_result(result: xr.Dataset, name: str = "the result") -> None:
     if not isinstance(version, int | np.integer) or version < 1:
         raise InputError(f"{name} is not a raidjax result: it has no valid format_version")
     if version > FORMAT_VERSION:
-        raise InputError(f"{name} is in format {version}, but this raidjax reads up to {FORMAT_VERSION}; upgrade raidjax")
+        raise InputError(
+            f"{name} is in format {version}, but this raidjax reads up to {FORMAT_VERSION}; upgrade raidjax"
+        )
     for variable, (dims, *_) in VARIABLES.items():
         if "round" not in dims and (variable not in result or set(result[variable].dims) != set(dims)):
             raise InputError(f"{name} is damaged or incomplete: it has no {variable} over {' and '.join(dims)}")

@@ -58,11 +58,16 @@ def _start(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Any]:
 
 
 def _advance(study: Study, keys: Any, tile: Any, plan: Plan) -> tuple[Any, Any]:
-    return stepwise.advance(study, keys, tile) if plan.shape is None else skipping.advance(study, keys, tile, plan.shape)
+    return (
+        stepwise.advance(study, keys, tile) if plan.shape is None else skipping.advance(study, keys, tile, plan.shape)
+    )
 
 
 def _failed(tile: Any) -> bool:
-    return bool(np.any(np.asarray(tile.positions.tally.solver_failures)) or np.any(np.asarray(tile.records.finals.solver_failures)))
+    return bool(
+        np.any(np.asarray(tile.positions.tally.solver_failures))
+        or np.any(np.asarray(tile.records.finals.solver_failures))
+    )
 
 
 def run_tile(study: Study, plan: Plan, seed: int, first: int, report: Callable[[Any], None]) -> Arrays:
@@ -88,7 +93,9 @@ def run_tile(study: Study, plan: Plan, seed: int, first: int, report: Callable[[
     arrays = {name: curves[..., i] for i, name in enumerate(Curves._fields)}
     arrays |= {name: np.moveaxis(np.asarray(array), -1, 0) for name, array in tile.records.finals._asdict().items()}
     if segments:
-        arrays |= {name: np.concatenate(parts, 1) for name, *parts in zip(stepwise.Round._fields, *segments, strict=True)}
+        arrays |= {
+            name: np.concatenate(parts, 1) for name, *parts in zip(stepwise.Round._fields, *segments, strict=True)
+        }
     return arrays
 
 
@@ -124,7 +131,10 @@ def run_tiles(study: Study, engine: str, runs: int, seed: int, progress: Callabl
 
     with ThreadPoolExecutor(cores() if jax.default_backend() == "cpu" else 1) as pool:
         try:
-            tasks = {pool.submit(run_tile, study, plan, seed, first, functools.partial(report, i)): i for i, first in enumerate(firsts)}
+            tasks = {
+                pool.submit(run_tile, study, plan, seed, first, functools.partial(report, i)): i
+                for i, first in enumerate(firsts)
+            }
             for task in as_completed(tasks):
                 index = tasks.pop(task)
                 rows = slice(firsts[index], min(firsts[index] + plan.width, runs))

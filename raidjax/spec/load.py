@@ -24,7 +24,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 # What word processors and web pages make of plain punctuation.
-_TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009\u3000", "\"\"\"''--    ", "\u200b\ufeff\x1a")
+_TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009\u3000", '"""\'\'--    ', "\u200b\ufeff\x1a")
 
 
 def presets() -> list[str]:

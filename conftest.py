@@ -1,0 +1,22 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import os
+
+import jax
+import pytest
+
+
+def pytest_configure(config):
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    # Compilation takes most of the time, so workers and subprocesses share what has been compiled.
+    if hasattr(config, "cache"):
+        folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def x64():
+    """64-bit mode, which callers of traceable functions turn on for themselves."""
+    with jax.enable_x64(True):
+        yield

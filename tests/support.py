@@ -1,0 +1,51 @@
+"""Helpers that several test modules share."""
+
+import contextlib
+import json
+import warnings
+from pathlib import Path
+
+import jax.monitoring
+import numpy as np
+
+import raidjax as rx
+
+ROOT = Path(__file__).parent.parent
+PUBLISHED = {game["name"]: game for game in json.loads((ROOT / "tests/data/published_games.json").read_text())}
+UNIFORM_SHOCKS = {"noise.endogenous": {"kind": "uniform", "bound": 1}}
+
+
+def published_game(name):
+    entry = PUBLISHED[name]
+    return rx.Game.from_costs(entry["costs"], entry["lower"], entry["upper"], entry["sizes"])
+
+
+@contextlib.contextmanager
+def quiet():
+    """Allow raidjax's warnings, which otherwise fail a test."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rx.RaidWarning)
+        yield
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collect an entry for each function that JAX lowers."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_mean(sample, expected, slack=0.0):
+    """The sample's mean is within four standard errors of `expected`, itself known to a relative `slack`."""
+    sample = np.asarray(sample, float)
+    error = sample.std(ddof=1) / np.sqrt(sample.size)
+    assert abs(sample.mean() - expected) <= 4 * error + slack * abs(expected), (sample.mean(), error, expected)

@@ -1,0 +1,74 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+from raidjax.cli.main import app
+
+SMALL = ["--runs", "64", "--horizon", "1e4"]
+
+
+def raidjax(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def test_run_writes_a_result_and_never_overwrites_it_unasked(tmp_path):
+    done = raidjax("run", "cubic", *SMALL, "--set", "policy.gamma=0.6", "--out", tmp_path, "--json")
+    assert done.exit_code == 0
+    result = xr.load_dataset(tmp_path / "result.nc")
+    assert json.loads(done.stdout)["regret"]["mean"] == pytest.approx(float(result.regret[:, -1].mean()))
+    assert "gamma = 0.6" in result.spec
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["result.nc", "result.png"]
+
+    before = (tmp_path / "result.nc").read_bytes()
+    refused = raidjax("run", "cubic", *SMALL, "--out", tmp_path)
+    assert (refused.exit_code, (tmp_path / "result.nc").read_bytes()) == (2, before)
+    assert "--overwrite" in refused.stderr
+    assert raidjax("run", "cubic", *SMALL, "--out", tmp_path, "--overwrite").exit_code == 0
+    assert (tmp_path / "result.nc").read_bytes() != before
+
+
+def test_the_burn_in_is_explained():
+    done = raidjax("run", "cubic", *SMALL, "--set", "policy.threshold_scale=1", "--json")
+    assert done.exit_code == 0
+    assert "burn-in" in done.stderr
+    assert "threshold_scale" in done.stderr
+    assert json.loads(done.stdout)["first_exploitation"]["mean"] is None
+
+
+def test_a_failed_solve_gives_status_1(tmp_path):
+    spec = "[game]\ncosts = ['x1^2 + abs(x1)']\nlower = -3\nupper = 3\n[goal]\ntarget = 1\n"
+    (tmp_path / "kink.toml").write_text(spec)
+    done = raidjax("run", tmp_path / "kink.toml", "--runs", 1, "--horizon", 50)
+    assert done.exit_code == 1
+    assert "did not converge" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["nowhere.toml"], "neither a file nor a preset"),
+        (["cubic", "--set", "policy.probe_varience=10"], "policy.probe_variance"),
+        (["cubic", "--set", "policy.gamma"], "policy.gamma=0.6"),
+        (["cubic", "--set", 'game.costs=["9**9**9**9"]'], "game.costs"),
+        (["cubic", "--horizon", "soon"], "run.horizon"),
+        (["cubic", "--engine", "warp"], "engine"),
+        (["cubic", "--out", __file__], "not a folder"),
+    ],
+)
+def test_bad_input_gets_one_message_and_status_2(arguments, message):
+    done = raidjax("run", *arguments)
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert message in done.stderr
+    assert len(done.stderr.splitlines()) == 1
+
+
+def test_help_loads_no_heavy_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "raidjax", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "run" in done.stdout
+    assert not {"jax", "numpy", "xarray"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
