@@ -10,6 +10,7 @@ from typing import Any
 
 import typer
 
+from raidjax.cli.cache import use_compilation_cache
 from raidjax.errors import InputError, RaidWarning
 
 FAILED, BAD_INPUT, INCONCLUSIVE, INTERRUPTED = 1, 2, 3, 130
@@ -22,7 +23,8 @@ def note(message: str) -> None:
 
 @contextlib.contextmanager
 def reporting() -> Iterator[list[str]]:
-    """Show each warning once as it comes, and bad input as one message. Yields the warnings so far."""
+    """Run a command: show each warning once as it comes, and bad input as one message. Yields the warnings so far."""
+    use_compilation_cache()
     seen: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:

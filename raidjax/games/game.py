@@ -172,15 +172,19 @@ class Game(Settings):
 
     def linearise(self, x: Float[Array, "n *lanes"]) -> tuple[Float[Array, "n *lanes"], Float[Array, "n n *lanes"]]:
         """G₀ and its Jacobian in every lane."""
-        n, lanes = self.n, x.ndim - 1
-        if n > UNROLL:
-            return over_lanes(self._on_vector, lanes)(x), over_lanes(jax.jacfwd(self._on_vector), lanes)(x)
+        if self.n <= UNROLL:
+            value, jacobian = self.linearise_entries(list(x))
+            return jnp.stack(value), jnp.stack([jnp.stack(row) for row in jacobian])
+        return over_lanes(self._on_vector, x.ndim - 1)(x), over_lanes(jax.jacfwd(self._on_vector), x.ndim - 1)(x)
 
-        def on_scalars(*entries: Array) -> tuple[list[Array], list[list[Array]]]:
-            return self._on_entries(entries), [_partial(self._on_entries, entries, j) for j in range(n)]
+    def linearise_entries(self, x: Sequence[Array]) -> tuple[list[Array], list[list[Array]]]:
+        """`linearise` with vectors and matrices as lists of their entries, for games of a few coordinates."""
 
-        value, columns = over_lanes(on_scalars, lanes)(*x)  # type: ignore[arg-type]
-        return jnp.stack(value), jnp.stack([jnp.stack(row) for row in zip(*columns, strict=True)])
+        def on_scalars(*entries: Array) -> Any:
+            return self._on_entries(entries), [_partial(self._on_entries, entries, j) for j in range(self.n)]
+
+        value, columns = over_lanes(on_scalars, x[0].ndim)(*x)
+        return value, [list(row) for row in zip(*columns, strict=True)]
 
     def _on_vector(self, x: Array) -> Array:
         if self.theta is not None:

@@ -1,14 +1,33 @@
 """Helpers for arrays whose batch axes come last."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 UNROLL = 4
 """Vectors up to this length are handled entry by entry, so that XLA sees plain arithmetic."""
+
+
+Vector = Any
+"""An `(n, *lanes)` array, or for n up to `UNROLL` the list of its entries."""
+
+Matrix = Any
+"""An `(n, n, *lanes)` array, or likewise a list of rows."""
+
+each = jax.tree.map
+"""Apply an elementwise function to vectors or matrices in either form."""
+
+
+def unpack(vector: Array, lanes: int = 0) -> Vector:
+    """A vector in the form that is quicker for its length, to broadcast over `lanes` more axes.
+
+    XLA stores every stacked array in memory, but fuses arithmetic on separate entries into one loop.
+    """
+    return list(vector) if len(vector) <= UNROLL else spread(vector, lanes)
 
 
 def spread(value: ArrayLike, lanes: int) -> Array:
@@ -30,8 +49,21 @@ def over_lanes(function: Callable[..., Array], lanes: int) -> Callable[..., Arra
 
 
 def total(rows: Array) -> Array:
-    """Sum over the first axis. Short sums are written out, since a reduction ends a fusion."""
-    return sum(rows[1:], rows[0]) if len(rows) <= UNROLL else rows.sum(0)
+    """Sum over the first axis.
+
+    A short sum is written out, so that it fuses with its neighbours. A long one is kept apart from them,
+    since XLA vectorises a reduction only where it ends its loop.
+    """
+    return sum(rows[1:], rows[0]) if len(rows) <= UNROLL else lax.optimization_barrier(rows.sum(0))
+
+
+def running(operation: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """Accumulate over the first axis by doubling. Zero must leave `operation`'s other argument as it is."""
+    reach, others = 1, [(0, 0, 0)] * (rows.ndim - 1)
+    while reach < len(rows):
+        rows = operation(rows, lax.pad(rows, jnp.zeros((), rows.dtype), [(reach, -reach, 0), *others]))
+        reach *= 2
+    return rows
 
 
 def every(rows: Array) -> Array:

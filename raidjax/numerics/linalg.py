@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.lanes import UNROLL, fill, spread
+from raidjax.numerics.lanes import Matrix, Vector, fill, spread
 
 _LOOPED = 16
 """Above this order, a library call for each matrix beats arithmetic across the lanes."""
@@ -25,17 +25,26 @@ def one_by_one(function: Callable[..., Array], lanes: tuple[int, ...], *arrays: 
     return jnp.moveaxis(results, 0, -1).reshape(results.shape[1:] + lanes)
 
 
-def identity_like(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
-    """The identity matrix in every lane."""
-    return fill(jnp.eye(len(matrix), dtype=matrix.dtype), matrix.shape[2:])
+def with_unit_rows(matrix: Matrix, chosen: Vector) -> Matrix:
+    """The matrix with its `chosen` rows replaced by those of the identity."""
+    if isinstance(matrix, list):
+        return [[jnp.where(chosen[i], float(i == j), a) for j, a in enumerate(row)] for i, row in enumerate(matrix)]
+    return jnp.where(chosen[:, None], fill(jnp.eye(len(matrix), dtype=matrix.dtype), matrix.shape[2:]), matrix)
 
 
-def diagonal(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n *lanes"]:
+def diagonal(matrix: Matrix) -> Vector:
     """The diagonal in every lane."""
     n = len(matrix)
-    if n <= UNROLL:
-        return jnp.stack([matrix[i, i] for i in range(n)])
+    if isinstance(matrix, list):
+        return [matrix[i][i] for i in range(n)]
     return lax.slice_in_dim(matrix.reshape(n * n, *matrix.shape[2:]), 0, n * n, n + 1)
+
+
+def trace(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "*lanes"]:
+    """The trace in every lane."""
+    if len(matrix) > _LOOPED:
+        return diagonal(matrix).sum(0)
+    return sum((matrix[i, i] for i in range(1, len(matrix))), matrix[0, 0])
 
 
 def outer(a: Float[Array, "m *lanes"], b: Float[Array, "n *lanes"]) -> Float[Array, "m n *lanes"]:
@@ -50,13 +59,13 @@ def matmul(a: Float[Array, "l m *lanes"], b: Float[Array, "m n *lanes"]) -> Floa
     return (a.swapaxes(0, 1)[:, :, None] * b[:, None]).sum(0)
 
 
-def solve(matrix: Float[Array, "n n *lanes"], rhs: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+def solve(matrix: Matrix, rhs: Vector) -> Vector:
     """Solve linear systems whose leading minors are not zero, as a monotone game's are.
 
     Small systems are eliminated without pivoting, so the caller must check the outcome.
     """
     n = len(matrix)
-    if n <= UNROLL:
+    if isinstance(matrix, list):
         return _solve_unrolled(matrix, rhs)
     if n > _LOOPED:
         return one_by_one(jnp.linalg.solve, rhs.shape[1:], matrix, rhs)
@@ -68,9 +77,9 @@ def solve(matrix: Float[Array, "n n *lanes"], rhs: Float[Array, "n *lanes"]) -> 
     return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, rhs[:, None]], 1))[:, n]
 
 
-def _solve_unrolled(matrix: Array, rhs: Array) -> Array:
+def _solve_unrolled(matrix: list[list[Array]], rhs: list[Array]) -> list[Array]:
     n = len(matrix)
-    rows = [[*(matrix[i, j] for j in range(n)), rhs[i]] for i in range(n)]
+    rows = [[*matrix[i], rhs[i]] for i in range(n)]
     reciprocals = []
     for k in range(n):
         reciprocals.append(1 / rows[k][k])
@@ -80,7 +89,7 @@ def _solve_unrolled(matrix: Array, rhs: Array) -> Array:
     x: dict[int, Array] = {}
     for k in reversed(range(n)):
         x[k] = sum((-rows[k][j] * x[j] for j in range(k + 1, n)), rows[k][n]) * reciprocals[k]
-    return jnp.stack([x[k] for k in range(n)])
+    return [x[k] for k in range(n)]
 
 
 @jax.custom_jvp
@@ -131,9 +140,6 @@ def largest_eigenvalue(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "*lan
     the exact first derivative, and a finite one where eigenvalues coincide.
     """
     eps = float(jnp.finfo(matrix.dtype).eps)
-
-    def trace(square: Array) -> Array:
-        return diagonal(square).sum(0)
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         density, _, power = carry

@@ -71,9 +71,20 @@ def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, " runs"]:
 
 def _blocks(key: Array, count: int) -> tuple[Array, Array]:
     """`count` blocks of 64 random bits for each key, as two words."""
-    data = jax.random.key_data(key)[None]
+    data = jax.random.key_data(key)
     counter = spread(jnp.arange(count, dtype=jnp.uint32), key.ndim)
-    return threefry((data[..., 0], data[..., 1]), (0 * counter, counter))
+    return threefry((data[..., 0][None], data[..., 1][None]), (0 * counter, counter))
+
+
+def _pairs(key: Array, n: int) -> tuple[Array, Array, Array]:
+    """The blocks for n variates as `(block, 1, *lanes)`, and a mask of the first of each block's two."""
+    # Without the barrier, XLA would run the cipher again inside every loop that reads its output.
+    high, low = lax.optimization_barrier(_blocks(key, math.ceil(n / 2)))
+    return high[:, None], low[:, None], spread(jnp.array([[True, False]]), key.ndim)
+
+
+def _rows(pairs: Array, n: int) -> Array:
+    return lax.optimization_barrier(pairs).reshape(-1, *pairs.shape[2:])[:n]
 
 
 def _centred(word: Array, bits: int, dtype: DTypeLike) -> Array:
@@ -84,8 +95,8 @@ def _centred(word: Array, bits: int, dtype: DTypeLike) -> Array:
 
 def uniform(key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, "n *lanes"]:
     """Uniform variates on (-1, 1), symmetric about zero and never zero, with 32 bits each."""
-    words = jnp.concatenate(_blocks(key, math.ceil(n / 2)))[:n]
-    return _centred(words, min(32, jnp.finfo(dtype).nmant), dtype)
+    high, low, first = _pairs(key, n)
+    return _rows(_centred(jnp.where(first, high, low), min(32, jnp.finfo(dtype).nmant), dtype), n)
 
 
 def normal(key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, "n *lanes"]:
@@ -93,10 +104,9 @@ def normal(key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, 
 
     The radius takes 40 bits and the angle 24, so the tails end at 7.5 standard deviations.
     """
-    high, low = _blocks(key, math.ceil(n / 2))
+    high, low, first = _pairs(key, n)
     tail = (high.astype(dtype) + ((low & 0xFF).astype(dtype) + 0.5) * 2.0**-8) * 2.0**-32
     radius = jnp.sqrt(-2 * elementary.log(tail))
-    turns = 2 * _centred(low, 24, dtype)  # quarter turns, from -2 to 2
-    cosine = elementary.sin_quarter_turns(1 - abs(turns))
-    sine = elementary.sin_quarter_turns(jnp.sign(turns) * (1 - abs(1 - abs(turns))))
-    return jnp.concatenate([radius * cosine, radius * sine])[:n]
+    # The angle wraps round with the integer, and the sine is the cosine a quarter turn earlier.
+    quarter_turns = 2 * _centred(jnp.where(first, low, low - (1 << 30)), 24, dtype)
+    return _rows(radius * elementary.sin_quarter_turns(1 - abs(quarter_turns)), n)

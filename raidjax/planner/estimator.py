@@ -4,9 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.features import Features
@@ -25,6 +23,10 @@ class Estimator(eqx.Module):
 
     selective: ClassVar[bool] = False
     """Whether so few probes are accepted that an engine should pick them out before it updates."""
+    additive: ClassVar[bool] = False
+    """Whether it offers `statistics` and `absorb`, with which an engine can work on one run in parallel."""
+    monotone: ClassVar[bool] = False
+    """Whether no probe ever lowers its information."""
 
     @abc.abstractmethod
     def init(self) -> Any:
@@ -35,8 +37,12 @@ class Estimator(eqx.Module):
         """The paper's δ: whether a probe is informative, judged by its last trial."""
 
     @abc.abstractmethod
-    def update(self, state: Any, observation: Observation) -> Any:
-        """Take in one probe. One that is not accepted changes nothing."""
+    def sample(self, observation: Observation) -> Any:
+        """The arrays that `update` needs of a probe: zeros, if the probe is not accepted."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, sample: Any) -> Any:
+        """Take in one probe."""
 
     @abc.abstractmethod
     def min_eigenvalue(self, state: Any) -> Float[Array, "*lanes"]:
@@ -50,10 +56,10 @@ class Estimator(eqx.Module):
         """Θ̂ for reports. It equals `state.theta` whenever there is any information."""
         return state.theta
 
-    def trajectory(self, state: Any, observations: Observation) -> tuple[Any, Any]:
-        """Take in a sequence of probes, whose two lane axes are (probe, run).
+    def statistics(self, sample: Any) -> Any:
+        """A sample's terms of the sums that determine the state. Only `additive` estimators have them."""
+        raise NotImplementedError
 
-        Returns the final state, and the states before each probe with the probe as their first axis.
-        """
-        in_turn = jax.tree.map(lambda array: jnp.moveaxis(array, -2, 0), observations)
-        return lax.scan(lambda state, observation: (self.update(state, observation), state), state, in_turn)
+    def absorb(self, state: Any, statistics: Any) -> Any:
+        """Take in many probes at once, from the sum of their `statistics`."""
+        raise NotImplementedError

@@ -59,6 +59,8 @@ class Task(eqx.Module):
     target: Float[Array, " n"]
     payment: Float[Array, " agents"]
     formula: Callable[..., Any] | None = eqx.field(default=None, static=True)
+    precision: str | None = eqx.field(default=None, static=True)
+    """The precision of random draws and Nash solves, where it is lower than that of everything else."""
 
     def payments(
         self, x: Float[Array, "n *lanes"], incentive: Float[Array, "n *lanes"]

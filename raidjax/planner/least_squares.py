@@ -7,7 +7,8 @@ from jax import Array
 from jaxtyping import Float
 
 from raidjax.numerics import linalg
-from raidjax.numerics.linalg import outer
+from raidjax.numerics.lanes import fill
+from raidjax.numerics.linalg import matmul, outer
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.policy import Observation
 
@@ -29,16 +30,22 @@ class LeastSquares(Estimator):
 
     prior_variance: Float[Array, ""]
 
+    additive = monotone = True
+
     def init(self) -> LeastSquaresState:
         return _state(self.initial, self.prior_variance * jnp.eye(self.features.count, dtype=self.initial.dtype))
 
     def screen(self, response: Array, interior: Array) -> Array:
         return interior
 
-    def update(self, state: LeastSquaresState, observation: Observation) -> LeastSquaresState:
+    def sample(self, observation: Observation) -> tuple[Array, Array]:
         accepted = self.accepts(observation)[None]
-        xi = jnp.where(accepted, self.features(observation.response[0]), 0)
-        miss = jnp.where(accepted, observation.incentive[0], 0) + (state.theta * xi[None]).sum(1)
+        xi = self.features(observation.response[0])
+        return jnp.where(accepted, xi, 0), jnp.where(accepted, observation.incentive[0], 0)
+
+    def update(self, state: LeastSquaresState, sample: tuple[Array, Array]) -> LeastSquaresState:
+        xi, incentive = sample
+        miss = incentive + (state.theta * xi[None]).sum(1)
         direction = (state.covariance * xi[:, None]).sum(0)
         gain = 1 / (1 + (xi * direction).sum(0, keepdims=True))
         # Multiplying by the gain last keeps S exactly symmetric.
@@ -46,9 +53,20 @@ class LeastSquares(Estimator):
             state.theta - outer(miss * gain, direction), state.covariance - outer(direction, direction) * gain[None]
         )
 
+    def statistics(self, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+        xi, incentive = sample
+        return outer(xi, xi), outer(incentive, xi)
+
+    def absorb(self, state: LeastSquaresState, statistics: tuple[Array, Array]) -> LeastSquaresState:
+        gram, moment = statistics
+        identity = fill(jnp.eye(len(gram), dtype=gram.dtype), gram.shape[2:])
+        covariance = matmul(linalg.inverse(identity + matmul(state.covariance, gram)), state.covariance)
+        covariance = (covariance + covariance.swapaxes(0, 1)) / 2
+        return _state(state.theta - matmul(moment + matmul(state.theta, gram), covariance), covariance)
+
     def min_eigenvalue(self, state: LeastSquaresState) -> Array:
         return 1 / linalg.largest_eigenvalue(state.covariance)
 
 
 def _state(theta: Array, covariance: Array) -> LeastSquaresState:
-    return LeastSquaresState(theta, covariance, 1 / linalg.diagonal(covariance).sum(0))
+    return LeastSquaresState(theta, covariance, 1 / linalg.trace(covariance))

@@ -39,7 +39,7 @@ class RepeatedSampling(Estimator):
 
     margin: Float[Array, ""]
 
-    selective = True
+    selective = additive = True
 
     def init(self) -> RepeatedSamplingState:
         square = jnp.zeros((self.features.count,) * 2, self.initial.dtype)
@@ -49,21 +49,30 @@ class RepeatedSampling(Estimator):
     def screen(self, response: Array, interior: Array) -> Array:
         return self.features.box.clearance(response) >= self.margin
 
-    def update(self, state: RepeatedSamplingState, observation: Observation) -> RepeatedSamplingState:
-        return self._solve(jax.tree.map(jnp.add, state.moments, self._moments(observation)))
+    def sample(self, observation: Observation) -> tuple[Array, ...]:
+        accepted = self.accepts(observation)
+        values = observation.incentive[0], *map(self.features, observation.response[:2])
+        return *(jnp.where(accepted[None], value, 0) for value in values), accepted.astype(values[0].dtype)
 
-    def trajectory(
-        self, state: RepeatedSamplingState, observations: Observation
-    ) -> tuple[RepeatedSamplingState, RepeatedSamplingState]:
-        # The moments are sums, so every prefix can be solved at once.
-        sums = jax.tree.map(
-            lambda before, terms: before[..., None, :] + jnp.cumsum(terms, -2),
-            state.moments,
-            self._moments(observations),
-        )
-        after = jax.tree.map(lambda array: jnp.moveaxis(array, -2, 0), self._solve(sums))
-        before = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), state, after)
-        return jax.tree.map(lambda array: array[-1], after), before
+    def statistics(self, sample: tuple[Array, ...]) -> Moments:
+        incentive, first, second, accepted = sample
+        return Moments(outer(incentive, second), outer(first, second), outer(second, second), accepted)
+
+    def update(self, state: RepeatedSamplingState, sample: tuple[Array, ...]) -> RepeatedSamplingState:
+        return self.absorb(state, self.statistics(sample))
+
+    def absorb(self, state: RepeatedSamplingState, statistics: Moments) -> RepeatedSamplingState:
+        moments = jax.tree.map(jnp.add, state.moments, statistics)
+        # B only grows, so once it is definite it needs no test.
+        known = state.information > 0
+        regular = lax.cond(known.all(), lambda: known, lambda: known | self._is_regular(moments))
+        cross, gram = _unless_singular(regular, moments.cross), _unless_singular(regular, moments.gram)
+        inverse = linalg.inverse(cross)
+        # λ_min(B^-½ UᵀU B^-½) = 1/λ_max(U⁻ᵀ B U⁻¹), and a largest eigenvalue survives bad scaling.
+        information = 1 / linalg.largest_eigenvalue(matmul(inverse.swapaxes(0, 1), matmul(gram, inverse)))
+        regular &= information > 0
+        theta = jnp.where(regular[None, None], -matmul(moments.incentive, inverse), fill(self.initial, regular.shape))
+        return RepeatedSamplingState(theta, jnp.where(regular, information, 0), moments)
 
     def estimate(self, state: RepeatedSamplingState) -> Array:
         def minimum_norm(singular: Array, incentive: Array, cross: Array, theta: Array) -> Array:
@@ -77,25 +86,8 @@ class RepeatedSampling(Estimator):
         inverse = linalg.inverse(_unless_singular(regular, state.moments.gram))
         return jnp.where(regular, 1 / linalg.largest_eigenvalue(inverse), 0)
 
-    def _moments(self, observation: Observation) -> Moments:
-        accepted = self.accepts(observation)
-        incentive, first, second = (
-            jnp.where(accepted[None], value, 0)
-            for value in (observation.incentive[0], *map(self.features, observation.response[:2]))
-        )
-        return Moments(
-            outer(incentive, second), outer(first, second), outer(second, second), accepted.astype(second.dtype)
-        )
-
-    def _solve(self, moments: Moments) -> RepeatedSamplingState:
-        regular = (moments.samples >= self.features.count) & linalg.is_definite(moments.gram)
-        cross, gram = _unless_singular(regular, moments.cross), _unless_singular(regular, moments.gram)
-        inverse = linalg.inverse(cross)
-        # λ_min(B^-½ UᵀU B^-½) = 1/λ_max(U⁻ᵀ B U⁻¹), and a largest eigenvalue survives bad scaling.
-        information = 1 / linalg.largest_eigenvalue(matmul(inverse.swapaxes(0, 1), matmul(gram, inverse)))
-        regular &= information > 0
-        theta = jnp.where(regular[None, None], -matmul(moments.incentive, inverse), fill(self.initial, regular.shape))
-        return RepeatedSamplingState(theta, jnp.where(regular, information, 0), moments)
+    def _is_regular(self, moments: Moments) -> Array:
+        return (moments.samples >= self.features.count) & linalg.is_definite(moments.gram)
 
 
 def _unless_singular(regular: Array, matrix: Array) -> Array:

@@ -56,7 +56,7 @@ class Switching(Policy):
         """Draw a probing incentive for each key."""
         n, lanes, dtype = task.box.n, key.ndim, task.target.dtype
         mean, variance = jnp.asarray(self.probe_mean, dtype), jnp.asarray(self.probe_variance, dtype)
-        z = random.normal(key, n, dtype)
+        z = random.normal(key, n, task.precision or dtype).astype(dtype)
         if variance.ndim == 2:
             z = total(spread(jnp.linalg.cholesky(variance).T, lanes) * z[:, None])
         else:
@@ -77,7 +77,8 @@ class Switching(Policy):
         return state, Request(incentive, jnp.where(probing, self.max_trials, 1), probing, hold)
 
     def tell(self, state: State, observation: Observation, task: Task) -> State:
-        return self.estimator(task.box).update(state, observation)
+        estimator = self.estimator(task.box)
+        return estimator.update(state, estimator.sample(observation))
 
     def accepts(self, observation: Observation, task: Task) -> Array:
         return self.estimator(task.box).accepts(observation)

@@ -1,5 +1,6 @@
 """Warnings about a study: before it starts, and once its numbers are in."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -43,6 +44,8 @@ def prepare(experiment: Experiment) -> Environment:
         raise InputError(
             f"the game's costs have no finite derivative at the target {show(target)}; check game.lower and game.upper"
         )
+    if experiment.run.precision == "float32":
+        return dataclasses.replace(environment, task=dataclasses.replace(environment.task, precision="float32"))
     return environment
 
 

@@ -17,7 +17,7 @@ from raidjax.numerics.lanes import fill
 from raidjax.planner.goal import Task
 from raidjax.planner.policy import Observation
 from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.noise import Noise
+from raidjax.simulation.noise import Distribution, Noise
 from raidjax.simulation.optimum import complete
 
 
@@ -105,21 +105,23 @@ class Environment(eqx.Module):
         """What the planner sees of the probe that has `index` probes before it."""
         seen = [incentive] * len(trials)
         if (noise := self.noise.measurement) is not None:
-            seen = [
-                incentive + noise.sample(stream.key(index), len(incentive), incentive.dtype)
-                for stream in draws.measurement
-            ]
+            seen = [incentive + self._sample(noise, stream.key(index), incentive) for stream in draws.measurement]
         together = jax.tree.map(lambda *arrays: jnp.stack(arrays), *trials)
         return Observation(together.x, jnp.stack(seen), together.interior, together.converged)
 
     def _shocks(self, incentive: Array, keys: Sequence[Array]) -> list[Array]:
         assert self.noise.endogenous is not None
-        return [self.noise.endogenous.sample(key, len(incentive), incentive.dtype) for key in keys]
+        return [self._sample(self.noise.endogenous, key, incentive) for key in keys]
+
+    def _sample(self, noise: Distribution, key: Array, like: Array) -> Array:
+        return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)
 
     def _solve(self, incentives: Sequence[Array]) -> list[Equilibrium]:
         """Solve several problems as one more lane axis, so that the solver is compiled once."""
-        solved = respond(self.game, jnp.stack(incentives, 1), self.task.target, max_steps=self.max_steps)
+        dtype = incentives[0].dtype
+        stacked = jnp.stack(incentives, 1).astype(self.task.precision or dtype)
+        solved = respond(self.game, stacked, self.task.target, max_steps=self.max_steps)
         return [
-            Equilibrium(solved.x[:, k], solved.active[:, k], *(field[k] for field in solved[2:]))
+            Equilibrium(solved.x[:, k].astype(dtype), solved.active[:, k], *(field[k] for field in solved[2:]))
             for k in range(len(incentives))
         ]

@@ -8,7 +8,7 @@ import numpy as np
 from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.numerics.box import Box
-from raidjax.numerics.settings import Settings, setting, traced, wholes
+from raidjax.numerics.settings import Settings, one_of, setting, traced, wholes
 from raidjax.planner.goal import Goal
 from raidjax.planner.policy import Policy
 from raidjax.planner.raid import Raid
@@ -20,13 +20,18 @@ MAX_HORIZON = 10**15
 
 
 class Run(Settings):
-    """The size of a study. The arguments of `simulate` take precedence."""
+    """The size of a study. The arguments of `simulate` take precedence.
+
+    With `precision = "float32"` the random draws and the Nash solves are in single precision. The
+    estimator, the sums and the clock keep 64 bits, since they fail without them.
+    """
 
     table = "run"
 
     runs: int = setting(wholes(1, 10**9), 64, static=True)
     horizon: int = setting(wholes(1, MAX_HORIZON), 10**5, static=True)
     seed: int = setting(wholes(0, 2**63 - 1), 0, static=True)
+    precision: str = setting(one_of(["float64", "float32"]), "float64", static=True)
 
 
 class Experiment(Settings):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from raidjax.numerics.lanes import spread, total
+from raidjax.numerics.lanes import running, spread, total
 from raidjax.simulation.environment import Draws, Environment, Score
 from raidjax.simulation.records import Tally
 
@@ -39,13 +39,7 @@ def idle_rounds(due: Int[Array, "states runs"], probes: Int[Array, "states runs"
     The probe that follows `probes` others and i exploiting rounds falls in round probes + i + 1. That
     is its `due` round, or as soon after as can be, so the count is a running maximum.
     """
-    running, reach = jnp.maximum(due - probes - 1, idle[None]), 1
-    while reach < len(due):  # XLA's own cumulative maximum is far slower on a CPU
-        running, reach = (
-            jnp.maximum(running, lax.pad(running, jnp.zeros((), due.dtype), [(reach, -reach, 0), (0, 0, 0)])),
-            2 * reach,
-        )
-    return running
+    return running(jnp.maximum, jnp.maximum(due - probes - 1, idle[None]))
 
 
 def play(
@@ -70,8 +64,8 @@ def _extrapolate(
     """
     q, m = len(sample), rounds.astype(sample.dtype)
     if q == 1:
-        return jnp.where(m > 0, m * sample[0], 0).sum(0), 0.0
+        return total(jnp.where(m > 0, m * sample[0], 0)), 0.0
     mean, unseen = total(sample) / q, jnp.maximum(m - q, 0)
     seen = total(jnp.where(spread(jnp.arange(q), 2) < rounds[None], sample, 0))
     variance = total((sample - mean[None]) ** 2) / (q - 1) * unseen * m / q
-    return (seen + jnp.where(unseen > 0, unseen * mean, 0)).sum(0), jnp.where(unseen > 0, variance, 0).sum(0)
+    return total(seen + jnp.where(unseen > 0, unseen * mean, 0)), total(jnp.where(unseen > 0, variance, 0))

@@ -15,7 +15,8 @@ from raidjax.simulation import diagnostics, skipping, stepwise
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.records import Study, pad_times
 from raidjax.simulation.result import assemble
-from raidjax.simulation.tiles import ENGINES, run_tiles
+from raidjax.simulation.segments import ENGINES
+from raidjax.simulation.tiles import run_tiles
 
 MAX_TRACE_BYTES = 2**32
 _TIMES_PER_DECADE = 10

@@ -12,19 +12,21 @@ stages, each of them done for the whole block and every run of a tile at once:
 Time is O(probes), and memory does not depend on the horizon.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int, Key
 
-from raidjax.numerics.lanes import fill
+from raidjax.numerics.lanes import every, fill, running, total
 from raidjax.planner.policy import Observation, Policy, State
 from raidjax.planner.switching import Switching
-from raidjax.simulation import phases
+from raidjax.simulation import phases, updates
 from raidjax.simulation.environment import Draws, Score
 from raidjax.simulation.records import NEVER, Records, Study, Tally, choose, measure
+from raidjax.simulation.updates import shift
 
 
 class Shape(NamedTuple):
@@ -32,8 +34,12 @@ class Shape(NamedTuple):
 
     block: int
     """Probes drawn at once, in each run."""
+    pieces: int
+    """A selective estimator's block is large, and is screened in this many pieces that fit in the cache."""
     chunk: int
     """Updates made at once: the whole block, unless the estimator is selective."""
+    stretches: int
+    """Parts of a chunk that are updated side by side, as lanes."""
     blocks: int
     """Blocks between two returns to the host."""
 
@@ -69,8 +75,15 @@ def start(study: Study, keys: Key[Array, " runs"]) -> Tile:
     return Tile(Position(state, zero, zero, tally, zero + NEVER), Records.empty(study, len(keys)))
 
 
-def advance(study: Study, keys: Key[Array, " runs"], tile: Tile, shape: Shape) -> tuple[Tile, None]:
-    """Play `shape.blocks` blocks, or fewer if every run has then been recorded in full."""
+def draw(study: Study, keys: Key[Array, " runs"], probes: Int[Array, " runs"], shape: Shape) -> Any:
+    """Stage 1 of the `shape.blocks` blocks that follow so many `probes`. It needs no state, so it can run ahead."""
+    draws = Draws.of(keys, study.policy.max_trials)
+    earlier = probes[None, None] + jnp.arange(shape.blocks * shape.block).reshape(shape.blocks, -1, 1)
+    return lax.map(lambda earlier: _draw_block(study, draws, earlier, shape), earlier)
+
+
+def advance(study: Study, keys: Key[Array, " runs"], tile: Tile, shape: Shape, drawn: Any = None) -> tuple[Tile, None]:
+    """Play `shape.blocks` blocks, or fewer if every run has then been recorded in full. They may be `drawn` already."""
     draws = Draws.of(keys, study.policy.max_trials)
 
     def unfinished(records: Records) -> Bool[Array, " runs"]:
@@ -78,7 +91,7 @@ def advance(study: Study, keys: Key[Array, " runs"], tile: Tile, shape: Shape) -
 
     def next_block(carry: tuple[Tile, Array]) -> tuple[Tile, Array]:
         before, count = carry
-        after = _play_block(study, draws, before, shape)
+        after = _play_block(study, draws, before, shape, jax.tree.map(lambda array: array[count], drawn))
         return Tile(choose(unfinished(after.records), after.positions, before.positions), after.records), count + 1
 
     return lax.while_loop(
@@ -87,7 +100,7 @@ def advance(study: Study, keys: Key[Array, " runs"], tile: Tile, shape: Shape) -
 
 
 class _Block(NamedTuple):
-    """The scores of a block of probes."""
+    """The scores of a block of probes, in any order."""
 
     numbers: Int[Array, "block runs"]
     """Each probe's place in its run, from 1."""
@@ -96,107 +109,145 @@ class _Block(NamedTuple):
     def tally(self, probes: Int[Array, " runs"] | None = None) -> Tally:
         """The sum over the block, up to probe number `probes` if that is given."""
         counted = True if probes is None else self.numbers <= probes[None]
-        gap = jnp.where(counted, self.score.gap, 0).astype(float)
-        return Tally((gap**2).sum(0), gap.sum(0), solver_failures=(counted & self.score.failed).sum(0, float))
+        gap, failed = (jnp.where(counted, array.reshape(self.numbers.shape), 0).astype(float) for array in self.score)
+        return Tally(total(gap**2), total(gap), solver_failures=total(failed))
 
 
-def _play_block(study: Study, draws: Draws, tile: Tile, shape: Shape) -> Tile:
-    environment, policy, task = study.environment, study.policy, study.environment.task
-    assert isinstance(policy, Switching)
-    estimator = policy.estimator(task.box)
+class _Chunk(NamedTuple):
+    """The probes of a block that the estimator is shown."""
+
+    numbers: Int[Array, "chunk runs"]
+    """Their places in their runs, in order. The other arrays are arranged in stretches."""
+    places: Int[Array, "step lane"]
+    samples: Any
+    counts: tuple[Array, Array, Array]
+    """For each: whether it was informative, whether it touched the boundary even so, and its failed repeats."""
+
+    @classmethod
+    def of(cls, study: Study, numbers: Array, places: Array, observations: Observation, real: Array) -> "_Chunk":
+        """Prepare the observations that are `real`, and blank the rest."""
+        estimator = _policy(study).estimator(study.environment.task.box)
+        failures = (real[None] & ~observations.valid[1:]).sum(0, jnp.int32)
+        observations = observations._replace(valid=observations.valid & real[None])
+        used = estimator.accepts(observations)
+        samples = lax.optimization_barrier(estimator.sample(observations))
+        return cls(numbers, places, samples, (used, used & ~every(observations.interior), failures))
+
+    def tally(self, probes: Int[Array, " runs"] | None = None) -> Tally:
+        """The sum over the chunk, up to probe number `probes` if that is given."""
+        places, *counts = (array.reshape(self.numbers.shape) for array in (self.places, *self.counts))
+        counted = True if probes is None else places <= probes[None]
+        used, contacts, failures = (total(jnp.where(counted, count, 0).astype(float)) for count in counts)
+        return Tally(informative_probes=used, boundary_contacts=contacts, solver_failures=failures)
+
+
+def _policy(study: Study) -> Switching:
+    return cast(Switching, study.policy)
+
+
+def _play_block(study: Study, draws: Draws, tile: Tile, shape: Shape, drawn: tuple[_Block, _Chunk] | None) -> Tile:
+    estimator = _policy(study).estimator(study.environment.task.box)
     earlier = tile.positions.probes[None] + jnp.arange(shape.block)[:, None]
-    incentive = policy.probe(draws.policy.key(earlier), task)
-
-    if not estimator.selective:
-        trials, score = environment.play(incentive, [stream.key(earlier) for stream in draws.endogenous])
-        block = _Block(earlier + 1, score)
-        observations = environment.observe(incentive, trials, draws, earlier)
-        tile = _play_chunk(study, draws, tile, block, block.numbers, observations, jnp.ones(earlier.shape, bool))
+    if estimator.selective:
+        block, tile = _play_selected(study, draws, tile, earlier, shape)
     else:
-        # Only the trials that score a probe and screen it are needed for all. The few that pass are played again.
-        (_, last), score = environment.play(incentive, [draws.endogenous[k].key(earlier) for k in (0, -1)])
-        block = _Block(earlier + 1, score)
-        passed = _running_count(estimator.screen(last.x, last.interior) | ~last.converged)
-
-        def next_chunk(carry: tuple[Tile, Array]) -> tuple[Tile, Array]:
-            tile, done = carry
-            ranks = done + 1 + jnp.arange(shape.chunk, dtype=passed.dtype)[:, None]
-            # Once a run has no more, the block's last probe pads the chunk and is ignored.
-            index = earlier[:1] + (passed[:-1, None] < ranks[None]).sum(0, passed.dtype)
-            incentive = policy.probe(draws.policy.key(index), task)
-            trials = environment.replay(incentive, [stream.key(index) for stream in draws.endogenous])
-            observations = environment.observe(incentive, trials, draws, index)
-            return _play_chunk(
-                study, draws, tile, block, index + 1, observations, ranks <= passed[-1:]
-            ), done + shape.chunk
-
-        tile, _ = lax.while_loop(
-            lambda c: (c[0].positions.probes < block.numbers[-1]).any(), next_chunk, (tile, jnp.int32(0))
-        )
+        block, chunk = drawn or _draw_block(study, draws, earlier, shape)
+        in_full = functools.partial(_play_chunk, study, draws, tile, block, chunk)
+        if shape.stretches > 1 and estimator.monotone:
+            burning, summed = _sum_burn_in(study, tile, chunk)
+            tile = lax.cond(burning, lambda: summed, in_full)
+        else:
+            tile = in_full()
     return Tile(tile.positions._replace(tally=tile.positions.tally.plus(block.tally())), tile.records)
 
 
-def _running_count(flags: Bool[Array, "block runs"]) -> Int[Array, "block runs"]:
-    return jnp.cumsum(flags.astype(jnp.int32), 0, jnp.int32)
+def _draw_block(study: Study, draws: Draws, earlier: Array, shape: Shape) -> tuple[_Block, _Chunk]:
+    """Play every trial of a block of probes. `earlier` counts the probes before each."""
+    environment = study.environment
+    index, copies = updates.arrange(earlier, shape.stretches), updates.copies(draws, shape.stretches)
+    incentive = _policy(study).probe(copies.policy.key(index), environment.task)
+    trials, score = environment.play(incentive, [stream.key(index) for stream in copies.endogenous])
+    observations = environment.observe(incentive, trials, copies, index)
+    block = _Block(index.reshape(earlier.shape) + 1, score)
+    return block, _Chunk.of(study, earlier + 1, index + 1, observations, jnp.ones(index.shape, bool))
 
 
-def _play_chunk(
-    study: Study,
-    draws: Draws,
-    tile: Tile,
-    block: _Block,
-    numbers: Int[Array, "chunk runs"],
-    observations: Observation,
-    real: Bool[Array, "chunk runs"],
-) -> Tile:
-    """Go on to probe `numbers[-1]`, updating at each of `numbers`. The caller adds the block's own scores."""
-    environment, policy, task = study.environment, study.policy, study.environment.task
-    assert isinstance(policy, Switching)
-    estimator, (position, records) = policy.estimator(task.box), tile
-    failures = (real[None] & ~observations.valid[1:]).sum(0, float)
-    observations = observations._replace(valid=observations.valid & real[None])
-    used = estimator.accepts(observations)
-    final, states = estimator.trajectory(position.state, observations)
+def _play_selected(study: Study, draws: Draws, tile: Tile, earlier: Array, shape: Shape) -> tuple[_Block, Tile]:
+    """Play only the trials that score a probe and screen it, and then in full the few probes that pass."""
+    environment, policy, task = study.environment, _policy(study), study.environment.task
 
-    # State j is made by probe born[j], has one phase of exploitation, and lasts until probe numbers[j].
-    born = _shift(position.probes, numbers)
-    idle = phases.idle_rounds(policy.schedule.due(states.information), born, position.idle)
-    idle_before = _shift(position.idle, idle)
-    incentive = policy.exploit(jnp.moveaxis(states.theta, 0, -2), task).astype(task.target.dtype)
+    copies = updates.copies(draws, shape.stretches)
+
+    def screen(index: Array) -> tuple[Score, Array]:
+        incentive = policy.probe(copies.policy.key(index), task)
+        (_, last), score = environment.play(incentive, [copies.endogenous[k].key(index) for k in (0, -1)])
+        return score, policy.estimator(task.box).screen(last.x, last.interior) | ~last.converged
+
+    score, passes = lax.map(screen, earlier.reshape(shape.pieces, -1, shape.stretches * earlier.shape[1]))
+    block, passed = _Block(earlier + 1, score), running(jnp.add, passes.reshape(earlier.shape).astype(jnp.int16))
+
+    def next_chunk(carry: tuple[Tile, Array]) -> tuple[Tile, Array]:
+        tile, done = carry
+        ranks = done + 1 + jnp.arange(shape.chunk, dtype=passed.dtype)
+        # Once a run has no more, the block's last probe pads the chunk and is ignored.
+        chosen = earlier[:1] + jax.vmap(jnp.searchsorted, (1, None), 1)(passed[:-1], ranks)
+        index, real = (updates.arrange(rows, shape.stretches) for rows in (chosen, ranks[:, None] <= passed[-1:]))
+        incentive = policy.probe(copies.policy.key(index), task)
+        trials = environment.replay(incentive, [stream.key(index) for stream in copies.endogenous])
+        chunk = _Chunk.of(study, chosen + 1, index + 1, environment.observe(incentive, trials, copies, index), real)
+        return _play_chunk(study, draws, tile, block, chunk), done + shape.chunk
+
+    def unfinished(carry: tuple[Tile, Array]) -> Array:
+        return (carry[0].positions.probes < block.numbers[-1]).any()
+
+    return block, lax.while_loop(unfinished, next_chunk, (tile, jnp.int16(0)))[0]
+
+
+def _sum_burn_in(study: Study, tile: Tile, chunk: _Chunk) -> tuple[Array, Tile]:
+    """Take in a chunk as one sum. Also says whether that is right: no run exploits in it, or has a record due."""
+    policy, (position, records) = _policy(study), tile
+    estimator, t = policy.estimator(study.environment.task.box), position.probes + position.idle
+
+    def attempt() -> tuple[Array, State]:
+        sums = updates.sums(estimator, chunk.samples, len(t))
+        state = estimator.absorb(position.state, jax.tree.map(total, sums))
+        return policy.schedule.probes(state.information, t + 1).all(), state
+
+    # The information grows about as the probes do, which tells whether the attempt is worth making.
+    expected = position.state.information * (chunk.numbers[-1] / jnp.maximum(position.probes, 1))
+    hopeful = policy.schedule.probes(expected, t + 1) & (records.next_time(study) >= chunk.numbers[-1] + position.idle)
+    burning, state = lax.cond(hopeful.all(), attempt, lambda: (jnp.bool_(False), position.state))
+    summed = position._replace(state=state, probes=chunk.numbers[-1], tally=position.tally.plus(chunk.tally()))
+    return burning, Tile(summed, records)
+
+
+def _play_chunk(study: Study, draws: Draws, tile: Tile, block: _Block, chunk: _Chunk) -> Tile:
+    """Go on to the chunk's last probe, through every phase and record. The caller adds the block's own scores."""
+    environment, policy, task = study.environment, _policy(study), study.environment.task
+    position, records = tile
+    final, history = updates.follow(policy.estimator(task.box), position.state, chunk.samples)
+
+    # State j is made by probe born[j], has one phase of exploitation, and lasts until probe chunk.numbers[j].
+    born = shift(position.probes, chunk.numbers)
+    due = policy.schedule.due(history.of(lambda state: state.information))
+    idle = phases.idle_rounds(due, born, position.idle)
+    idle_before = shift(position.idle, idle)
+    incentive = history.of(lambda state: policy.exploit(state.theta, task))
     held = phases.play(environment, draws, incentive, born + idle_before, idle - idle_before)
-    first = jnp.minimum(
-        position.first_exploitation, jnp.where((held.length > 0) & (born > 0), held.after + 1, NEVER).min(0)
-    )
-
-    def updates(counted: Any) -> Tally:
-        return Tally(
-            informative_probes=(counted & used).sum(0, float),
-            boundary_contacts=(counted & used & ~observations.interior.all(0)).sum(0, float),
-            solver_failures=jnp.where(counted, failures, 0).sum(0),
-        )
+    beginnings = jnp.where((held.length > 0) & (born > 0), held.after + 1, NEVER)
+    first = jnp.minimum(position.first_exploitation, beginnings.min(0))
 
     def reached(records: Records) -> Bool[Array, " runs"]:
-        return records.next_time(study) < jnp.minimum(numbers[-1] + idle[-1], NEVER)
+        return records.next_time(study) < jnp.minimum(chunk.numbers[-1] + idle[-1], NEVER)
 
     def record(records: Records) -> Records:
         t = records.next_time(study)
         j = (held.after[1:] <= t[None]).sum(0)
-        state, probes_then, idle_then = jax.tree.map(lambda array: _pick(array, j), (states, born, idle))
-        probes = jnp.maximum(probes_then, t - idle_then)
-        tally = position.tally.plus(block.tally(probes), held.tally(t), updates(numbers <= probes[None]))
-        report = policy.report(state, task, study.eigenvalue)
+        probes = jnp.take_along_axis(jnp.maximum(born, t[None] - idle), j[None], 0)[0]
+        tally = position.tally.plus(block.tally(probes), held.tally(t), chunk.tally(probes))
+        report = policy.report(history.pick(j), task, study.eigenvalue)
         return records.write(*measure(study, report, t, probes, tally, first), reached(records))
 
     records = lax.while_loop(lambda records: reached(records).any(), record, records)
-    return Tile(
-        Position(final, numbers[-1], idle[-1], position.tally.plus(held.tally(), updates(True)), first), records
-    )
-
-
-def _shift(first: Array, rows: Array) -> Array:
-    return jnp.concatenate([first[None], rows[:-1]])
-
-
-def _pick(history: Array, j: Int[Array, " runs"]) -> Array:
-    """Entry j of each run's history."""
-    return jax.vmap(lambda own, index: lax.dynamic_index_in_dim(own, index, keepdims=False), -1, -1)(history, j)
+    tally = position.tally.plus(held.tally(), chunk.tally())
+    return Tile(Position(final, chunk.numbers[-1], idle[-1], tally, first), records)

@@ -1,9 +1,7 @@
 """Cutting a study into tiles of runs, and running them on every core."""
 
-import dataclasses
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -12,90 +10,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from raidjax.games.search import NEWTON_STEPS
-from raidjax.numerics.precision import float64, kernel
-from raidjax.numerics.random import run_keys
-from raidjax.simulation import skipping, stepwise
+from raidjax.numerics.precision import float64
+from raidjax.simulation import segments, stepwise
+from raidjax.simulation.plan import Plan, cores
 from raidjax.simulation.records import NEVER, Curves, Study
-
-ENGINES = {"skipping": skipping, "stepwise": stepwise}
 
 Arrays = dict[str, np.ndarray]
 """Result variables by name, with the runs first."""
 
 
-def cores() -> int:
-    """The processors that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The static choices of a study: a new plan is a new compilation."""
-
-    engine: str
-    width: int
-    """Runs in a tile."""
-    shape: skipping.Shape | None
-
-    @classmethod
-    def of(cls, study: Study, engine: str, runs: int) -> "Plan":
-        """Size the tiles so that the estimator's matrices stay in a core's cache."""
-        n, features = study.environment.theta.shape
-        widest = int(np.clip(2 ** int(math.log2(2**15 / features**2)), 1, 32))
-        width = min(widest, 2 ** math.ceil(math.log2(math.ceil(runs / cores()))))
-        if engine == "stepwise":
-            return cls(engine, width, None)
-        selective = study.policy.estimator(study.environment.task.box).selective  # type: ignore[attr-defined]
-        block, chunk = (1024, 16) if selective else (64, 64)
-        work = block * width * (features**2 + n**3 + 400)
-        return cls(engine, width, skipping.Shape(block, chunk, max(1, 10**9 // work)))
-
-
-def _start(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Any]:
-    keys = run_keys(seed, first + jax.numpy.arange(plan.width))
-    return keys, ENGINES[plan.engine].start(study, keys)
-
-
-def _advance(study: Study, keys: Any, tile: Any, plan: Plan) -> tuple[Any, Any]:
-    return (
-        stepwise.advance(study, keys, tile) if plan.shape is None else skipping.advance(study, keys, tile, plan.shape)
-    )
-
-
-def _failed(tile: Any) -> bool:
-    return bool(
-        np.any(np.asarray(tile.positions.tally.solver_failures))
-        or np.any(np.asarray(tile.records.finals.solver_failures))
-    )
-
-
 def run_tile(study: Study, plan: Plan, seed: int, first: int, report: Callable[[Any], None]) -> Arrays:
     """Run the tile that begins with run `first`. `report` sees it after every segment, and may raise."""
-    times = np.asarray(study.times)
-    count = int((times < NEVER).sum())
-    # Newton alone solves most games, and compiles in half the time. The safeguard joins when it fails.
-    hasty = dataclasses.replace(study.environment, max_steps=min(NEWTON_STEPS, study.environment.max_steps))
-    current, segments = dataclasses.replace(study, environment=hasty), []
+    count, traced = int((np.asarray(study.times) < NEVER).sum()), []
     with float64():
-        advance = functools.partial(kernel(_advance, "plan"), plan=plan)
-        keys, tile = kernel(_start, "plan")(current, np.uint64(seed), first, plan=plan)
-        while np.asarray(tile.records.filled).min() < count:
-            moved, rounds = advance(current, keys, tile)
-            if current is not study and _failed(moved):
-                current = study
-                continue
+        keys, tile = segments.start(study, plan, seed, first)
+        for moved, rounds in segments.play(study, plan, keys, tile):
             if rounds is not None:
-                segments.append([np.asarray(array)[:, : int(moved.t) - int(tile.t)] for array in rounds])
+                traced.append([np.asarray(array)[:, : int(moved.t) - int(tile.t)] for array in rounds])
             tile = moved
             report(tile)
     curves = np.asarray(tile.records.curves)[:, :count]
     arrays = {name: curves[..., i] for i, name in enumerate(Curves._fields)}
     arrays |= {name: np.moveaxis(np.asarray(array), -1, 0) for name, array in tile.records.finals._asdict().items()}
-    if segments:
-        arrays |= {
-            name: np.concatenate(parts, 1) for name, *parts in zip(stepwise.Round._fields, *segments, strict=True)
-        }
+    if traced:
+        arrays |= {name: np.concatenate(parts, 1) for name, *parts in zip(stepwise.Round._fields, *traced, strict=True)}
     return arrays
 
 

@@ -1,0 +1,1 @@
+"""Benchmarks and long statistical studies. Run them with `python -m benchmarks`."""

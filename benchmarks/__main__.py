@@ -1,0 +1,22 @@
+"""Run the benchmarks on whatever device JAX finds, and print their tables."""
+
+import argparse
+import importlib
+import warnings
+
+import raidjax as rx
+from benchmarks.measure import machine
+
+TIMINGS = ["speed", "stages", "scale", "precision"]
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(TIMINGS)}; all of them by default")
+names = parser.parse_args().names or TIMINGS
+if unknown := set(names) - set(TIMINGS):
+    parser.error(f"there is no benchmark called {unknown.pop()}")
+warnings.simplefilter("ignore", rx.RaidWarning)
+print(machine())
+for name in names:
+    module = importlib.import_module(f"benchmarks.{name}")
+    print(f"\n## {name}\n\n{module.__doc__}")
+    module.main()

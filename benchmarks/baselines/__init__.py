@@ -1,0 +1,1 @@
+"""What a user might write instead of raidjax, each fixed to the cubic game."""

@@ -1,0 +1,59 @@
+"""Time, compilation and peak memory against runs, horizon and size. Each case is a process of its own."""
+
+import json
+import math
+import resource
+import sys
+import warnings
+
+import numpy as np
+
+import raidjax as rx
+from benchmarks.measure import python, table, timed
+
+RUNS = [(3, 2, runs, 10**6) for runs in (10, 1000, 10**5)]
+HORIZONS = [(3, 2, 64, 10**power) for power in (6, 9, 12)]
+SIZES = [(2, 2, 64, 10**5), (5, 2, 64, 30_000), (10, 2, 64, 4000), (20, 2, 16, 4000), (100, 1, 16, 2000)]
+
+
+def random_game(n, degree):
+    """A monotone game with every coupling present, whose probes are mostly informative and never stop."""
+    rng = np.random.default_rng(n)
+    theta = rng.normal(size=(n, math.comb(n + degree, n))) / (4 * n)
+    theta[:, 1 : n + 1] += 4 * np.eye(n)
+    policy = {"degree": degree, "probe_variance": 1.5, "threshold_scale": 0.1}
+    return rx.Experiment(rx.Game.from_theta(theta, -1, 1), {"target": 0.2}, {"measurement": {"variance": 0.1}}, policy)
+
+
+def case(n, degree, runs, horizon):
+    experiment = random_game(n, degree)
+    if n == 3:
+        experiment = rx.load("cubic", {"policy.threshold_scale": 1e-3 if horizon == 10**6 else 1e-4})
+    cold, _ = timed(lambda: rx.simulate(experiment, min(runs, 1000), 2))
+    seconds, result = timed(lambda: rx.simulate(experiment, runs, horizon))
+    assert not result.solver_failures.any()
+    probes = float(result.probes[:, -1].sum())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    features, each = result.sizes["feature"], seconds / probes * 1e9
+    return [
+        n,
+        features,
+        f"{runs:,}",
+        float(horizon),
+        probes,
+        cold,
+        seconds,
+        round(each),
+        each / (features**2 + n**3),
+        peak,
+    ]
+
+
+def main():
+    header = ["n", "D", "runs", "horizon", "probes", "cold, s", "warm, s", "ns a probe", "over D² + n³", "peak GB"]
+    table(header, (json.loads(python("-m", __name__, *sizes)) for sizes in RUNS + HORIZONS + SIZES))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", rx.RaidWarning)
+    print(json.dumps(case(*map(int, sys.argv[1:]))))

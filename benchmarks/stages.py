@@ -1,0 +1,73 @@
+"""Where the time of a probe goes: the skipping engine's stages, each compiled and timed alone on one thread."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+import raidjax as rx
+from benchmarks.measure import alternate, table
+from raidjax.numerics.precision import kernel
+from raidjax.planner.policy import Observation
+from raidjax.simulation import diagnostics, phases, segments, updates
+from raidjax.simulation.environment import Draws
+from raidjax.simulation.plan import Plan
+from raidjax.simulation.records import Study, pad_times
+
+
+def stages(study, keys, plan):
+    """Each stage as a function of the last one's output, for one block."""
+    environment, policy, task = study.environment, study.policy, study.environment.task
+    draws, estimator = Draws.of(keys, 1), policy.estimator(task.box)
+    state = segments.advance(study, keys, segments.ENGINES["skipping"].start(study, keys), None, plan)[
+        0
+    ].positions.state
+
+    def draw(index):
+        noise = environment.noise.measurement.sample(draws.measurement[0].key(index), task.box.n, float)
+        return policy.probe(draws.policy.key(index), task), noise
+
+    def solve(drawn):
+        (trial,), score = environment.play(drawn[0], [keys])
+        return trial, score, drawn[0] + drawn[1]
+
+    def update(solved):
+        trial, _, seen = solved
+        observation = Observation(trial.x[None], seen[None], trial.interior[None], trial.converged[None])
+        history = updates.follow(estimator, state, lax.optimization_barrier(estimator.sample(observation)))[1]
+        return history.of(lambda state: state.information), history.of(lambda state: policy.exploit(state.theta, task))
+
+    def clock(updated):
+        due = policy.schedule.due(updated[0])
+        idle = phases.idle_rounds(due, jnp.arange(len(due))[:, None], 0 * due[0])
+        return updated[1], idle, idle - updates.shift(0 * due[0], idle)
+
+    def hold(timed):
+        return phases.play(environment, draws, *timed).tally()
+
+    return {"draws": draw, "solve": solve, "update": update, "clock": clock, "solve for the held incentive": hold}
+
+
+def repeat(inputs, stage, count):
+    """Run a stage many times over. The barrier keeps XLA from noticing that once would do."""
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(stage, inputs))
+    return lax.fori_loop(0, count, lambda i, _: stage(lax.optimization_barrier((i, inputs))[1]), blank)
+
+
+def main():
+    experiment = rx.load("cubic")
+    with jax.enable_x64(True):
+        study = jax.device_put(Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**12]))))
+        plan = Plan.of(study, "skipping", 1024)
+        keys, tile = segments.start(study, plan, 0, 0)
+        blocks, block = plan.shape.blocks, plan.shape.block
+        value, calls = jnp.tile(jnp.arange(block)[:, None], plan.width), {}
+        for name, stage in stages(study, keys, plan).items():
+            calls[name] = functools.partial(kernel(repeat, "stage", "count"), value, stage=stage, count=blocks)
+            value = calls[name]()
+        calls["the whole engine"] = lambda: kernel(segments.advance, "plan")(study, keys, tile, None, plan=plan)
+        seconds, _ = alternate(*calls.values(), repeats=15)
+    nanoseconds = np.median(seconds, 0) / (blocks * block * plan.width) * 1e9
+    table(["stage", "ns a probe"], zip(calls, np.round(nanoseconds).astype(int), strict=True))

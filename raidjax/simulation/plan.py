@@ -1,0 +1,71 @@
+"""How a study is cut into tiles and blocks, from its size and the device."""
+
+import dataclasses
+import math
+import os
+from typing import cast
+
+import jax
+
+from raidjax.planner.switching import Switching
+from raidjax.simulation.records import Study
+from raidjax.simulation.skipping import Shape
+
+_STEPS = 64
+"""Updates in sequence for each block. More would push the block's history out of the cache."""
+_SCREENED = 1024
+"""Probes of a run that a selective estimator screens at once, enough to even out how many pass."""
+_ACCELERATOR_BYTES = 2**30
+_SEGMENT_OPERATIONS = 10**9
+"""The arithmetic that a CPU does between two returns to the host: a few tenths of a second."""
+_AHEAD = 16
+"""Segments that are drawn ahead wait in memory, so they are this many times shorter."""
+
+
+def cores() -> int:
+    """The processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static choices of a study: a new plan is a new compilation."""
+
+    engine: str
+    width: int
+    """Runs in a tile."""
+    shape: Shape | None
+    helpers: int = 0
+    """Spare cores for each tile, which draw its probes and solve for the responses ahead of it."""
+
+    @classmethod
+    def of(cls, study: Study, engine: str, runs: int, backend: str | None = None) -> "Plan":
+        """Fill the device's lanes with runs, and with stretches of each run if there are too few."""
+        cpu = (backend or jax.default_backend()) == "cpu"
+        n, features = study.environment.theta.shape
+        lanes = _cpu_lanes(features) if cpu else _accelerator_lanes(n, features)
+        width = min(lanes, 2 ** math.ceil(math.log2(math.ceil(runs / (cores() if cpu else 1)))))
+        if engine == "stepwise":
+            return cls(engine, width, None)
+        estimator = cast(Switching, study.policy).estimator(study.environment.task.box)
+        stretches = min(lanes // width, 1024) if estimator.additive else 1
+        if estimator.selective:
+            block, chunk = _SCREENED * min(stretches, 8), max(8, 2 * stretches)
+            pieces = max(1, block * width // 1024) if cpu else 1
+        else:
+            block, chunk, pieces = _STEPS * stretches, _STEPS * stretches, 1
+        helpers = cores() // math.ceil(runs / width) - 1 if cpu and not estimator.selective else 0
+        operations = _SEGMENT_OPERATIONS * (1 if cpu else 100) // (_AHEAD if helpers > 0 else 1)
+        blocks = max(1, operations // (block * width * (features**2 + n**3 + 400)))
+        return cls(engine, width, Shape(block, pieces, chunk, stretches, blocks), max(0, helpers))
+
+
+def _cpu_lanes(features: int) -> int:
+    """As many D × D matrices as stay in a core's cache. A large one fills the vector units by itself."""
+    return 32 if features <= 32 else 16 if features <= 48 else 8 if features <= 96 else 1
+
+
+def _accelerator_lanes(n: int, features: int) -> int:
+    """Enough lanes to occupy a GPU, within a fixed budget of memory."""
+    each = 8 * _STEPS * 4 * (features**2 + n * features + n * n)
+    return min(2**14, 2 ** int(math.log2(max(1, _ACCELERATOR_BYTES // each))))

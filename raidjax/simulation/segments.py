@@ -1,0 +1,109 @@
+"""The host loop that moves one tile of runs on, a compiled segment at a time. It needs 64-bit mode."""
+
+import collections
+import dataclasses
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from raidjax.games.search import NEWTON_STEPS
+from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.random import run_keys
+from raidjax.simulation import skipping, stepwise
+from raidjax.simulation.plan import Plan
+from raidjax.simulation.records import NEVER, Study
+
+ENGINES: dict[str, Any] = {"skipping": skipping, "stepwise": stepwise}
+
+Tile = Any
+"""Either engine's tile."""
+
+_COMPILING = threading.Lock()
+
+
+def _start(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Tile]:
+    keys = run_keys(seed, first + jnp.arange(plan.width))
+    return keys, ENGINES[plan.engine].start(study, keys)
+
+
+def _draw(study: Study, keys: Any, probes: Any, plan: Plan) -> Any:
+    assert plan.shape is not None
+    return skipping.draw(study, keys, probes, plan.shape)
+
+
+def advance(study: Study, keys: Any, tile: Tile, drawn: Any, plan: Plan) -> tuple[Tile, stepwise.Round | None]:
+    """One segment of either engine. It is traceable, and never calls back to the host."""
+    if plan.shape is None:
+        return stepwise.advance(study, keys, tile)
+    return skipping.advance(study, keys, tile, plan.shape, drawn)
+
+
+def _compiled(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Callable[..., Any]:
+    with _COMPILING:  # or every thread would compile the same kernel
+        return kernel(function, "plan").lower(*arguments, plan=plan).compile()
+
+
+def _hasty(study: Study) -> Study:
+    """Newton alone solves most games, and compiles in half the time. The safeguard joins when it fails."""
+    steps = min(NEWTON_STEPS, study.environment.max_steps)
+    return dataclasses.replace(study, environment=dataclasses.replace(study.environment, max_steps=steps))
+
+
+def start(study: Study, plan: Plan, seed: int, first: int) -> tuple[Any, Tile]:
+    """The keys of the tile that begins with run `first`, and that tile before round 1."""
+    with _COMPILING:
+        return kernel(_start, "plan")(study, np.uint64(seed), first, plan=plan)
+
+
+def finished(study: Study, tile: Tile) -> bool:
+    """Whether every run has been recorded at every time."""
+    return bool((np.asarray(study.times)[np.asarray(tile.records.filled)] == NEVER).all())
+
+
+def _failed(tile: Tile) -> bool:
+    return any(np.asarray(part.solver_failures).any() for part in (tile.positions.tally, tile.records.finals))
+
+
+def play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Tile, stepwise.Round | None]]:
+    """Yield the tile after each segment, with the segment's rounds if they are traced, until it is finished."""
+    for moved, rounds in _play(_hasty(study), plan, keys, tile):
+        if _failed(moved):
+            break
+        tile = moved
+        yield tile, rounds
+    yield from _play(study, plan, keys, tile)
+
+
+def _play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Tile, stepwise.Round | None]]:
+    supply = _drawn_ahead(study, plan, keys, tile) if plan.helpers else itertools.repeat(None)
+    step = None
+    while not finished(study, tile):
+        drawn = next(supply)
+        step = step or _compiled(advance, plan, study, keys, tile, drawn)
+        tile, rounds = step(study, keys, tile, drawn)
+        yield tile, rounds
+
+
+def _drawn_ahead(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[Any]:
+    """Each segment's probes and responses, from helper threads that stay a little ahead."""
+    assert plan.shape is not None
+    probes, length = np.asarray(tile.positions.probes), plan.shape.blocks * plan.shape.block
+    step = _compiled(_draw, plan, study, keys, probes)
+
+    def draw(segment: int) -> Any:
+        with float64():
+            return jax.block_until_ready(step(study, keys, probes + segment * length))
+
+    pending: collections.deque[Future[Any]] = collections.deque()
+    with ThreadPoolExecutor(plan.helpers + 1) as pool:
+        for segment in itertools.count():
+            pending.append(pool.submit(draw, segment))
+            # The lead builds up slowly, so that a short study draws little that it does not use.
+            if len(pending) > min(segment // 4, plan.helpers + 1):
+                yield pending.popleft().result()
