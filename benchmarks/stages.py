@@ -53,7 +53,7 @@ def stages(study, keys, plan):
 def repeat(inputs, stage, count):
     """Run a stage many times over. The barrier keeps XLA from noticing that once would do."""
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(stage, inputs))
-    return lax.fori_loop(0, count, lambda i, _: stage(lax.optimization_barrier((i, inputs))[1]), blank)
+    return lax.fori_loop(0, count, lambda _, c: (lax.optimization_barrier(c[0]), stage(c[0])), (inputs, blank))[1]
 
 
 def main():

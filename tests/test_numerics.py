@@ -25,6 +25,24 @@ def test_elementary_functions_agree_with_numpy():
     assert_allclose(elementary.sin_quarter_turns(jnp.asarray(turns)), np.sin(np.pi / 2 * turns), rtol=1e-15)
 
 
+def test_the_sine_and_cosine_and_their_derivatives():
+    x = np.concatenate(
+        [np.random.default_rng(0).normal(0, 10.0 ** np.arange(-8, 6), (500, 14)).ravel(), np.arange(9) * np.pi / 2]
+    )
+    assert_allclose(elementary.sin(x), np.sin(x), rtol=1e-15)
+    assert_allclose(elementary.cos(x), np.cos(x), rtol=1e-15)
+    assert_allclose(jax.vmap(jax.grad(jax.grad(elementary.sin)))(x), -np.sin(x), rtol=1e-15)
+    assert_allclose(elementary.sin(1e6 * x), np.sin(1e6 * x), atol=1e-16 * 1e6 * abs(x).max())
+
+
+def test_the_inverse_error_function():
+    x = np.concatenate([np.linspace(-0.999, 0.999, 10_001), 1 - 2.0 ** -np.arange(1, 54), 10.0 ** -np.arange(1, 30)])
+    assert_allclose(elementary.erfinv(x), special.erfinv(x), rtol=1e-13)
+    assert_allclose(
+        jax.vmap(jax.grad(elementary.erfinv))(x), np.pi**0.5 / 2 * np.exp(special.erfinv(x) ** 2), rtol=1e-11
+    )
+
+
 def test_the_cipher_and_the_run_keys_are_those_of_jax():
     words = jnp.asarray(np.random.default_rng(0).integers(0, 2**32, (4, 50)), jnp.uint32)
     assert_array_equal(random.threefry(words[:2], words[2:]), jax.extend.random.threefry2x32_p.bind(*words))

@@ -1,13 +1,17 @@
 """Elementary functions as plain arithmetic.
 
 On a CPU, XLA calls the C library one number at a time for the float64 logarithm, sine and cosine.
-These versions vectorise, and are accurate to a few units in the last place.
+These versions vectorise, and are accurate to a few units in the last place unless they say otherwise.
 """
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -36,6 +40,60 @@ def sin_quarter_turns(x: Array) -> Array:
     terms = 11 if x.dtype == jnp.float64 else 6
     taylor = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
     return x * _horner(x * x, taylor)
+
+
+def _sin_beyond(x: Array, half_turns: Array) -> Array:
+    """sin(x - π·half_turns). π comes in three parts, so that the products with the first two are exact."""
+    for part in (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21):
+        x = x - half_turns * part
+    return sin_quarter_turns(jnp.clip(x * (2 / math.pi), -1.01, 1.01))
+
+
+def _sign(whole: Array) -> Array:
+    """(-1) to a whole power."""
+    return 1 - 2 * whole + 4 * jnp.floor(whole / 2)
+
+
+@jax.custom_jvp
+def sin(x: Array) -> Array:
+    """The sine. Beyond a million, its error is that of rounding x."""
+    k = jnp.floor(x * (1 / math.pi) + 0.5)
+    return _sign(k) * _sin_beyond(x, k) if k.dtype == jnp.float64 else jnp.sin(x)
+
+
+@jax.custom_jvp
+def cos(x: Array) -> Array:
+    """The cosine, likewise."""
+    k = jnp.floor(x * (1 / math.pi))
+    return -_sign(k) * _sin_beyond(x, k + 0.5) if k.dtype == jnp.float64 else jnp.cos(x)
+
+
+sin.defjvps(lambda tangent, _, x: tangent * cos(x))
+cos.defjvps(lambda tangent, _, x: -tangent * sin(x))
+
+
+@functools.cache
+def _erfinv_series() -> list[float]:
+    """erfinv(x)/x as a polynomial in s, where 1/(12 - log(1 - x²)) runs from 1/49 to 1/12 as s does from -1 to 1."""
+    from scipy.special import erfcinv
+
+    def ratio(s: Any) -> Any:
+        w = 1176 / (37 * s + 61) - 12
+        x = np.sqrt(-np.expm1(-w))
+        return erfcinv(np.exp(-w) / (1 + x)) / x
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 32)).tolist()
+
+
+@jax.custom_jvp
+def erfinv(x: Array) -> Array:
+    """The inverse error function strictly between -1 and 1, to 13 digits."""
+    if x.dtype != jnp.float64:
+        return lax.erf_inv(x)
+    return x * _horner(1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37, _erfinv_series())
+
+
+erfinv.defjvps(lambda tangent, value, _: tangent * (math.sqrt(math.pi) / 2) * jnp.exp(value**2))
 
 
 def lambert_w(z: Array) -> Array:

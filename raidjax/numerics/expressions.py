@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from raidjax.errors import InputError
+from raidjax.numerics import elementary
 
 MAX_LENGTH = 50_000
 """The longest expression, in characters."""
@@ -36,6 +37,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+_VECTORISED = {"sin": elementary.sin, "cos": elementary.cos}
 _SAME_NAME = ("abs", "sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "sin", "cos", "tan")
 _SAME_NAME_TOO = ("sinh", "cosh", "tanh", "arcsin", "arccos", "arctan")
 FUNCTIONS = {name: name for name in _SAME_NAME + _SAME_NAME_TOO} | {
@@ -156,7 +158,7 @@ def _emit(node: ast.expr, aliases: Mapping[str, str], steps: list[_Step]) -> Non
         on_numbers = on_arrays = _OPERATORS[type(node.op)]
     else:
         name = FUNCTIONS[node.func.id]  # type: ignore[attr-defined]
-        on_numbers, on_arrays = getattr(np, name), getattr(jnp, name)
+        on_numbers, on_arrays = getattr(np, name), _VECTORISED.get(name) or getattr(jnp, name)
     arity, last = len(_operands(node)), steps[-1]
     if all(isinstance(step, float) for step in steps[-arity:]):
         steps[-arity:] = [_finite(on_numbers, *(np.float64(step) for step in steps[-arity:]))]  # type: ignore[arg-type]

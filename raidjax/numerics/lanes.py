@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 UNROLL = 4
 """Vectors up to this length are handled entry by entry, so that XLA sees plain arithmetic."""
@@ -52,18 +52,26 @@ def total(rows: Array) -> Array:
     """Sum over the first axis.
 
     A short sum is written out, so that it fuses with its neighbours. A long one is kept apart from them,
-    since XLA vectorises a reduction only where it ends its loop.
+    since XLA vectorises a reduction only where it ends its loop, and is short enough to unroll.
     """
+    while len(rows) > 16 and len(rows) % 8 == 0:
+        rows = lax.optimization_barrier(rows.reshape(8, -1, *rows.shape[1:]).sum(0))
     return sum(rows[1:], rows[0]) if len(rows) <= UNROLL else lax.optimization_barrier(rows.sum(0))
+
+
+def numbers(flags: Array, dtype: DTypeLike = float) -> Array:
+    """Flags as zeros and ones, stored once: a loop that reads flags is not vectorised."""
+    return lax.optimization_barrier(flags.astype(dtype))
 
 
 def running(operation: Callable[[Array, Array], Array], rows: Array) -> Array:
     """Accumulate over the first axis by doubling. Zero must leave `operation`'s other argument as it is."""
     reach, others = 1, [(0, 0, 0)] * (rows.ndim - 1)
     while reach < len(rows):
+        rows = lax.optimization_barrier(rows)
         rows = operation(rows, lax.pad(rows, jnp.zeros((), rows.dtype), [(reach, -reach, 0), *others]))
         reach *= 2
-    return rows
+    return lax.optimization_barrier(rows)
 
 
 def every(rows: Array) -> Array:

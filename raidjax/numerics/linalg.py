@@ -144,8 +144,9 @@ def largest_eigenvalue(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "*lan
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         density, _, power = carry
         squared = matmul(density, density)
-        purity = trace(squared)
-        return squared * (1 / purity)[None, None], purity, 2 * power
+        fourth = matmul(squared, squared)
+        size = trace(fourth)
+        return fourth * lax.optimization_barrier(1 / size)[None, None], size / trace(squared) ** 2, 4 * power
 
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
         # An impurity of √ε is squared once more. Eigenvalues that a power of 1/ε can't part are equal.

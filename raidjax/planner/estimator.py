@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.features import Features
+from raidjax.numerics.lanes import numbers
 from raidjax.planner.policy import Observation
 
 
@@ -51,6 +52,10 @@ class Estimator(eqx.Module):
     def accepts(self, observation: Observation) -> Bool[Array, "*lanes"]:
         """Whether a probe is informative, and all its trials can be trusted."""
         return self.screen(observation.response[-1], observation.interior[-1]) & observation.valid.all(0)
+
+    def weight(self, observation: Observation) -> Float[Array, "*lanes"]:
+        """`accepts` as a number."""
+        return numbers(self.accepts(observation), observation.response.dtype)
 
     def estimate(self, state: Any) -> Float[Array, "n D *lanes"]:
         """Θ̂ for reports. It equals `state.theta` whenever there is any information."""

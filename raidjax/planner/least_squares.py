@@ -39,9 +39,8 @@ class LeastSquares(Estimator):
         return interior
 
     def sample(self, observation: Observation) -> tuple[Array, Array]:
-        accepted = self.accepts(observation)[None]
-        xi = self.features(observation.response[0])
-        return jnp.where(accepted, xi, 0), jnp.where(accepted, observation.incentive[0], 0)
+        delta = self.weight(observation)[None]
+        return delta * self.features(observation.response[0]), delta * observation.incentive[0]
 
     def update(self, state: LeastSquaresState, sample: tuple[Array, Array]) -> LeastSquaresState:
         xi, incentive = sample

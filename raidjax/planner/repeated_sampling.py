@@ -50,9 +50,9 @@ class RepeatedSampling(Estimator):
         return self.features.box.clearance(response) >= self.margin
 
     def sample(self, observation: Observation) -> tuple[Array, ...]:
-        accepted = self.accepts(observation)
+        delta = self.weight(observation)
         values = observation.incentive[0], *map(self.features, observation.response[:2])
-        return *(jnp.where(accepted[None], value, 0) for value in values), accepted.astype(values[0].dtype)
+        return *(delta[None] * value for value in values), delta
 
     def statistics(self, sample: tuple[Array, ...]) -> Moments:
         incentive, first, second, accepted = sample

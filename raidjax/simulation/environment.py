@@ -83,7 +83,13 @@ class Environment(eqx.Module):
             reference = task.social_cost(task.target, task.payment)
         else:
             shocks, optimal = self._shocks(incentive, keys), fill(self.optimal_incentive, incentive.shape[1:])
-            *trials, oracle = self._solve([*(incentive + shock for shock in shocks), optimal + shocks[0]])
+            problems = [*(incentive + shock for shock in shocks), optimal + shocks[0]]
+            if len(keys) == 1:
+                *trials, oracle = self._solve(problems)
+            else:  # the later trials are close to the first, and the oracle is close to the target
+                (first,) = self._solve(problems[:1])
+                starts = [first.x] * (len(keys) - 1) + [fill(task.target, incentive.shape[1:])]
+                *trials, oracle = first, *self._solve(problems[1:], jnp.stack(starts, 1))
             first, failed = trials[0], ~(trials[0].converged & oracle.converged)
             reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
         gap = task.social_cost(first.x, task.payments(first.x, incentive)) - reference
@@ -116,11 +122,11 @@ class Environment(eqx.Module):
     def _sample(self, noise: Distribution, key: Array, like: Array) -> Array:
         return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)
 
-    def _solve(self, incentives: Sequence[Array]) -> list[Equilibrium]:
+    def _solve(self, incentives: Sequence[Array], start: Array | None = None) -> list[Equilibrium]:
         """Solve several problems as one more lane axis, so that the solver is compiled once."""
         dtype = incentives[0].dtype
         stacked = jnp.stack(incentives, 1).astype(self.task.precision or dtype)
-        solved = respond(self.game, stacked, self.task.target, max_steps=self.max_steps)
+        solved = respond(self.game, stacked, self.task.target if start is None else start, max_steps=self.max_steps)
         return [
             Equilibrium(solved.x[:, k].astype(dtype), solved.active[:, k], *(field[k] for field in solved[2:]))
             for k in range(len(incentives))

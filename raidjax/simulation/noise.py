@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import erf, erfinv
+from jax import Array, lax
+from jax.scipy.special import erf
 from jax.typing import DTypeLike
 from jaxtyping import Float, Key
 
 from raidjax.errors import InputError
 from raidjax.numerics import random
+from raidjax.numerics.elementary import erfinv
 from raidjax.numerics.lanes import over_lanes, spread
 from raidjax.numerics.settings import Settings, Variant, hashable, reals, refuse, setting
 
@@ -87,7 +88,7 @@ class TruncatedNormal(Distribution):
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
         u = random.uniform(key, n, dtype)
         width = jnp.sqrt(2 * jnp.asarray(self.variance))
-        return _each(width, u) * erfinv(_each(erf(self.bound / width), u) * u)
+        return lax.optimization_barrier(_each(width, u) * erfinv(_each(erf(self.bound / width), u) * u))
 
 
 def _function(value: Any, name: str) -> Any:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from raidjax.numerics.lanes import running, spread, total
+from raidjax.numerics.lanes import numbers, running, spread, total
 from raidjax.simulation.environment import Draws, Environment, Score
 from raidjax.simulation.records import Tally
 
@@ -29,7 +29,7 @@ class Phases(NamedTuple):
         gap = self.score.gap.astype(float)
         regret, regret_variance = _extrapolate(gap**2, rounds)
         cost_gap, cost_gap_variance = _extrapolate(gap, rounds)
-        failures, _ = _extrapolate(self.score.failed.astype(float), rounds)
+        failures, _ = _extrapolate(numbers(self.score.failed), rounds)
         return Tally(regret, cost_gap, regret_variance, cost_gap_variance, solver_failures=failures)
 
 

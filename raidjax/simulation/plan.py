@@ -43,7 +43,7 @@ class Plan:
         """Fill the device's lanes with runs, and with stretches of each run if there are too few."""
         cpu = (backend or jax.default_backend()) == "cpu"
         n, features = study.environment.theta.shape
-        lanes = _cpu_lanes(features) if cpu else _accelerator_lanes(n, features)
+        lanes = _cpu_lanes(features, engine) if cpu else _accelerator_lanes(n, features)
         width = min(lanes, 2 ** math.ceil(math.log2(math.ceil(runs / (cores() if cpu else 1)))))
         if engine == "stepwise":
             return cls(engine, width, None)
@@ -60,9 +60,11 @@ class Plan:
         return cls(engine, width, Shape(block, pieces, chunk, stretches, blocks), max(0, helpers))
 
 
-def _cpu_lanes(features: int) -> int:
+def _cpu_lanes(features: int, engine: str) -> int:
     """As many D × D matrices as stay in a core's cache. A large one fills the vector units by itself."""
-    return 32 if features <= 32 else 16 if features <= 48 else 8 if features <= 96 else 1
+    lanes = 32 if features <= 32 else 16 if features <= 48 else 8 if features <= 96 else 1
+    # Round by round, only the runs can spread the cost of launching each operation.
+    return 4 * lanes if engine == "stepwise" else lanes
 
 
 def _accelerator_lanes(n: int, features: int) -> int:

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int, Key
 
-from raidjax.numerics.lanes import every, fill, running, total
+from raidjax.numerics.lanes import every, fill, numbers, running, total
 from raidjax.planner.policy import Observation, Policy, State
 from raidjax.planner.switching import Switching
 from raidjax.simulation import phases, updates
@@ -108,9 +108,14 @@ class _Block(NamedTuple):
 
     def tally(self, probes: Int[Array, " runs"] | None = None) -> Tally:
         """The sum over the block, up to probe number `probes` if that is given."""
-        counted = True if probes is None else self.numbers <= probes[None]
-        gap, failed = (jnp.where(counted, array.reshape(self.numbers.shape), 0).astype(float) for array in self.score)
+        gap, failed = (_up_to(probes, self.numbers, array) for array in (self.score.gap, numbers(self.score.failed)))
         return Tally(total(gap**2), total(gap), solver_failures=total(failed))
+
+
+def _up_to(probes: Array | None, places: Array, values: Array) -> Array:
+    """The values in the shape of their `places`, with zeros for those beyond `probes`."""
+    values = values.reshape(places.shape)
+    return values if probes is None else jnp.where(places <= probes[None], values, 0)
 
 
 class _Chunk(NamedTuple):
@@ -124,20 +129,21 @@ class _Chunk(NamedTuple):
     """For each: whether it was informative, whether it touched the boundary even so, and its failed repeats."""
 
     @classmethod
-    def of(cls, study: Study, numbers: Array, places: Array, observations: Observation, real: Array) -> "_Chunk":
+    def of(cls, study: Study, order: Array, places: Array, observations: Observation, real: Array) -> "_Chunk":
         """Prepare the observations that are `real`, and blank the rest."""
         estimator = _policy(study).estimator(study.environment.task.box)
         failures = (real[None] & ~observations.valid[1:]).sum(0, jnp.int32)
         observations = observations._replace(valid=observations.valid & real[None])
         used = estimator.accepts(observations)
         samples = lax.optimization_barrier(estimator.sample(observations))
-        return cls(numbers, places, samples, (used, used & ~every(observations.interior), failures))
+        return cls(
+            order, places, samples, (numbers(used), numbers(used & ~every(observations.interior)), numbers(failures))
+        )
 
     def tally(self, probes: Int[Array, " runs"] | None = None) -> Tally:
         """The sum over the chunk, up to probe number `probes` if that is given."""
-        places, *counts = (array.reshape(self.numbers.shape) for array in (self.places, *self.counts))
-        counted = True if probes is None else places <= probes[None]
-        used, contacts, failures = (total(jnp.where(counted, count, 0).astype(float)) for count in counts)
+        places = self.places.reshape(self.numbers.shape)
+        used, contacts, failures = (total(_up_to(probes, places, count)) for count in self.counts)
         return Tally(informative_probes=used, boundary_contacts=contacts, solver_failures=failures)
 
 
