@@ -1,4 +1,8 @@
+from .analysis.plots import plot_rates as plot_rates
 from .analysis.plots import plot_result as plot_result
+from .analysis.rates import verify as verify
+from .analysis.region import plot_informative_region as plot_informative_region
+from .analysis.theory.predict import predict as predict
 from .errors import InputError as InputError
 from .errors import RaidWarning as RaidWarning
 from .games.game import Game as Game

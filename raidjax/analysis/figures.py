@@ -28,15 +28,17 @@ class Figure(matplotlib.figure.Figure):
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float] = (4.2, 3.2), **options: Any
+    rows: int, columns: int, size: tuple[float, float] = (4.2, 3.2), title: str | None = None, **options: Any
 ) -> tuple[Figure, np.ndarray]:
-    """A figure with a grid of axes, each `size` inches."""
+    """A figure with a grid of axes, each `size` inches. The title is plain text."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="0.92", linewidth=0.8)
         axes.set_axisbelow(True)
+    if title:
+        figure.suptitle(title, parse_math=False)
     return figure, grid
 
 
@@ -59,6 +61,12 @@ def draw_runs(axes: Axes, values: xr.DataArray, band: Band, colour: str = BLUE, 
         axes.fill_between(t[shown], floor[shown], high[shown], color=colour, alpha=0.2, linewidth=0, label=name)
     axes.set(xscale="log", yscale="log" if shown.any() else "linear", xlabel="round $t$")
     axes.minorticks_off()
+
+
+def draw_prediction(axes: Axes, values: xr.DataArray) -> None:
+    """Draw a predicted curve, dashed."""
+    label = "_" if "predicted mean" in axes.get_legend_handles_labels()[1] else "predicted mean"
+    axes.plot(values["t"], values.where(values > 0), color="black", linestyle="--", linewidth=1, label=label)
 
 
 def save(figure: matplotlib.figure.Figure, path: Path, dpi: int = 150) -> None:

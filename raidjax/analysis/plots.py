@@ -75,13 +75,18 @@ def plot_rates(
 
     verification = verify(result, experiment) if verification is None else verification
     experiment, result = experiment_of(result, experiment), result.isel(t=result["t"] > 1)
-    tested, level = claims(experiment, result), xr.DataArray(pace(experiment, result["t"].to_numpy()), dims="t")
+    tested, level = (
+        claims(experiment, error_variable(result)),
+        xr.DataArray(pace(experiment, result["t"].to_numpy()), dims="t"),
+    )
     figure, grid = panels(len(tested) // 2, 2, title=title)
     for axes, (name, claim) in zip(grid.flat, tested.items(), strict=True):
         row, rate = verification.sel(claim=name), "$A(t)$" if "probes" in tested else "$t$"
         draw_runs(axes, claim.of(result) / level**claim.power, "range")
         if np.isfinite(row["predicted_constant"]):
-            axes.axhline(float(row["predicted_constant"]), color="black", linestyle="--", linewidth=1, label="predicted")
+            axes.axhline(
+                float(row["predicted_constant"]), color="black", linestyle="--", linewidth=1, label="predicted"
+            )
         if np.isfinite(verification.attrs["window"]).all():
             axes.axvspan(*verification.attrs["window"], color="0.5", alpha=0.12, linewidth=0, label="window")
         squared = "²" * (claim.variable == "incentive_error")

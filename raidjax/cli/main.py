@@ -5,7 +5,10 @@ from typing import Annotated
 import typer
 
 import raidjax
+from raidjax.cli.predict import predict
+from raidjax.cli.reproduce import reproduce
 from raidjax.cli.run import run
+from raidjax.cli.verify import verify
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -14,7 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(run)
+for command in (run, predict, verify, reproduce):
+    app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:

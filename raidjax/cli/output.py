@@ -69,6 +69,18 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}g}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
+def numbers(values: Any, digits: int = 4) -> str:
+    """A NumPy number or vector for a table."""
+    if values.ndim == 0:
+        return number(float(values), digits)
+    return "(" + ", ".join(number(float(value), digits) for value in values[:6]) + ", …" * (len(values) > 6) + ")"
+
+
+def records(table: Any) -> dict[str, dict[str, Any]]:
+    """A dataset over one dimension, as a row for each label."""
+    return table.to_dataframe().to_dict("index")
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
     """Print a table whose first columns are text and whose others are numbers. No number is ever cut short."""
     from rich import box

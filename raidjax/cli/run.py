@@ -27,7 +27,7 @@ def run(
 ) -> None:
     """Run a Monte Carlo study, and write result.nc and a figure."""
     from raidjax.analysis.summary import summarise
-    from raidjax.simulation.simulate import simulate
+    from raidjax.cli.study import run_study
     from raidjax.simulation.storage import RESULT_FILE, save_result
 
     with output.reporting() as warnings:
@@ -36,7 +36,7 @@ def run(
         if out:
             claim(out, [file.name for file in files], overwrite)
         began = time.perf_counter()
-        result = simulate(experiment, engine=engine, trace=trace, min_eigenvalue=min_eigenvalue, progress=True)
+        result = run_study(experiment, engine, trace, min_eigenvalue=min_eigenvalue)
         seconds = time.perf_counter() - began
         if out:
             from raidjax.analysis.figures import save

@@ -124,10 +124,10 @@ def one_of(options: Collection[str]) -> Check:
     """Check a word from a fixed list, in any letter case."""
 
     def check(value: Any, name: str) -> str:
-        word = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
-        if word not in options:
-            raise refuse(name, "one of " + ", ".join(options), value)
-        return str(word)
+        for option in options:
+            if isinstance(value, str) and canonical(value) == canonical(option):
+                return option
+        raise refuse(name, "one of " + ", ".join(options), value)
 
     return check
 

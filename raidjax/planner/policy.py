@@ -65,6 +65,11 @@ class Policy(Variant):
     max_trials: ClassVar[int] = 1
     """The trials in one probe."""
 
+    @property
+    def label(self) -> str:
+        """Its kind, or else the name of its class."""
+        return self.kind if self.kinds.get(self.kind) is type(self) else type(self).__name__
+
     @abc.abstractmethod
     def init(self, task: Task) -> State:
         """The state before round 1."""

@@ -82,12 +82,11 @@ class RaidRepeated(Thresholded):
 
     margin: Array | None = setting(reals(gt=0), None)
 
-    def margin_in(self, sides: Any) -> Any:
-        """η, in a box with these lengths of side."""
-        return sides.min() / 4 if self.margin is None else self.margin
+    def margin_in(self, box: Box) -> Any:
+        return (box.upper - box.lower).min() / 4 if self.margin is None else self.margin
 
     def estimator(self, box: Box) -> RepeatedSampling:
-        return RepeatedSampling(*self._basis(box), jnp.asarray(self.margin_in(box.upper - box.lower)))
+        return RepeatedSampling(*self._basis(box), jnp.asarray(self.margin_in(box)))
 
     def check(self, box: Box) -> None:
         super().check(box)

@@ -14,6 +14,7 @@ from raidjax.numerics import random
 from raidjax.numerics.box import Box
 from raidjax.numerics.features import FEATURES, Features, evaluate
 from raidjax.numerics.lanes import spread, total
+from raidjax.numerics.precision import cast
 from raidjax.numerics.settings import one_of, reals, setting, traced, wholes
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.goal import Task
@@ -55,13 +56,21 @@ class Switching(Policy):
     def probe(self, key: Key[Array, "*lanes"], task: Task) -> Float[Array, "n *lanes"]:
         """Draw a probing incentive for each key."""
         n, lanes, dtype = task.box.n, key.ndim, task.target.dtype
-        mean, variance = jnp.asarray(self.probe_mean, dtype), jnp.asarray(self.probe_variance, dtype)
+        mean, factor = cast(self.probe_moments(n), dtype)
         z = random.normal(key, n, task.precision or dtype).astype(dtype)
-        if variance.ndim == 2:
-            z = total(spread(jnp.linalg.cholesky(variance).T, lanes) * z[:, None])
-        else:
-            z *= spread(jnp.broadcast_to(jnp.sqrt(variance), n), lanes)
-        return spread(jnp.broadcast_to(mean, n), lanes) + z
+        if jnp.ndim(self.probe_variance) == 2:
+            return spread(mean, lanes) + total(spread(factor.T, lanes) * z[:, None])
+        return spread(mean, lanes) + spread(jnp.diag(factor), lanes) * z
+
+    def probe_moments(self, n: int) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+        """The probes' mean, and the lower triangular factor of their covariance."""
+        variance = jnp.asarray(self.probe_variance)
+        factor = jnp.linalg.cholesky(variance) if variance.ndim == 2 else jnp.diag(jnp.sqrt(variance) * jnp.ones(n))
+        return jnp.broadcast_to(self.probe_mean, n), factor
+
+    def margin_in(self, box: Box) -> Any:
+        """How far inside the box a response must be for the estimator to accept it."""
+        return 0.0
 
     def exploit(self, theta: Float[Array, "n D *lanes"], task: Task) -> Float[Array, "n *lanes"]:
         """-Θ̂Φ(x†): the optimal incentive, were the estimate right."""

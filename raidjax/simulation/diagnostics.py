@@ -10,6 +10,7 @@ from jax import Array
 
 from raidjax.errors import InputError, warn
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
+from raidjax.numerics.box import Box
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.goal import Task
@@ -63,7 +64,7 @@ def warn_before(experiment: Experiment, environment: Environment) -> None:
             f"u = {show(better[1])}. Regret is still measured from the target; leave the target out to use the "
             "minimiser"
         )
-    _warn_of_endogenous_noise(experiment, monotonicity)
+    _warn_of_endogenous_noise(experiment, environment.task.box, monotonicity)
     _warn_of_units(experiment)
 
 
@@ -100,10 +101,10 @@ def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
     return 0.0 if noise is None else 2 * experiment.game.n**0.5 * monotonicity.h2 * noise.reach
 
 
-def _warn_of_endogenous_noise(experiment: Experiment, monotonicity: Monotonicity) -> None:
+def _warn_of_endogenous_noise(experiment: Experiment, box: Box, monotonicity: Monotonicity) -> None:
     policy = experiment.policy
     if isinstance(policy, RaidRepeated):
-        margin = policy.margin_in(np.subtract(experiment.game.upper, experiment.game.lower))
+        margin = policy.margin_in(box)
         if monotonicity.holds and margin <= (least := least_margin(experiment, monotonicity)):
             warn(
                 f"policy.margin = {margin:g} is not above {least:.3g}, the bound under which the paper proves that "

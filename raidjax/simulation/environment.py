@@ -1,5 +1,6 @@
 """The simulated agents: they answer an incentive, and the answer is scored."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.games.game import Game
 from raidjax.games.nash import MAX_STEPS, Equilibrium, respond
+from raidjax.games.search import NEWTON_STEPS
 from raidjax.games.types import type_matrix
 from raidjax.numerics import random
 from raidjax.numerics.lanes import fill
@@ -82,7 +84,8 @@ class Environment(eqx.Module):
             trials, failed = [first] * len(keys), ~first.converged
             reference = task.social_cost(task.target, task.payment)
         else:
-            shocks, optimal = self._shocks(incentive, keys), fill(self.optimal_incentive, incentive.shape[1:])
+            shocks = [self.shock(key, incentive) for key in keys]
+            optimal = fill(self.optimal_incentive, incentive.shape[1:])
             problems = [*(incentive + shock for shock in shocks), optimal + shocks[0]]
             if len(keys) == 1:
                 *trials, oracle = self._solve(problems)
@@ -99,7 +102,7 @@ class Environment(eqx.Module):
         """The trials of `play`, without the cost of scoring them."""
         if self.noise.endogenous is None:
             return self._solve([incentive]) * len(keys)
-        return self._solve([incentive + shock for shock in self._shocks(incentive, keys)])
+        return self._solve([incentive + self.shock(key, incentive) for key in keys])
 
     def observe(
         self,
@@ -115,9 +118,13 @@ class Environment(eqx.Module):
         together = jax.tree.map(lambda *arrays: jnp.stack(arrays), *trials)
         return Observation(together.x, jnp.stack(seen), together.interior, together.converged)
 
-    def _shocks(self, incentive: Array, keys: Sequence[Array]) -> list[Array]:
-        assert self.noise.endogenous is not None
-        return [self._sample(self.noise.endogenous, key, incentive) for key in keys]
+    def shock(self, key: Key[Array, "*lanes"], like: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+        """The endogenous noise v that a key stands for."""
+        return jnp.zeros_like(like) if self.noise.endogenous is None else self._sample(self.noise.endogenous, key, like)
+
+    def hasty(self) -> Self:
+        """A copy without the solver's safeguard. Newton alone solves most games, and compiles in half the time."""
+        return dataclasses.replace(self, max_steps=min(NEWTON_STEPS, self.max_steps))
 
     def _sample(self, noise: Distribution, key: Array, like: Array) -> Array:
         return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)

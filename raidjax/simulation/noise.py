@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erf
+from jax.scipy.special import erf, gammainc
 from jax.typing import DTypeLike
 from jaxtyping import Float, Key
 
@@ -29,6 +29,11 @@ class Distribution(Variant):
     @abc.abstractmethod
     def sample(self, key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, "n *lanes"]:
         """Draw a vector for each key."""
+
+    def covariance(self, n: int) -> Float[Array, "n n"]:
+        """The covariance of a draw: from a large sample, unless the kind knows better."""
+        draws = self.sample(random.run_keys(0, jnp.arange(2**24 // (n + 64))), n, jnp.result_type(float))
+        return draws @ draws.T / draws.shape[1]
 
     @property
     def reach(self) -> float:
@@ -52,6 +57,9 @@ class Normal(Distribution):
         z = random.normal(key, n, dtype)
         return _each(jnp.sqrt(self.variance), z) * z
 
+    def covariance(self, n: int) -> Array:
+        return jnp.diag(jnp.broadcast_to(self.variance, n))
+
 
 class Uniform(Distribution):
     """Uniform noise from -`bound` to `bound`."""
@@ -64,6 +72,9 @@ class Uniform(Distribution):
         u = random.uniform(key, n, dtype)
         return _each(self.bound, u) * u
 
+    def covariance(self, n: int) -> Array:
+        return jnp.diag(jnp.broadcast_to(self.bound**2 / 3, n))
+
 
 class Rademacher(Distribution):
     """Noise that is -`bound` or `bound`, with equal chance."""
@@ -75,6 +86,9 @@ class Rademacher(Distribution):
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
         u = random.uniform(key, n, dtype)
         return _each(self.bound, u) * jnp.sign(u)
+
+    def covariance(self, n: int) -> Array:
+        return jnp.diag(jnp.broadcast_to(self.bound**2, n))
 
 
 class TruncatedNormal(Distribution):
@@ -89,6 +103,11 @@ class TruncatedNormal(Distribution):
         u = random.uniform(key, n, dtype)
         width = jnp.sqrt(2 * jnp.asarray(self.variance))
         return lax.optimization_barrier(_each(width, u) * erfinv(_each(erf(self.bound / width), u) * u))
+
+    def covariance(self, n: int) -> Array:
+        # This ratio is 1 - 2aφ(a)/(2Φ(a) - 1), for a bound of a deviations, without its cancellation.
+        half_square = self.bound**2 / (2 * self.variance)
+        return jnp.diag(jnp.broadcast_to(self.variance * gammainc(1.5, half_square) / gammainc(0.5, half_square), n))
 
 
 def _function(value: Any, name: str) -> Any:

@@ -27,6 +27,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _operations(n: int, features: int) -> int:
+    """The arithmetic in one probe, give or take a factor."""
+    return features**2 + n**3 + 400
+
+
+def rough_seconds(n: int, features: int, solves: float) -> float:
+    """How long this machine's processors take to play so many incentives, to within a factor of a few."""
+    return solves * _operations(n, features) * 1e-9 / cores()
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The static choices of a study: a new plan is a new compilation."""
@@ -56,7 +66,7 @@ class Plan:
             block, chunk, pieces = _STEPS * stretches, _STEPS * stretches, 1
         helpers = cores() // math.ceil(runs / width) - 1 if cpu and not estimator.selective else 0
         operations = _SEGMENT_OPERATIONS * (1 if cpu else 100) // (_AHEAD if helpers > 0 else 1)
-        blocks = max(1, operations // (block * width * (features**2 + n**3 + 400)))
+        blocks = max(1, operations // (block * width * _operations(n, features)))
         return cls(engine, width, Shape(block, pieces, chunk, stretches, blocks), max(0, helpers))
 
 

@@ -38,6 +38,11 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
 """Each variable's dimensions, type and meaning. The last three are there only with a trace."""
 
 
+def error_variable(result: xr.Dataset) -> str:
+    """The estimate's error, or the incentive's where the features can't represent the game."""
+    return "incentive_error" if result["estimation_error"].isnull().all() else "estimation_error"
+
+
 def assemble(
     experiment: Experiment, environment: Environment, engine: str, times: np.ndarray, arrays: Arrays
 ) -> xr.Dataset:
@@ -56,7 +61,7 @@ def assemble(
         "streams_version": STREAMS_VERSION,
         "spec": provenance.to_toml(experiment),
         "fingerprint": provenance.fingerprint(experiment, environment),
-        "policy": experiment.policy.kind or type(experiment.policy).__name__,
+        "policy": experiment.policy.label,
         "seed": run.seed,
         "engine": engine,
         "versions": provenance.versions(),

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from raidjax.games.search import NEWTON_STEPS
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.random import run_keys
 from raidjax.simulation import skipping, stepwise
@@ -49,12 +48,6 @@ def _compiled(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Call
         return kernel(function, "plan").lower(*arguments, plan=plan).compile()
 
 
-def _hasty(study: Study) -> Study:
-    """Newton alone solves most games, and compiles in half the time. The safeguard joins when it fails."""
-    steps = min(NEWTON_STEPS, study.environment.max_steps)
-    return dataclasses.replace(study, environment=dataclasses.replace(study.environment, max_steps=steps))
-
-
 def start(study: Study, plan: Plan, seed: int, first: int) -> tuple[Any, Tile]:
     """The keys of the tile that begins with run `first`, and that tile before round 1."""
     with _COMPILING:
@@ -72,8 +65,8 @@ def _failed(tile: Tile) -> bool:
 
 def play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Tile, stepwise.Round | None]]:
     """Yield the tile after each segment, with the segment's rounds if they are traced, until it is finished."""
-    for moved, rounds in _play(_hasty(study), plan, keys, tile):
-        if _failed(moved):
+    for moved, rounds in _play(dataclasses.replace(study, environment=study.environment.hasty()), plan, keys, tile):
+        if _failed(moved):  # the segment is played again, with the safeguard
             break
         tile = moved
         yield tile, rounds

@@ -61,13 +61,8 @@ def simulate(
         (('run', 't'), 10000)
     """
     environment = diagnostics.prepare(experiment)
-    if times is not None:
-        times = np.unique(wholes(1, 2**62, rank=1)(times, "times"))
-        horizon = times[-1] if horizon is None else horizon
-    given = {"run.runs": runs, "run.horizon": horizon, "run.seed": seed}
-    experiment = experiment.replace({path: value for path, value in given.items() if value is not None})
-    run, engine = experiment.run, _choose_engine(experiment, engine, trace)
-    times = recorded_times(run.horizon, times)
+    experiment, times = sized(experiment, runs, horizon, seed, times)
+    run, engine = experiment.run, choose_engine(experiment, engine, trace)
     if trace and (size := run.runs * run.horizon * (16 * experiment.game.n + 1)) > MAX_TRACE_BYTES:
         raise InputError(
             f"the trace would take {size / 2**30:,.0f} GiB; trace fewer runs or rounds, which have the same paths"
@@ -86,6 +81,18 @@ def simulate(
     return assemble(experiment, environment, engine, times, arrays)
 
 
+def sized(
+    experiment: Experiment, runs: int | None, horizon: float | None, seed: int | None, times: Any = None
+) -> tuple[Experiment, np.ndarray]:
+    """The experiment with those sizes that are given in place of its own, and the rounds to record."""
+    if times is not None:
+        times = np.unique(wholes(1, 2**62, rank=1)(times, "times"))
+        horizon = times[-1] if horizon is None else horizon
+    given = {"run.runs": runs, "run.horizon": horizon, "run.seed": seed}
+    experiment = experiment.replace({path: value for path, value in given.items() if value is not None})
+    return experiment, recorded_times(experiment.run.horizon, times)
+
+
 def recorded_times(horizon: int, times: np.ndarray | None = None) -> np.ndarray:
     """The rounds to record, ending at the horizon. A later horizon only adds to the default ones."""
     if times is None:
@@ -96,7 +103,8 @@ def recorded_times(horizon: int, times: np.ndarray | None = None) -> np.ndarray:
     return np.union1d(times, [horizon])
 
 
-def _choose_engine(experiment: Experiment, engine: str, trace: bool) -> str:
+def choose_engine(experiment: Experiment, engine: str, trace: bool) -> str:
+    """The engine that will run the experiment."""
     engine, can_skip = one_of(["auto", *ENGINES])(engine, "engine"), skipping.supports(experiment.policy)
     if engine == "skipping" and not can_skip:
         raise InputError(f'the policy {type(experiment.policy).__name__} has no phases to skip; use engine "stepwise"')

@@ -1,0 +1,43 @@
+"""A rough prediction that is quick enough to make before every study."""
+
+import math
+
+import numpy as np
+
+from raidjax.analysis.theory.integration import choose_rule
+from raidjax.analysis.theory.limits import limits
+from raidjax.analysis.theory.predict import predictable, suitable_scale, theory_policy
+from raidjax.errors import warn
+from raidjax.numerics.precision import float64
+from raidjax.planner.raid import Thresholded
+from raidjax.simulation import diagnostics
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.plan import rough_seconds
+
+_DAY = 86_400
+_MOST_FEATURES = 256
+
+
+def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None:
+    """Warn if a study can't leave the burn-in, or would take more than a day."""
+    environment, policy, run = diagnostics.prepare(experiment), experiment.policy, experiment.run
+    n, features = environment.theta.shape
+    probes = float(run.horizon)
+    if predictable(experiment) and isinstance(policy, Thresholded) and features <= _MOST_FEATURES:
+        with float64():
+            rule, _ = choose_rule(environment.hasty(), theory_policy(experiment), 4096)
+            ratio = float(np.asarray(limits(environment.hasty(), policy, rule)[0].probes_per_threshold)[0])
+        if not 0 < ratio < math.inf:
+            warn("almost no probe will be informative; change policy.probe_mean and policy.probe_variance")
+        elif (end := policy.burn_in(ratio)) > run.horizon:
+            warn(
+                f"this study can't leave the burn-in, which lasts until about round {end:.1e}: every round will be a "
+                f"probe. policy.threshold_scale = {suitable_scale(policy, ratio, run.horizon):g} suits this horizon"
+            )
+        elif not every_round:
+            probes = min(probes, ratio * policy.threshold(run.horizon))
+    if (days := rough_seconds(n, features, policy.max_trials * run.runs * probes) / _DAY) > 1:
+        warn(
+            f"this study plays about {run.runs * probes:.1e} rounds, which would take roughly {days:,.0f} days on this "
+            "machine's processors. Lower the runs, the horizon or policy.threshold_scale"
+        )

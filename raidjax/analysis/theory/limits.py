@@ -1,0 +1,149 @@
+"""The constants of the rates, and the curves that they imply. All of it can be differentiated."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float
+
+from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
+from raidjax.numerics.linalg import largest_eigenvalue
+from raidjax.planner.raid import RaidRepeated, Thresholded
+from raidjax.planner.switching import Switching
+from raidjax.simulation.environment import Environment
+
+_GRID = 128
+
+
+class Limits(NamedTuple):
+    """The estimator after k probes, for large k."""
+
+    informative_probability: Array
+    probes_per_threshold: Array
+    """C: the information is k/C."""
+    eigenvalue_per_probe: Array
+    """The least eigenvalue of the Gram matrix, over k."""
+    error_floor: Array
+    error_per_probe: Array
+    """The mean estimation error is `error_floor` plus this over k."""
+    incentive_floor: Array
+    incentive: Float[Array, " n"]
+    incentive_covariance: Float[Array, "n n"]
+    """The estimate's incentive is normal about `incentive`, with this covariance over k."""
+
+
+@jax.jit
+def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Limits, Bool[Array, ""]]:
+    """The limits under each of the rule's blends, along a leading axis, and whether every solve converged.
+
+    Both estimators solve Σ δ(p̂ + Θ̂ξ)ζᵀ = 0, where the instrument ζ is ξ itself in least squares. With
+    U = E[δξζᵀ] the estimate tends to -E[δpζᵀ]U⁻¹, and its covariance is the usual sandwich.
+    """
+    task, nodes = environment.task, len(rule.group)
+    features, instrumental = policy.estimator(task.box).features, isinstance(policy, RaidRepeated)
+    x, incentive, log_density = locate(environment, policy, rule.unit)
+    weight, responses, explained, converged = jnp.exp(rule.log_weight + log_density), [x, x], incentive, jnp.bool_(True)
+    if instrumental and environment.noise.endogenous is not None:
+        keys = [node_keys(trial, nodes) for trial in (1, 2)]
+        trials = environment.replay(incentive, keys)
+        responses, converged = [trial.x for trial in trials], (trials[0].converged & trials[1].converged).all()
+        # The first trial's noise is independent of δζ, so adding it changes no mean, and removes sampling error.
+        explained = incentive + environment.shock(keys[0], x)
+    regressor, instrument = map(features, responses)
+    # Monomials can be so nearly dependent that U has no digits left. Any fixed change of basis is exact.
+    triangle = jnp.linalg.qr(lax.stop_gradient(instrument * jnp.sqrt(weight)[None]).T, "r")
+    basis = solve_triangular(triangle, jnp.eye(features.count)).T
+    regressor, instrument, at_target = basis @ regressor, basis @ instrument, basis @ features(task.target)
+    to_monomials, measurement = features.to_monomials(basis), environment.noise.measurement
+    noise = jnp.zeros((task.box.n,) * 2) if measurement is None else measurement.covariance(task.box.n)
+
+    def blended(blend: Array) -> Limits:
+        w = weight * blend[rule.group]
+        weighted = (instrument * w[None]).T
+        inverse, gram = jnp.linalg.inv(regressor @ weighted), instrument @ weighted
+        theta = -explained @ weighted @ inverse
+        residual, influence = incentive + theta @ regressor, inverse.T @ instrument
+        spread = basis.T @ inverse.T @ gram @ inverse @ basis  # S·k, or the inverse of B^-½ UᵀU B^-½ over k
+        leverage, pull = w * ((to_monomials.T @ influence) ** 2).sum(0), w * (at_target @ influence) ** 2
+        bias = -theta @ at_target - environment.optimal_incentive
+        return Limits(
+            informative_probability=w.sum(),
+            probes_per_threshold=largest_eigenvalue(spread) if instrumental else jnp.trace(spread),
+            eigenvalue_per_probe=1 / largest_eigenvalue(basis.T @ jnp.linalg.inv(gram) @ basis),
+            error_floor=((theta @ to_monomials - environment.theta) ** 2).sum(),
+            error_per_probe=leverage @ ((residual**2).sum(0) + jnp.trace(noise)),
+            incentive_floor=jnp.sqrt(bias @ bias + 1e-300),
+            incentive=-theta @ at_target,
+            incentive_covariance=(residual * pull[None]) @ residual.T + pull.sum() * noise,
+        )
+
+    return lax.map(blended, rule.blends), converged
+
+
+def expected_probes(policy: Switching, limit: Limits, features: int, t: Array) -> Array:
+    """#(t): C·A(t) where there are that many rounds, and never too few for an estimate."""
+    if not isinstance(policy, Thresholded):
+        return jnp.asarray(t, float)
+    wanted = jnp.maximum(limit.probes_per_threshold * policy.schedule(t), features / limit.informative_probability)
+    return jnp.minimum(wanted, t - 1.0)
+
+
+@jax.jit
+def _held(
+    environment: Environment, policy: Switching, limit: Limits, normals: Array, horizon: Array
+) -> tuple[Array, ...]:
+    """A grid of rounds, the exploiting rounds up to each, and a sample of the incentives held there."""
+    n, features = environment.theta.shape
+    t = jnp.exp(jnp.linspace(0, 1, _GRID) * jnp.log(horizon))
+    made = expected_probes(policy, limit, features, t)
+    jitter = 1e-12 * jnp.trace(limit.incentive_covariance) + 1e-40
+    scatter = (jnp.linalg.cholesky(limit.incentive_covariance + jitter * jnp.eye(n)) @ normals).reshape(n, _GRID, -1)
+    held = limit.incentive[:, None, None] + scatter / jnp.sqrt(jnp.maximum(made, 1))[None, :, None]
+    return t, jnp.maximum(t - made - 1, 0), held.reshape(n, -1)
+
+
+@jax.jit
+def _curves(
+    environment: Environment,
+    policy: Switching,
+    limit: Limits,
+    gaps: tuple[Array, Array],
+    grid: tuple[Array, Array],
+    t: Array,
+) -> dict[str, Array]:
+    made, (rounds, idle) = expected_probes(policy, limit, environment.theta.shape[1], t), grid
+
+    def accumulated(power: int) -> Array:
+        each = (gaps[1] ** power).reshape(_GRID, -1).mean(1)
+        steps = (each[1:] + each[:-1]) / 2 * jnp.maximum(jnp.diff(idle), 0)
+        return made * (gaps[0] ** power).mean() + jnp.interp(t, rounds[1:], jnp.cumsum(steps))
+
+    # Before there are as many informative probes as features, an estimate has no finite variance.
+    determined = jnp.where(made * limit.informative_probability >= 0.999 * environment.theta.shape[1], 0, jnp.nan)
+    inverse = 1 / jnp.maximum(made, 1)
+    return {
+        "estimation_error": limit.error_floor + limit.error_per_probe * inverse + determined,
+        "incentive_error": jnp.sqrt(limit.incentive_floor**2 + jnp.trace(limit.incentive_covariance) * inverse)
+        + determined,
+        "regret": accumulated(2),
+        "cost_gap": accumulated(1),
+        "probes": made,
+        "information": made / limit.probes_per_threshold,
+        "min_eigenvalue": made * limit.eigenvalue_per_probe,
+        "probe_regret": (gaps[0] ** 2).mean(),
+    }
+
+
+def curves(
+    environment: Environment, policy: Switching, rule: Rule, limit: Limits, times: Float[Array, " t"]
+) -> tuple[dict[str, Array], Bool[Array, ""]]:
+    """The means of a result's variables at `times`, with `probe_regret`, and whether every solve converged.
+
+    `incentive_error` is a root mean square. Regret and the cost gap count the exploiting rounds too.
+    """
+    rounds, idle, held = _held(environment, policy, limit, rule.normals, times[-1])
+    probing, holding = (play(environment, incentive)[1] for incentive in (probes(policy, rule.normals), held))
+    values = _curves(environment, policy, limit, (probing.gap, holding.gap), (rounds, idle), times)
+    return values, ~(probing.failed | holding.failed).any()

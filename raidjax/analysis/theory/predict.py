@@ -1,0 +1,165 @@
+"""Predicting a study before it runs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from raidjax.analysis.theory import limits
+from raidjax.analysis.theory.assumptions import check_assumptions
+from raidjax.analysis.theory.integration import REPLICATES, Rule, choose_rule
+from raidjax.errors import InputError, warn
+from raidjax.games.monotonicity import check_monotonicity
+from raidjax.numerics.precision import float64
+from raidjax.numerics.settings import wholes
+from raidjax.planner.raid import AlwaysProbe, Raid, RaidRepeated, Thresholded
+from raidjax.planner.switching import Switching
+from raidjax.simulation import diagnostics
+from raidjax.simulation.environment import Environment
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.result import VARIABLES
+from raidjax.simulation.simulate import sized
+
+CONSTANTS = {
+    "informative_probability": "chance that a probe is informative",
+    "probes_per_threshold": "C: there are about C·A(t) probes by round t",
+    "burn_in": "round until which every round is a probe; 0 if none",
+    "probe_regret": "mean regret of one probe",
+    "optimal_incentive": "p*",
+    "incentive_floor": "distance from p* that no number of probes removes",
+    "error_floor": "estimation error that no number of probes removes",
+    "error_per_probe": "estimation error above its floor, times the probes",
+    "eigenvalue_per_probe": "growth of the Gram matrix's least eigenvalue",
+}
+"""The constants of a prediction. Each has a companion, `<name>_numerical_error`."""
+
+GAME_CONSTANTS = {
+    "m": "strong monotonicity of the game",
+    "h1": "least movement of the response for a unit of incentive",
+    "h2": "greatest movement of the response for a unit of incentive",
+}
+
+
+def predictable(experiment: Experiment) -> bool:
+    """Whether the theory here covers the experiment's policy."""
+    return type(experiment.policy) in (Raid, RaidRepeated, AlwaysProbe)
+
+
+def theory_policy(experiment: Experiment) -> Switching:
+    """The experiment's policy, if it can be predicted."""
+    if not (predictable(experiment) and isinstance(experiment.policy, Switching)):
+        raise InputError(
+            f'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe"; got {experiment.policy.label}'
+        )
+    return experiment.policy
+
+
+def default_nodes(environment: Environment) -> int:
+    """As many nodes as take a few seconds."""
+    n, features = environment.theta.shape
+    return 2 ** int(np.clip(math.log2(4e9 / (features**2 + 4 * n**3)), math.log2(8 * features) + 1, 17))
+
+
+def predict(
+    experiment: Experiment,
+    horizon: float | None = None,
+    times: Sequence[int] | np.ndarray | None = None,
+    *,
+    nodes: int | None = None,
+) -> xr.Dataset:
+    """Work out what `simulate` would show, from integrals over one probe.
+
+    The constants are exact limits. The curves are means to first order in 1/probes, so they hold once
+    there are some tens of informative probes for each feature.
+
+    Args:
+        experiment: One whose policy is `raid`, `raid-repeated` or `always-probe`.
+        horizon: The last round, in place of the experiment's own.
+        times: The rounds at which to give the curves, as in `simulate`.
+        nodes: The points in each integral, rounded up to a power of two. More give a smaller error.
+
+    Returns:
+        The constants with their numerical errors; the curves over `t`, named as in a result; `m`, `h1` and
+        `h2`; `holds` and `reason` over `assumption`; and a `threshold_scale` that suits the horizon.
+
+    Example:
+        >>> import raidjax as rx
+        >>> round(float(rx.predict(rx.load("cubic")).probes_per_threshold), 2)
+        612.37
+    """
+    environment = diagnostics.prepare(experiment)
+    (experiment, times), policy = sized(experiment, None, horizon, None, times), theory_policy(experiment)
+    nodes = default_nodes(environment) if nodes is None else 2 ** (wholes(1024, 2**24)(nodes, "nodes") - 1).bit_length()
+    for solver in (environment.hasty(), environment):
+        with float64():
+            rule, score = choose_rule(solver, policy, nodes)
+            blends, converged = jax.device_get(limits.limits(solver, policy, rule))
+            limit = limits.Limits(*(values[0] for values in blends))
+            _require_information(limit)
+            curves, all_converged = jax.device_get(
+                limits.curves(solver, policy, rule, limit, jnp.asarray(times, float))
+            )
+        if converged and all_converged:
+            break
+    else:
+        warn("some Nash solves did not converge, and the prediction may be wrong. Check that the costs are smooth")
+
+    constants = _constants(environment, policy, rule, blends, score.gap)
+    value, error = constants["probes_per_threshold"]
+    if error > 0.05 * value:
+        warn(f"probes_per_threshold is known only to {error / value:.0%}; more nodes would narrow that")
+    monotonicity = check_monotonicity(experiment.game)
+    findings = check_assumptions(experiment, environment, monotonicity)
+    variables: dict[str, Any] = {}
+    for name, (value, error) in constants.items():
+        dims = ("action",) * np.ndim(value)
+        variables |= {name: (dims, value, {"long_name": CONSTANTS[name]}), f"{name}_numerical_error": (dims, error)}
+    variables |= {name: ((), getattr(monotonicity, name), {"long_name": text}) for name, text in GAME_CONSTANTS.items()}
+    variables |= {name: ("t", curves[name], {"long_name": VARIABLES[name][2]}) for name in curves if name in VARIABLES}
+    variables |= {
+        field: ("assumption", [getattr(f, field) for f in findings.values()]) for field in ("holds", "reason")
+    }
+    variables["threshold_scale"] = suitable_scale(policy, float(limit.probes_per_threshold), experiment.run.horizon)
+    coordinates = {"t": times, "action": [f"x{i + 1}" for i in range(experiment.game.n)], "assumption": list(findings)}
+    return xr.Dataset(variables, coordinates, {"method": rule.method, "nodes": nodes})
+
+
+def _require_information(limit: limits.Limits) -> None:
+    if not 0 < limit.probes_per_threshold < np.inf:
+        raise InputError(
+            "almost no probe gives a response inside the box, so nothing can be learned or predicted. Move "
+            "policy.probe_mean towards prices that the agents would meet halfway, and fit policy.probe_variance to them"
+        )
+
+
+def _constants(
+    environment: Environment, policy: Switching, rule: Rule, blends: limits.Limits, gaps: Any
+) -> dict[str, tuple[Any, Any]]:
+    """Each constant and its numerical error, which is never put below rounding."""
+    each = {name: np.asarray(values) for name, values in blends._asdict().items()}
+    burn_in = policy.burn_in if isinstance(policy, Thresholded) else lambda _: np.nan
+    each["burn_in"] = np.array([burn_in(float(value)) for value in each["probes_per_threshold"]])
+    with np.errstate(invalid="ignore"):
+        found: dict[str, tuple[Any, Any]] = {name: (values[0], rule.error(values)) for name, values in each.items()}
+    regrets = (gaps**2).reshape(REPLICATES, -1).mean(1)
+    found["probe_regret"] = regrets.mean(), regrets.std(ddof=1) / REPLICATES**0.5
+    found["optimal_incentive"] = environment.optimal_incentive, 0.0
+    rounding = {name: 1e-13 * abs(value) for name, (value, _) in found.items()}
+    rounding |= {
+        "incentive_floor": rounding["optimal_incentive"].max(),
+        "error_floor": 1e-26 * (environment.theta**2).sum(),
+    }
+    return {name: (found[name][0], np.maximum(found[name][1], rounding[name])) for name in CONSTANTS}
+
+
+def suitable_scale(policy: Switching, probes_per_threshold: float, horizon: int) -> float:
+    """The scale, to one digit, at which a tenth of the rounds are probes two decades before the horizon."""
+    if not isinstance(policy, Thresholded):
+        return math.nan
+    early = max(horizon / 100, 10)
+    unscaled = policy.threshold(early) / float(policy.threshold_scale)
+    return float(f"{0.1 * early / (probes_per_threshold * unscaled):.0e}")
