@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/raidjax run cubic --out results/demo-$$(date +%Y%m%d-%H%M%S)
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
+
+studies: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks studies
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "raidjax needs Python 3.11 or later: make PYTHON=python3.12")'

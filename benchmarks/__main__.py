@@ -8,11 +8,13 @@ import raidjax as rx
 from benchmarks.measure import machine
 
 TIMINGS = ["speed", "stages", "scale", "precision"]
+STUDIES = ["rates"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(TIMINGS)}; all of them by default")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"{TIMINGS} (the default), {STUDIES}, or studies")
 names = parser.parse_args().names or TIMINGS
-if unknown := set(names) - set(TIMINGS):
+names = STUDIES if names == ["studies"] else names
+if unknown := set(names) - {*TIMINGS, *STUDIES}:
     parser.error(f"there is no benchmark called {unknown.pop()}")
 warnings.simplefilter("ignore", rx.RaidWarning)
 print(machine())

@@ -7,12 +7,19 @@ from pathlib import Path
 
 import jax.monitoring
 import numpy as np
+from typer.testing import CliRunner
 
 import raidjax as rx
+from raidjax.cli.main import app
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = {game["name"]: game for game in json.loads((ROOT / "tests/data/published_games.json").read_text())}
 UNIFORM_SHOCKS = {"noise.endogenous": {"kind": "uniform", "bound": 1}}
+
+
+def raidjax(*arguments):
+    """Run the command line in this process."""
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
 
 
 def published_game(name):

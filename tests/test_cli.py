@@ -4,15 +4,10 @@ import sys
 
 import pytest
 import xarray as xr
-from typer.testing import CliRunner
 
-from raidjax.cli.main import app
+from tests.support import raidjax
 
 SMALL = ["--runs", "64", "--horizon", "1e4"]
-
-
-def raidjax(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
 
 
 def test_run_writes_a_result_and_never_overwrites_it_unasked(tmp_path):

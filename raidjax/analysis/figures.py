@@ -60,13 +60,20 @@ def draw_runs(axes: Axes, values: xr.DataArray, band: Band, colour: str = BLUE, 
         name = "_" if label else {"central": "5% to 95%", "range": "least to greatest"}[band]
         axes.fill_between(t[shown], floor[shown], high[shown], color=colour, alpha=0.2, linewidth=0, label=name)
     axes.set(xscale="log", yscale="log" if shown.any() else "linear", xlabel="round $t$")
-    axes.minorticks_off()
+    axes.xaxis.minorticks_off()
 
 
 def draw_prediction(axes: Axes, values: xr.DataArray) -> None:
-    """Draw a predicted curve, dashed."""
+    """Draw a predicted curve, dashed, from where it begins to hold."""
     label = "_" if "predicted mean" in axes.get_legend_handles_labels()[1] else "predicted mean"
-    axes.plot(values["t"], values.where(values > 0), color="black", linestyle="--", linewidth=1, label=label)
+    axes.plot(
+        values["t"],
+        values.where(values["settled"] & (values > 0)),
+        color="black",
+        linestyle="--",
+        linewidth=1,
+        label=label,
+    )
 
 
 def save(figure: matplotlib.figure.Figure, path: Path, dpi: int = 150) -> None:

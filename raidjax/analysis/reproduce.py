@@ -111,8 +111,9 @@ class Reproduction:
         shocks = {"noise.endogenous": {"kind": "uniform", "bound": 1}, "policy.threshold_scale": 1e-3}
         with warnings.catch_warnings(action="ignore", category=RaidWarning):  # the broken assumptions are the point
             studies = self.study("cubic", shocks), self.study("cubic-endogenous", shocks | {"policy.margin": 0.5})
-        curves = [
-            study.curve(f"Algorithm {i + 1}", lambda data: data.estimation_error) for i, study in enumerate(studies)
+        curves = [  # the last four decades, where the two part
+            study.curve(f"Algorithm {i + 1}", lambda data: data.estimation_error[..., -41:])
+            for i, study in enumerate(studies)
         ]
         return Panel(_ERROR, curves, "Endogenous noise uniform on [−1, 1]")
 

@@ -1,5 +1,7 @@
 """The `raidjax` command. Each subcommand imports the library only once it runs, so that help is instant."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -42,4 +44,7 @@ def _root(
 
 def main() -> None:
     """Run the command line."""
+    # Loading JAX and tracing make millions of objects that live on, and collecting among them costs a second.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app(prog_name="raidjax")

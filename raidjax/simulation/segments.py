@@ -26,7 +26,8 @@ Tile = Any
 _COMPILING = threading.Lock()
 
 
-def _start(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Tile]:
+def start_tile(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Tile]:
+    """`start`, for tracing."""
     keys = run_keys(seed, first + jnp.arange(plan.width))
     return keys, ENGINES[plan.engine].start(study, keys)
 
@@ -51,7 +52,7 @@ def _compiled(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Call
 def start(study: Study, plan: Plan, seed: int, first: int) -> tuple[Any, Tile]:
     """The keys of the tile that begins with run `first`, and that tile before round 1."""
     with _COMPILING:
-        return kernel(_start, "plan")(study, np.uint64(seed), first, plan=plan)
+        return kernel(start_tile, "plan")(study, np.uint64(seed), first, plan=plan)
 
 
 def finished(study: Study, tile: Tile) -> bool:

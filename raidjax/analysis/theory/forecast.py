@@ -2,20 +2,39 @@
 
 import math
 
+import jax
 import numpy as np
 
-from raidjax.analysis.theory.integration import choose_rule
+from raidjax.analysis.theory.integration import QUADRATURE_DIMENSIONS, Rule, choose_rule, quadrature
 from raidjax.analysis.theory.limits import limits
-from raidjax.analysis.theory.predict import predictable, suitable_scale, theory_policy
+from raidjax.analysis.theory.predict import predictable, suitable_scale
 from raidjax.errors import warn
 from raidjax.numerics.precision import float64
 from raidjax.planner.raid import Thresholded
+from raidjax.planner.switching import Switching
 from raidjax.simulation import diagnostics
+from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.plan import rough_seconds
 
 _DAY = 86_400
 _MOST_FEATURES = 256
+_NODES = 4096
+
+
+@jax.jit
+def _ratios(environment: Environment, policy: Switching, rule: Rule) -> jax.Array:
+    return limits(environment, policy, rule)[0].probes_per_threshold
+
+
+def _probes_per_threshold(environment: Environment, policy: Switching) -> float:
+    """C to within some per cent. Plain quadrature is tried first, since it spares compiling a Nash solver."""
+    with float64():
+        if environment.game.n <= QUADRATURE_DIMENSIONS:
+            fine, coarse = np.asarray(_ratios(environment, policy, quadrature(environment.game.n, _NODES)))
+            if abs(fine - coarse) < 0.05 * fine:
+                return float(fine)
+        return float(np.asarray(_ratios(environment, policy, choose_rule(environment, policy, _NODES)[0]))[0])
 
 
 def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None:
@@ -24,9 +43,7 @@ def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None
     n, features = environment.theta.shape
     probes = float(run.horizon)
     if predictable(experiment) and isinstance(policy, Thresholded) and features <= _MOST_FEATURES:
-        with float64():
-            rule, _ = choose_rule(environment.hasty(), theory_policy(experiment), 4096)
-            ratio = float(np.asarray(limits(environment.hasty(), policy, rule)[0].probes_per_threshold)[0])
+        ratio = _probes_per_threshold(environment.hasty(), policy)
         if not 0 < ratio < math.inf:
             warn("almost no probe will be informative; change policy.probe_mean and policy.probe_variance")
         elif (end := policy.burn_in(ratio)) > run.horizon:

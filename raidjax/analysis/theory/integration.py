@@ -27,7 +27,7 @@ from raidjax.simulation.environment import Environment, Score
 REPLICATES = 8
 """Independent scramblings of the Sobol points, whose differences give the error."""
 
-_QUADRATURE_DIMENSIONS = 4
+QUADRATURE_DIMENSIONS = 4
 _HIGHEST_ORDER = 192
 
 
@@ -40,7 +40,7 @@ class Rule(eqx.Module):
     group: Int[Any, " nodes"]
     blends: Float[Any, "blends groups"]
     """The first gives the answer, and the others show its error."""
-    normals: Float[Any, "n nodes"]
+    normals: Any
     """Standard normal points, for the means that have no δ in them."""
 
     @property
@@ -129,10 +129,12 @@ def choose_rule(environment: Environment, policy: Switching, nodes: int) -> tupl
         return bool(abs(share * nodes - count) < 5 * np.sqrt(count + 4))
 
     low, width = _reach(seen[:, accepted])
-    if environment.noise.endogenous is None and n <= _QUADRATURE_DIMENSIONS:
-        unit, log_weight, group = _gauss_legendre(n, nodes)
-        rule = Rule(low + width * unit, log_weight + np.log(width).sum(), group, np.eye(2), normals)
-        fine, coarse = np.bincount(group, np.exp(rule.log_weight + log_density(rule.unit)))
+    if environment.noise.endogenous is None and n <= QUADRATURE_DIMENSIONS:
+        whole = quadrature(n, nodes)
+        rule = Rule(
+            low + width * whole.unit, whole.log_weight + np.log(width).sum(), whole.group, whole.blends, normals
+        )
+        fine, coarse = np.bincount(rule.group, np.exp(rule.log_weight + log_density(rule.unit)))
         if abs(fine - coarse) < 1e-4 * fine and agrees(fine):
             return rule, score
     weights = np.exp(log_density(low + width * cube)) * width.prod()
@@ -156,8 +158,8 @@ def _sobol(n: int, nodes: int) -> np.ndarray:
     return np.vstack([qmc.Sobol(n, rng=seed).random(nodes // REPLICATES) for seed in range(REPLICATES)]).T + 2.0**-31
 
 
-def _gauss_legendre(n: int, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A fine and a coarse product rule on the unit cube, padded to `nodes` so that every rule has one shape."""
+def quadrature(n: int, nodes: int) -> Rule:
+    """A fine and a coarse Gauss-Legendre rule on the whole box, padded to `nodes` so that every rule has one shape."""
     fine = min(_HIGHEST_ORDER, int((nodes / (1 + 0.75**n)) ** (1 / n)))
     unit, log_weight, group, used = np.full((n, nodes), 0.5), np.full(nodes, -np.inf), np.zeros(nodes, int), 0
     for index, order in enumerate((fine, 3 * fine // 4)):
@@ -165,4 +167,4 @@ def _gauss_legendre(n: int, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndar
         grid, own = np.array(list(itertools.product(range(order), repeat=n))).T, slice(used, used + order**n)
         unit[:, own], log_weight[own], group[own] = (points[grid] + 1) / 2, np.log(weights[grid] / 2).sum(0), index
         used = own.stop
-    return unit, log_weight, group
+    return Rule(unit, log_weight, group, np.eye(2), None)

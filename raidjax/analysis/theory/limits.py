@@ -9,7 +9,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
-from raidjax.numerics.linalg import largest_eigenvalue
 from raidjax.planner.raid import RaidRepeated, Thresholded
 from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Environment
@@ -23,6 +22,8 @@ class Limits(NamedTuple):
     informative_probability: Array
     probes_per_threshold: Array
     """C: the information is k/C."""
+    spectrum: Float[Array, " D"]
+    """The eigenvalues of S·k, whose sum is C in least squares. In Algorithm 2, C is the largest."""
     eigenvalue_per_probe: Array
     """The least eigenvalue of the Gram matrix, over k."""
     error_floor: Array
@@ -68,10 +69,12 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
         spread = basis.T @ inverse.T @ gram @ inverse @ basis  # S·k, or the inverse of B^-½ UᵀU B^-½ over k
         leverage, pull = w * ((to_monomials.T @ influence) ** 2).sum(0), w * (at_target @ influence) ** 2
         bias = -theta @ at_target - environment.optimal_incentive
+        spectrum = jnp.linalg.eigvalsh(spread)
         return Limits(
             informative_probability=w.sum(),
-            probes_per_threshold=largest_eigenvalue(spread) if instrumental else jnp.trace(spread),
-            eigenvalue_per_probe=1 / largest_eigenvalue(basis.T @ jnp.linalg.inv(gram) @ basis),
+            probes_per_threshold=spectrum[-1] if instrumental else jnp.trace(spread),
+            spectrum=spectrum,
+            eigenvalue_per_probe=1 / jnp.linalg.eigvalsh(basis.T @ jnp.linalg.inv(gram) @ basis)[-1],
             error_floor=((theta @ to_monomials - environment.theta) ** 2).sum(),
             error_per_probe=leverage @ ((residual**2).sum(0) + jnp.trace(noise)),
             incentive_floor=jnp.sqrt(bias @ bias + 1e-300),
@@ -82,12 +85,25 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
     return lax.map(blended, rule.blends), converged
 
 
-def expected_probes(policy: Switching, limit: Limits, features: int, t: Array) -> Array:
-    """#(t): C·A(t) where there are that many rounds, and never too few for an estimate."""
+def _information(policy: Switching, limit: Limits, made: Float[Array, " t"]) -> Float[Array, " t"]:
+    """The information after so many probes. Where probes reach little of the box, the prior's share is not small."""
+    if isinstance(policy, RaidRepeated):
+        return made / limit.probes_per_threshold
+    spectrum = limit.spectrum[:, None]
+    return 1 / (spectrum / (made[None] + spectrum / policy.prior_variance)).sum(0)  # type: ignore[attr-defined]
+
+
+def expected_probes(policy: Switching, limit: Limits, t: Float[Array, " t"]) -> Float[Array, " t"]:
+    """#(t): enough for information A(t), which is about C·A(t), if there are that many rounds."""
     if not isinstance(policy, Thresholded):
-        return jnp.asarray(t, float)
-    wanted = jnp.maximum(limit.probes_per_threshold * policy.schedule(t), features / limit.informative_probability)
-    return jnp.minimum(wanted, t - 1.0)
+        return t
+    level, fewest = policy.schedule(t), len(limit.spectrum) / limit.informative_probability
+
+    def newton(_: Array, made: Array) -> Array:  # the information is concave, so this climbs to the root
+        value, slope = jax.jvp(lambda made: _information(policy, limit, made), (made,), (jnp.ones_like(made),))
+        return jnp.maximum(made + (level - value) / slope, fewest)
+
+    return jnp.minimum(lax.fori_loop(0, 20, newton, fewest + 0 * t), t - 1)
 
 
 @jax.jit
@@ -95,9 +111,9 @@ def _held(
     environment: Environment, policy: Switching, limit: Limits, normals: Array, horizon: Array
 ) -> tuple[Array, ...]:
     """A grid of rounds, the exploiting rounds up to each, and a sample of the incentives held there."""
-    n, features = environment.theta.shape
+    n = environment.game.n
     t = jnp.exp(jnp.linspace(0, 1, _GRID) * jnp.log(horizon))
-    made = expected_probes(policy, limit, features, t)
+    made = expected_probes(policy, limit, t)
     jitter = 1e-12 * jnp.trace(limit.incentive_covariance) + 1e-40
     scatter = (jnp.linalg.cholesky(limit.incentive_covariance + jitter * jnp.eye(n)) @ normals).reshape(n, _GRID, -1)
     held = limit.incentive[:, None, None] + scatter / jnp.sqrt(jnp.maximum(made, 1))[None, :, None]
@@ -113,7 +129,7 @@ def _curves(
     grid: tuple[Array, Array],
     t: Array,
 ) -> dict[str, Array]:
-    made, (rounds, idle) = expected_probes(policy, limit, environment.theta.shape[1], t), grid
+    made, (rounds, idle) = expected_probes(policy, limit, t), grid
 
     def accumulated(power: int) -> Array:
         each = (gaps[1] ** power).reshape(_GRID, -1).mean(1)
@@ -130,7 +146,7 @@ def _curves(
         "regret": accumulated(2),
         "cost_gap": accumulated(1),
         "probes": made,
-        "information": made / limit.probes_per_threshold,
+        "information": _information(policy, limit, made),
         "min_eigenvalue": made * limit.eigenvalue_per_probe,
         "probe_regret": (gaps[0] ** 2).mean(),
     }

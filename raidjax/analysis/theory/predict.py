@@ -37,6 +37,8 @@ CONSTANTS = {
 }
 """The constants of a prediction. Each has a companion, `<name>_numerical_error`."""
 
+_SETTLED = 5
+
 GAME_CONSTANTS = {
     "m": "strong monotonicity of the game",
     "h1": "least movement of the response for a unit of incentive",
@@ -73,8 +75,9 @@ def predict(
 ) -> xr.Dataset:
     """Work out what `simulate` would show, from integrals over one probe.
 
-    The constants are exact limits. The curves are means to first order in 1/probes, so they hold once
-    there are some tens of informative probes for each feature.
+    The constants are exact limits. The curves are means to first order in 1/probes, so they need many
+    informative probes for each feature: the coordinate `settled` marks the rounds with five or more.
+    They allow for the prior in the information, but not for its pull on the estimate.
 
     Args:
         experiment: One whose policy is `raid`, `raid-repeated` or `always-probe`.
@@ -124,7 +127,13 @@ def predict(
         field: ("assumption", [getattr(f, field) for f in findings.values()]) for field in ("holds", "reason")
     }
     variables["threshold_scale"] = suitable_scale(policy, float(limit.probes_per_threshold), experiment.run.horizon)
-    coordinates = {"t": times, "action": [f"x{i + 1}" for i in range(experiment.game.n)], "assumption": list(findings)}
+    settled = curves["probes"] * limit.informative_probability >= _SETTLED * environment.theta.shape[1]
+    coordinates = {
+        "t": times,
+        "settled": ("t", settled),
+        "action": [f"x{i + 1}" for i in range(experiment.game.n)],
+        "assumption": list(findings),
+    }
     return xr.Dataset(variables, coordinates, {"method": rule.method, "nodes": nodes})
 
 

@@ -1,0 +1,64 @@
+"""What a GPU needs: kernels that lower for CUDA with no callback, and single precision."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import raidjax as rx
+from raidjax.simulation import diagnostics, segments
+from raidjax.simulation.plan import Plan
+from raidjax.simulation.records import Study, pad_times
+
+
+@pytest.mark.parametrize("preset", ["cubic", "cubic-endogenous"])
+@pytest.mark.parametrize("engine", ["skipping", "stepwise"])
+def test_the_engines_lower_for_cuda_with_no_callback(x64, monkeypatch, preset, engine):
+    experiment = rx.load(preset)
+    study = Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
+    plan = Plan.of(study, engine, 1000, backend="gpu")
+    assert plan.width > 256
+    keys, tile = jax.eval_shape(lambda: segments.start_tile(study, np.uint64(0), 0, plan))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    segment = jax.jit(
+        lambda keys, tile: jax.tree.leaves(segments.advance(study, keys, jax.tree.unflatten(tree, tile), None, plan))
+    )
+    leaves, tree = jax.tree.flatten(tile)
+    text = jax.export.export(segment, platforms=["cuda"])(keys, leaves).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    assert all(target.startswith(("cu", "Sharding")) for target in re.findall(r"custom_call @(\w+)", text))
+
+
+def test_single_precision_keeps_the_estimator_and_the_clock():
+    changes = {"policy.prior_variance": 1e8, "policy.threshold_scale": 1e-4, "run.runs": 64, "run.horizon": 2**30 + 1}
+    double, single = (
+        rx.simulate(rx.load("cubic", {**changes, "run.precision": precision})).isel(t=-1)
+        for precision in ("float64", "float32")
+    )
+    assert (single.trials == 2**30 + 1).all()
+    assert not single.solver_failures.any()
+    assert 0 < np.median(abs(single.theta - double.theta)) < 1e-5
+    # A response within rounding of a bound may change one probe's δ, and so about one part in the probes.
+    assert_allclose(single.probes, double.probes, rtol=1e-3)
+    assert_allclose(single.regret, double.regret, rtol=5e-3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache's place is set through XDG_CACHE_HOME")
+@pytest.mark.parametrize(("mode", "used"), [(0o700, True), (0o777, False)])
+def test_the_command_line_caches_only_in_a_private_folder(tmp_path, mode, used):
+    (tmp_path / "raidjax").mkdir()
+    (tmp_path / "raidjax").chmod(mode)
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    script = (
+        "import jax, raidjax.cli.cache as c; c.use_compilation_cache(); print(jax.config.jax_compilation_cache_dir)"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, text=True
+    )
+    assert printed.strip() == str(tmp_path / "raidjax" if used else None)
