@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench studies
+.PHONY: demo test test-slow lint bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/raidjax run cubic --out results/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -2,7 +2,12 @@ from .analysis.plots import plot_rates as plot_rates
 from .analysis.plots import plot_result as plot_result
 from .analysis.rates import verify as verify
 from .analysis.region import plot_informative_region as plot_informative_region
+from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.theory.predict import predict as predict
+from .analysis.theory.predictor import Predictor as Predictor
+from .analysis.tornado import plot_sensitivity as plot_sensitivity
+from .analysis.tuning.tune import Tuning as Tuning
+from .analysis.tuning.tune import tune as tune
 from .errors import InputError as InputError
 from .errors import RaidWarning as RaidWarning
 from .games.game import Game as Game
@@ -16,9 +21,11 @@ from .planner.raid import Raid as Raid
 from .planner.raid import RaidRepeated as RaidRepeated
 from .simulation.experiment import Experiment as Experiment
 from .simulation.noise import Noise as Noise
+from .simulation.rollout import rollout as rollout
 from .simulation.simulate import simulate as simulate
 from .simulation.storage import open_result as open_result
 from .simulation.storage import save_result as save_result
+from .spec.family import random_family as random_family
 from .spec.load import load as load
 from .spec.load import presets as presets
 

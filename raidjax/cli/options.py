@@ -1,5 +1,6 @@
 """The arguments that several commands share."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -21,6 +22,10 @@ Changes = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to.")]
+SpecOut = Annotated[
+    Path | None, typer.Option("--out", metavar="PATH", help="The .toml file or the folder to write to.")
+]
+Wrt = Annotated[list[str] | None, typer.Option(metavar="KEY", help="A setting, such as policy.gamma. Repeatable.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files in that folder.")]
 
 
@@ -41,3 +46,19 @@ def experiment(
     from raidjax.spec.load import load
 
     return load(spec, overrides(runs, horizon, seed, changes))
+
+
+def study(
+    spec: str, runs: str | None, horizon: str | None, seed: str | None, changes: list[str] | None
+) -> tuple["Experiment", list[dict[str, Any]] | None, Any]:
+    """That experiment, the members of the spec's family, and its `[sweep]` table."""
+    from raidjax.spec.family import family_from_table
+    from raidjax.spec.load import load_with_extras
+
+    base, extras = load_with_extras(spec, overrides(runs, horizon, seed, changes))
+    return base, family_from_table(base, extras["family"]) if "family" in extras else None, extras.get("sweep", {})
+
+
+def paths(given: list[str] | None) -> list[str] | None:
+    """The names in a repeatable option, each use of which may hold several between commas."""
+    return given and [name.strip() for text in given for name in re.split(r",(?![^\[]*\])", text)]

@@ -96,8 +96,9 @@ def erfinv(x: Array) -> Array:
 erfinv.defjvps(lambda tangent, value, _: tangent * (math.sqrt(math.pi) / 2) * jnp.exp(value**2))
 
 
+@jax.custom_jvp
 def lambert_w(z: Array) -> Array:
-    """The positive root w of w·exp(w) = z, for positive z. It has no derivative."""
+    """The positive root w of w·exp(w) = z, for positive z."""
     guess = jnp.where(z < 1e-3, z, log(1 + z))
     w = guess * (1 - log(1 + guess) / (2 + guess))  # Winitzki's approximation, good to 2%
     for _ in range(2):  # Fritsch's iteration is of fourth order
@@ -105,3 +106,6 @@ def lambert_w(z: Array) -> Array:
         q = 2 * (1 + w) * (1 + w + 2 / 3 * miss)
         w = w * (1 + miss * (q - miss) / ((1 + w) * (q - 2 * miss)))
     return w
+
+
+lambert_w.defjvps(lambda tangent, w, z: tangent * w / (z * (1 + w)))

@@ -1,6 +1,7 @@
 """When to probe."""
 
 import abc
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +23,10 @@ class Schedule(eqx.Module):
     def due(self, information: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
         """The first round that `probes`. It may be capped, far beyond any horizon."""
 
+    def onset(self, information: Float[Array, "*lanes"]) -> Float[Array, "*lanes"]:
+        """`due` as a real number, within half a round of it and differentiable where it can be."""
+        return self.due(information).astype(information.dtype)
+
 
 class Threshold(Schedule):
     """Probe in round t while the information is below A(t - 1), where A(t) = scale·t^γ·log t.
@@ -41,12 +46,16 @@ class Threshold(Schedule):
         return (t > 1) & ((information < self(jnp.maximum(t - 1, 1))) | ~(information > 0))
 
     def due(self, information: Array) -> Array:
-        information, gamma, scale = lax.stop_gradient((information, self.gamma, self.scale))
-        whole = jnp.result_type(int)
-        # A(s) = information is w·exp(w) = γ·information/scale, in w = γ·log s.
-        w = lambert_w(jnp.clip(information * (gamma / scale), 1e-30, 1e30))
-        root = jnp.minimum(jnp.exp(w * (1 / gamma)), float(jnp.iinfo(whole).max // 2))
-        return jnp.where(information > 0, root.astype(whole) + 2, 2)
+        return lax.stop_gradient(self._crossing(information)).astype(int) + 2
+
+    def onset(self, information: Array) -> Array:
+        return jnp.maximum(self._crossing(information) + 1.5, 2)
+
+    def _crossing(self, information: Array) -> Array:
+        """The s at which A(s) = information. In w = γ·log s, that is w·exp(w) = γ·information/scale."""
+        w = lambert_w(jnp.clip(information * (self.gamma / self.scale), 1e-30, 1e30))
+        latest = math.log(jnp.iinfo(jnp.result_type(int)).max // 2)
+        return jnp.where(information > 0, jnp.exp(jnp.minimum(w * (1 / self.gamma), latest)), 0)
 
 
 class Always(Schedule):

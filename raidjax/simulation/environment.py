@@ -15,7 +15,7 @@ from raidjax.games.nash import MAX_STEPS, Equilibrium, respond
 from raidjax.games.search import NEWTON_STEPS
 from raidjax.games.types import type_matrix
 from raidjax.numerics import random
-from raidjax.numerics.lanes import fill
+from raidjax.numerics.lanes import fill, spread
 from raidjax.planner.goal import Task
 from raidjax.planner.policy import Observation
 from raidjax.simulation.experiment import Experiment
@@ -117,6 +117,12 @@ class Environment(eqx.Module):
             seen = [incentive + self._sample(noise, stream.key(index), incentive) for stream in draws.measurement]
         together = jax.tree.map(lambda *arrays: jnp.stack(arrays), *trials)
         return Observation(together.x, jnp.stack(seen), together.interior, together.converged)
+
+    def estimation_error(self, theta: Float[Array, "n D *lanes"]) -> Float[Array, "*lanes"]:
+        """‖Θ̂ - Θ*‖²_F. Where either is NaN so is this, but no NaN reaches a derivative."""
+        miss = theta - spread(self.theta, theta.ndim - 2)
+        known = ~jnp.isnan(miss)
+        return (jnp.where(known, miss, 0) ** 2).sum((0, 1)) + jnp.where(known.all((0, 1)), 0, jnp.nan)
 
     def shock(self, key: Key[Array, "*lanes"], like: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
         """The endogenous noise v that a key stands for."""

@@ -84,12 +84,12 @@ def measure(
     environment, lanes, dtype = study.environment, probes.ndim, tally.regret.dtype
     miss = ((report.incentive - spread(environment.optimal_incentive, lanes)) ** 2).sum(0)
     curves = Curves(
-        estimation_error=((report.theta - spread(environment.theta, lanes)) ** 2).sum((0, 1)),
-        incentive_error=_root(miss),
+        estimation_error=environment.estimation_error(report.theta),
+        incentive_error=root(miss),
         regret=tally.regret,
-        regret_standard_error=_root(tally.regret_variance),
+        regret_standard_error=root(tally.regret_variance),
         cost_gap=tally.cost_gap,
-        cost_gap_standard_error=_root(tally.cost_gap_variance),
+        cost_gap_standard_error=root(tally.cost_gap_variance),
         probes=probes.astype(dtype),
         trials=(t + (study.policy.max_trials - 1) * probes).astype(dtype),
         informative_probes=tally.informative_probes,
@@ -101,7 +101,7 @@ def measure(
     return curves, Finals(report.theta, first, tally.boundary_contacts, jnp.ceil(tally.solver_failures))
 
 
-def _root(square: Array) -> Array:
+def root(square: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 

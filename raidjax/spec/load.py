@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from raidjax.errors import InputError
+from raidjax.numerics.settings import entries
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.overrides import override
 
@@ -43,7 +44,16 @@ def load(spec: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         >>> float(load("cubic", {"policy.gamma": 0.6}).policy.gamma)
         0.6
     """
-    return Experiment.from_table(override(read_tables(spec), {} if overrides is None else overrides))
+    return load_with_extras(spec, overrides)[0]
+
+
+def load_with_extras(
+    spec: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+) -> tuple[Experiment, dict[str, Any]]:
+    """An experiment, and the spec's `[sweep]` and `[family]` tables, which describe variants of it."""
+    tables = override(entries(read_tables(spec), "the spec"), {} if overrides is None else overrides)
+    extras: dict[str, Any] = {name: tables.pop(name) for name in ("sweep", "family") if name in tables}
+    return Experiment.from_table(tables), extras
 
 
 def read_tables(spec: str | os.PathLike[str]) -> dict[str, Any]:

@@ -42,6 +42,14 @@ class Rule(eqx.Module):
     """The first gives the answer, and the others show its error."""
     normals: Any
     """Standard normal points, for the means that have no δ in them."""
+    seed: Any = 0
+    """Of the endogenous noise at the nodes."""
+
+    def blended(self) -> "Rule":
+        """The same rule with only its answer, and so in one shape whatever its kind."""
+        with np.errstate(divide="ignore"):
+            log_weight = self.log_weight + np.log(self.blends[0, self.group])
+        return Rule(self.unit, log_weight, 0 * self.group, np.ones((1, 1)), self.normals, self.seed)
 
     @property
     def method(self) -> str:
@@ -56,9 +64,9 @@ class Rule(eqx.Module):
         return np.hypot((REPLICATES - 1) ** 0.5 * changes.std(0), (REPLICATES - 1) * changes.mean(0))
 
 
-def node_keys(trial: int, nodes: int) -> Key[Array, " nodes"]:
+def node_keys(seed: Any, trial: int, nodes: int) -> Key[Array, " nodes"]:
     """The keys of a trial's endogenous noise at every node. The last trial is number 0."""
-    return run_keys(trial, jnp.arange(nodes))
+    return run_keys(3 * seed + trial, jnp.arange(nodes))
 
 
 def informative_box(environment: Environment, policy: Switching) -> Box:
@@ -69,9 +77,9 @@ def informative_box(environment: Environment, policy: Switching) -> Box:
 
 
 @jax.jit
-def play(environment: Environment, incentive: Float[Array, "n nodes"]) -> tuple[Equilibrium, Score]:
+def play(environment: Environment, incentive: Float[Array, "n nodes"], seed: Any) -> tuple[Equilibrium, Score]:
     """The response to each incentive and its score, under the noise of the nodes."""
-    (trial,), score = environment.play(incentive, [node_keys(0, incentive.shape[1])])
+    (trial,), score = environment.play(incentive, [node_keys(seed, 0, incentive.shape[1])])
     return trial, score
 
 
@@ -83,7 +91,9 @@ def probes(policy: Switching, normals: Float[Array, "n nodes"]) -> Float[Array, 
 
 
 @jax.jit
-def locate(environment: Environment, policy: Switching, unit: Float[Array, "n nodes"]) -> tuple[Array, Array, Array]:
+def locate(
+    environment: Environment, policy: Switching, unit: Float[Array, "n nodes"], seed: Any
+) -> tuple[Array, Array, Array]:
     """The responses at the nodes, the probes that lead to them, and the log density there on the unit cube."""
     game, box = environment.game, informative_box(environment, policy)
     x, (mean, factor) = box.from_unit(unit), policy.probe_moments(game.n)
@@ -93,13 +103,13 @@ def locate(environment: Environment, policy: Switching, unit: Float[Array, "n no
         return -value, jnp.linalg.slogdet(jacobian)[1]
 
     felt, log_stretch = lax.map(at, x.T, batch_size=2 ** max(0, 22 - 2 * game.n.bit_length()))
-    incentive = felt.T - environment.shock(node_keys(0, x.shape[1]), x)
+    incentive = felt.T - environment.shock(node_keys(seed, 0, x.shape[1]), x)
     standard = solve_triangular(factor, jnp.eye(game.n), lower=True) @ (incentive - mean[:, None])
     constant = jnp.log((box.upper - box.lower) / jnp.diag(factor)).sum() - game.n / 2 * math.log(2 * math.pi)
     return x, incentive, constant + log_stretch - (standard**2).sum(0) / 2
 
 
-def choose_rule(environment: Environment, policy: Switching, nodes: int) -> tuple[Rule, Score]:
+def choose_rule(environment: Environment, policy: Switching, nodes: int, seed: int = 0) -> tuple[Rule, Score]:
     """The best rule for this experiment, and the scores of a sample of probes. It needs 64-bit mode.
 
     Quadrature serves in few dimensions without endogenous noise. Otherwise Sobol points are spread over
@@ -108,21 +118,21 @@ def choose_rule(environment: Environment, policy: Switching, nodes: int) -> tupl
     """
     from scipy.special import ndtri
 
-    n, cube = environment.game.n, _sobol(environment.game.n, nodes)
+    n, cube = environment.game.n, _sobol(environment.game.n, nodes, seed)
     normals = ndtri(cube)
-    trial, score = jax.device_get(play(environment, probes(policy, normals)))
+    trial, score = jax.device_get(play(environment, probes(policy, normals), seed))
     box = jax.device_get(informative_box(environment, policy))
     seen = (trial.x - box.lower[:, None]) / (box.upper - box.lower)[:, None]
     accepted = trial.interior & ((seen > 0) & (seen < 1)).all(0)
     seen, count = np.where(accepted, seen, 0.5), accepted.sum()
 
     def log_density(unit: np.ndarray) -> np.ndarray:
-        return np.asarray(locate(environment, policy, unit)[2])
+        return np.asarray(locate(environment, policy, unit, seed)[2])
 
     def sampled(unit: np.ndarray, log_weight: np.ndarray) -> Rule:
         blends = np.vstack([np.full(REPLICATES, 1 / REPLICATES), (1 - np.eye(REPLICATES)) / (REPLICATES - 1)])
         return Rule(
-            unit, log_weight + np.log(REPLICATES / nodes), np.arange(nodes) * REPLICATES // nodes, blends, normals
+            unit, log_weight + np.log(REPLICATES / nodes), np.arange(nodes) * REPLICATES // nodes, blends, normals, seed
         )
 
     def agrees(share: float) -> bool:
@@ -132,7 +142,7 @@ def choose_rule(environment: Environment, policy: Switching, nodes: int) -> tupl
     if environment.noise.endogenous is None and n <= QUADRATURE_DIMENSIONS:
         whole = quadrature(n, nodes)
         rule = Rule(
-            low + width * whole.unit, whole.log_weight + np.log(width).sum(), whole.group, whole.blends, normals
+            low + width * whole.unit, whole.log_weight + np.log(width).sum(), whole.group, whole.blends, normals, seed
         )
         fine, coarse = np.bincount(rule.group, np.exp(rule.log_weight + log_density(rule.unit)))
         if abs(fine - coarse) < 1e-4 * fine and agrees(fine):
@@ -152,10 +162,11 @@ def _reach(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return low, high - low
 
 
-def _sobol(n: int, nodes: int) -> np.ndarray:
+def _sobol(n: int, nodes: int, seed: int) -> np.ndarray:
     from scipy.stats import qmc
 
-    return np.vstack([qmc.Sobol(n, rng=seed).random(nodes // REPLICATES) for seed in range(REPLICATES)]).T + 2.0**-31
+    scrambled = (qmc.Sobol(n, rng=REPLICATES * seed + i) for i in range(REPLICATES))
+    return np.vstack([points.random(nodes // REPLICATES) for points in scrambled]).T + 2.0**-31
 
 
 def quadrature(n: int, nodes: int) -> Rule:

@@ -1,6 +1,6 @@
 """The constants of the rates, and the curves that they imply. All of it can be differentiated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
+from raidjax.numerics.lanes import fill
 from raidjax.planner.raid import RaidRepeated, Thresholded
 from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Environment
+from raidjax.simulation.records import root
 
+CURVES = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "information", "min_eigenvalue")
 _GRID = 128
 
 
@@ -22,17 +25,20 @@ class Limits(NamedTuple):
     informative_probability: Array
     probes_per_threshold: Array
     """C: the information is k/C."""
+    spread: Float[Array, "D D"]
+    """S·k, whose trace is C in least squares. In Algorithm 2 it is k·U⁻ᵀBU⁻¹, and C is its largest eigenvalue."""
     spectrum: Float[Array, " D"]
-    """The eigenvalues of S·k, whose sum is C in least squares. In Algorithm 2, C is the largest."""
+    """Its eigenvalues."""
     eigenvalue_per_probe: Array
     """The least eigenvalue of the Gram matrix, over k."""
     error_floor: Array
     error_per_probe: Array
     """The mean estimation error is `error_floor` plus this over k."""
     incentive_floor: Array
-    incentive: Float[Array, " n"]
+    theta: Float[Array, "n D"]
+    """The estimate's limit, in the policy's features."""
     incentive_covariance: Float[Array, "n n"]
-    """The estimate's incentive is normal about `incentive`, with this covariance over k."""
+    """The estimate's incentive is normal, with this covariance over k."""
 
 
 @jax.jit
@@ -44,10 +50,10 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
     """
     task, nodes = environment.task, len(rule.group)
     features, instrumental = policy.estimator(task.box).features, isinstance(policy, RaidRepeated)
-    x, incentive, log_density = locate(environment, policy, rule.unit)
+    x, incentive, log_density = locate(environment, policy, rule.unit, rule.seed)
     weight, responses, explained, converged = jnp.exp(rule.log_weight + log_density), [x, x], incentive, jnp.bool_(True)
     if instrumental and environment.noise.endogenous is not None:
-        keys = [node_keys(trial, nodes) for trial in (1, 2)]
+        keys = [node_keys(rule.seed, trial, nodes) for trial in (1, 2)]
         trials = environment.replay(incentive, keys)
         responses, converged = [trial.x for trial in trials], (trials[0].converged & trials[1].converged).all()
         # The first trial's noise is independent of δζ, so adding it changes no mean, and removes sampling error.
@@ -66,19 +72,20 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
         inverse, gram = jnp.linalg.inv(regressor @ weighted), instrument @ weighted
         theta = -explained @ weighted @ inverse
         residual, influence = incentive + theta @ regressor, inverse.T @ instrument
-        spread = basis.T @ inverse.T @ gram @ inverse @ basis  # S·k, or the inverse of B^-½ UᵀU B^-½ over k
+        spread = basis.T @ inverse.T @ gram @ inverse @ basis
         leverage, pull = w * ((to_monomials.T @ influence) ** 2).sum(0), w * (at_target @ influence) ** 2
         bias = -theta @ at_target - environment.optimal_incentive
         spectrum = jnp.linalg.eigvalsh(spread)
         return Limits(
             informative_probability=w.sum(),
             probes_per_threshold=spectrum[-1] if instrumental else jnp.trace(spread),
+            spread=spread,
             spectrum=spectrum,
             eigenvalue_per_probe=1 / jnp.linalg.eigvalsh(basis.T @ jnp.linalg.inv(gram) @ basis)[-1],
-            error_floor=((theta @ to_monomials - environment.theta) ** 2).sum(),
+            error_floor=environment.estimation_error(theta @ to_monomials),
             error_per_probe=leverage @ ((residual**2).sum(0) + jnp.trace(noise)),
-            incentive_floor=jnp.sqrt(bias @ bias + 1e-300),
-            incentive=-theta @ at_target,
+            incentive_floor=root(bias @ bias),
+            theta=theta @ basis,
             incentive_covariance=(residual * pull[None]) @ residual.T + pull.sum() * noise,
         )
 
@@ -106,6 +113,27 @@ def expected_probes(policy: Switching, limit: Limits, t: Float[Array, " t"]) -> 
     return jnp.minimum(lax.fori_loop(0, 20, newton, fewest + 0 * t), t - 1)
 
 
+def burn_in(policy: Switching, limit: Limits) -> Array:
+    """The larger root of t = C·A(t), or 0. It is `Thresholded.burn_in` in a form that can be differentiated."""
+    if not isinstance(policy, Thresholded):
+        return jnp.asarray(jnp.nan)
+    # In w = (1 - γ)·log t the equation is w - log w = level, which has no root below 1.
+    level = jnp.log(limit.probes_per_threshold * policy.threshold_scale / (1 - policy.gamma))
+    safe = jnp.where(level > 1, level, 2)
+    w = lax.fori_loop(0, 40, lambda _, w: w - (w - jnp.log(w) - safe) / (1 - 1 / w), 2 * safe)
+    return jnp.where(level > 1, jnp.exp(w / (1 - policy.gamma)), 0)
+
+
+def _mean_estimate(environment: Environment, policy: Switching, limit: Limits, made: Array) -> Float[Array, "n D t"]:
+    """The mean of Θ̂ after so many probes, which least squares' prior pulls towards the initial estimate."""
+    if isinstance(policy, RaidRepeated):
+        return fill(limit.theta, made.shape)
+    estimator: Any = policy.estimator(environment.task.box)
+    pull, identity = limit.spread @ (estimator.initial - limit.theta).T, jnp.eye(len(limit.spread))
+    shrunk = lax.map(lambda k: jnp.linalg.solve(limit.spread + k * estimator.prior_variance * identity, pull), made)
+    return limit.theta[..., None] + shrunk.T
+
+
 @jax.jit
 def _held(
     environment: Environment, policy: Switching, limit: Limits, normals: Array, horizon: Array
@@ -116,7 +144,8 @@ def _held(
     made = expected_probes(policy, limit, t)
     jitter = 1e-12 * jnp.trace(limit.incentive_covariance) + 1e-40
     scatter = (jnp.linalg.cholesky(limit.incentive_covariance + jitter * jnp.eye(n)) @ normals).reshape(n, _GRID, -1)
-    held = limit.incentive[:, None, None] + scatter / jnp.sqrt(jnp.maximum(made, 1))[None, :, None]
+    centre = policy.exploit(_mean_estimate(environment, policy, limit, made), environment.task)
+    held = centre[..., None] + scatter / jnp.sqrt(jnp.maximum(made, 1))[None, :, None]
     return t, jnp.maximum(t - made - 1, 0), held.reshape(n, -1)
 
 
@@ -138,11 +167,12 @@ def _curves(
 
     # Before there are as many informative probes as features, an estimate has no finite variance.
     determined = jnp.where(made * limit.informative_probability >= 0.999 * environment.theta.shape[1], 0, jnp.nan)
-    inverse = 1 / jnp.maximum(made, 1)
+    inverse, theta = 1 / jnp.maximum(made, 1), _mean_estimate(environment, policy, limit, made)
+    bias = policy.exploit(theta, environment.task) - environment.optimal_incentive[:, None]
+    in_monomials = policy.estimator(environment.task.box).features.to_monomials(theta)
     return {
-        "estimation_error": limit.error_floor + limit.error_per_probe * inverse + determined,
-        "incentive_error": jnp.sqrt(limit.incentive_floor**2 + jnp.trace(limit.incentive_covariance) * inverse)
-        + determined,
+        "estimation_error": environment.estimation_error(in_monomials) + limit.error_per_probe * inverse + determined,
+        "incentive_error": root((bias**2).sum(0) + jnp.trace(limit.incentive_covariance) * inverse) + determined,
         "regret": accumulated(2),
         "cost_gap": accumulated(1),
         "probes": made,
@@ -160,6 +190,8 @@ def curves(
     `incentive_error` is a root mean square. Regret and the cost gap count the exploiting rounds too.
     """
     rounds, idle, held = _held(environment, policy, limit, rule.normals, times[-1])
-    probing, holding = (play(environment, incentive)[1] for incentive in (probes(policy, rule.normals), held))
+    probing, holding = (
+        play(environment, incentive, rule.seed)[1] for incentive in (probes(policy, rule.normals), held)
+    )
     values = _curves(environment, policy, limit, (probing.gap, holding.gap), (rounds, idle), times)
     return values, ~(probing.failed | holding.failed).any()

@@ -60,8 +60,10 @@ def theory_policy(experiment: Experiment) -> Switching:
     return experiment.policy
 
 
-def default_nodes(environment: Environment) -> int:
-    """As many nodes as take a few seconds."""
+def checked_nodes(nodes: int | None, environment: Environment) -> int:
+    """A power of two: by default, as many nodes as take a few seconds."""
+    if nodes is not None:
+        return 2 ** (wholes(1024, 2**24)(nodes, "nodes") - 1).bit_length()
     n, features = environment.theta.shape
     return 2 ** int(np.clip(math.log2(4e9 / (features**2 + 4 * n**3)), math.log2(8 * features) + 1, 17))
 
@@ -77,7 +79,6 @@ def predict(
 
     The constants are exact limits. The curves are means to first order in 1/probes, so they need many
     informative probes for each feature: the coordinate `settled` marks the rounds with five or more.
-    They allow for the prior in the information, but not for its pull on the estimate.
 
     Args:
         experiment: One whose policy is `raid`, `raid-repeated` or `always-probe`.
@@ -96,7 +97,7 @@ def predict(
     """
     environment = diagnostics.prepare(experiment)
     (experiment, times), policy = sized(experiment, None, horizon, None, times), theory_policy(experiment)
-    nodes = default_nodes(environment) if nodes is None else 2 ** (wholes(1024, 2**24)(nodes, "nodes") - 1).bit_length()
+    nodes = checked_nodes(nodes, environment)
     for solver in (environment.hasty(), environment):
         with float64():
             rule, score = choose_rule(solver, policy, nodes)
@@ -122,7 +123,7 @@ def predict(
         dims = ("action",) * np.ndim(value)
         variables |= {name: (dims, value, {"long_name": CONSTANTS[name]}), f"{name}_numerical_error": (dims, error)}
     variables |= {name: ((), getattr(monotonicity, name), {"long_name": text}) for name, text in GAME_CONSTANTS.items()}
-    variables |= {name: ("t", curves[name], {"long_name": VARIABLES[name][2]}) for name in curves if name in VARIABLES}
+    variables |= {name: ("t", curves[name], {"long_name": VARIABLES[name][2]}) for name in limits.CURVES}
     variables |= {
         field: ("assumption", [getattr(f, field) for f in findings.values()]) for field in ("holds", "reason")
     }

@@ -1,0 +1,133 @@
+"""Derivatives of a study's mean outcome, each by a method that is valid for its setting."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from raidjax.analysis.differences import Estimate, Variants
+from raidjax.analysis.parameters import Parameter, parameters
+from raidjax.analysis.theory.limits import CURVES
+from raidjax.analysis.theory.predict import CONSTANTS
+from raidjax.analysis.theory.predictor import Predictor
+from raidjax.errors import InputError
+from raidjax.numerics.precision import float64
+from raidjax.numerics.settings import one_of
+from raidjax.simulation import diagnostics
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.result import VARIABLES
+from raidjax.simulation.simulate import progress_bar, simulate, sized
+
+_SCRAMBLINGS, _NODES = 8, 2**15
+
+
+def sensitivity(
+    experiment: Experiment,
+    of: str = "regret",
+    wrt: str | Sequence[str] = ("policy.probe_variance", "policy.gamma", "policy.threshold_scale"),
+    runs: int | None = None,
+    horizon: float | None = None,
+    seed: int | None = None,
+    *,
+    predicted: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The derivative of the mean of a variable at the horizon, with its standard error.
+
+    Where a setting moves neither δ nor the switch, every run is smooth in it, and the method is `pathwise`.
+    Otherwise it is `differences`: a five-point rule on common random numbers, whose step shrinks until the
+    curvature is accounted for. A prediction is differentiated exactly, by `integration`.
+
+    Args:
+        experiment: The point at which to differentiate.
+        of: A variable of a result, or a constant of a prediction such as `"probes_per_threshold"`.
+        wrt: Dotted paths of real-valued settings. A list gives a row for each entry, and `goal.target[0]` one.
+        runs: This and the next two are as in `simulate`.
+        horizon: The round at which the variable is read.
+        seed: The seed that every perturbed study shares.
+        predicted: Differentiate the variable's predicted curve, and simulate nothing.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        Over `parameter`: `gradient`, its `standard_error`, the `elasticity` (gradient × `value` / `mean`), the
+        `method` and its `step`.
+
+    Example:
+        >>> import raidjax as rx
+        >>> found = sensitivity(rx.load("cubic"), of="probes", wrt=["policy.threshold_scale"], runs=64)
+        >>> round(found.elasticity.item(), 1)
+        1.0
+    """
+    diagnostics.prepare(experiment)
+    experiment = sized(experiment, runs, horizon, seed)[0]
+    simulated = [name for name, (dims, *_) in VARIABLES.items() if "round" not in dims]
+    of = one_of([*CONSTANTS, *(CURVES if predicted else simulated)])(of, "of")
+    chosen, predicted = parameters(experiment, wrt), predicted or of in CONSTANTS
+    if not predicted and experiment.run.runs < 2:
+        raise InputError("a standard error takes at least 2 runs")
+    base, differentiate = (_predicted if predicted else _simulated)(experiment, of)
+    if base.isnull().any():
+        raise InputError(f"{of} has no value {'here' if predicted else 'in some runs'}, so its mean has no derivative")
+
+    estimates = []
+    with progress_bar(progress, "Differentiating") as show:
+        for parameter in chosen:
+            estimates.append(differentiate(parameter))
+            show(len(estimates) / len(chosen))
+    mean, values = base.mean("run"), xr.DataArray([parameter.value for parameter in chosen], dims="parameter")
+    samples = xr.DataArray(np.stack([estimate.samples for estimate in estimates]), dims=("parameter", *base.dims))
+    gradient = samples.mean("run", skipna=False)
+    variables = {
+        "gradient": gradient,
+        "standard_error": samples.std("run", ddof=1, skipna=False) / np.sqrt(base.sizes["run"]),
+        "elasticity": gradient * values / mean.where(mean != 0),
+        "method": ("parameter", [estimate.method for estimate in estimates]),
+        "step": ("parameter", [estimate.step for estimate in estimates]),
+        "value": values,
+        "mean": mean,
+    }
+    attributes = {"of": of, **experiment.run.to_table()}
+    return xr.Dataset(variables, {"parameter": [parameter.path for parameter in chosen]}, attributes)
+
+
+def _simulated(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[[Parameter], Estimate]]:
+    """The variable in each run, and a way to differentiate it."""
+
+    def outcome(variant: Experiment) -> xr.Dataset:
+        result = simulate(variant, times=[variant.run.horizon], min_eigenvalue=of == "min_eigenvalue")
+        return result.isel(t=-1, drop=True).astype(float)
+
+    base = outcome(experiment)
+    return base[of], lambda parameter: Variants(experiment, parameter, of, outcome, base).differentiate()
+
+
+def _predicted(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[[Parameter], Estimate]]:
+    """As `_simulated`, with independent scramblings of the integrals' nodes in place of runs."""
+    horizon = [experiment.run.horizon]
+    predictors = [Predictor(experiment, horizon, nodes=_NODES, seed=seed) for seed in range(_SCRAMBLINGS)]
+
+    def along(direction: Any) -> np.ndarray:
+        with float64():
+            pairs = [
+                _directional(predictor, experiment.replace({"run": None}), direction, of) for predictor in predictors
+            ]
+        return np.array(pairs)[..., 0] if of in CURVES else np.array(pairs)
+
+    def differentiate(parameter: Parameter) -> Estimate:
+        with float64():
+            direction = jax.jvp(lambda change: jax.tree.leaves(parameter.moved(experiment, change)), (0.0,), (1.0,))[1]
+        return Estimate(along([np.asarray(leaf) for leaf in direction])[:, 1], "integration", 0.0)
+
+    values = along([np.zeros_like(leaf) for leaf in jax.tree.leaves(experiment)])[:, 0]
+    base = xr.DataArray(values, dims=("run", "action")[: values.ndim])
+    return base, differentiate
+
+
+@functools.partial(jax.jit, static_argnames="of")
+def _directional(predictor: Predictor, experiment: Experiment, direction: list[Any], of: str) -> tuple[Any, Any]:
+    """One compilation serves every setting, since the direction is an argument."""
+    leaves, structure = jax.tree.flatten(experiment)
+    return jax.jvp(lambda leaves: predictor(jax.tree.unflatten(structure, leaves))[of], (leaves,), (direction,))

@@ -1,0 +1,83 @@
+"""Predictions as a function that can be differentiated."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from raidjax.analysis.theory import limits
+from raidjax.analysis.theory.integration import Rule, choose_rule
+from raidjax.analysis.theory.predict import CONSTANTS, checked_nodes, theory_policy
+from raidjax.errors import InputError
+from raidjax.numerics.precision import cast, float64
+from raidjax.simulation import diagnostics
+from raidjax.simulation.environment import Environment
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.simulate import sized
+
+
+class Predictor(eqx.Module):
+    """`predict`'s constants and curves as a traceable function, whose derivatives are exact in every setting.
+
+    Build it outside `jit`, from the experiment around which you will vary settings: that fixes the nodes of
+    its integrals. Then call it on variants of that experiment, with `jax_enable_x64` on. The further a variant
+    is from the original, the larger its numerical error. The curves are NaN if a Nash solve failed.
+
+    Example:
+        >>> import raidjax as rx
+        >>> experiment = rx.load("cubic")
+        >>> predictor = Predictor(experiment, nodes=8192)
+        >>> def log_c(variance):
+        ...     variant = experiment.replace({"policy.probe_variance": variance})
+        ...     return jnp.log(predictor(variant)["probes_per_threshold"])
+        >>> with jax.enable_x64(True):
+        ...     print(f"{jax.grad(log_c)(10.0):.4f}")
+        -0.1153
+    """
+
+    rule: Rule
+    times: np.ndarray
+    hasty: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        times: Sequence[int] | np.ndarray | None = None,
+        *,
+        nodes: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        """`times` and `nodes` are as in `predict`. Another `seed` scrambles the nodes afresh."""
+        environment, policy = diagnostics.prepare(experiment), theory_policy(experiment)
+        self.times, nodes = (
+            sized(experiment, None, None, None, times)[1].astype(float),
+            checked_nodes(nodes, environment),
+        )
+        with float64():
+            rule, score = choose_rule(environment.hasty(), policy, nodes, seed)
+            self.hasty = not score.failed.any()
+            self.rule = (rule if self.hasty else choose_rule(environment, policy, nodes, seed)[0]).blended()
+
+    def __call__(self, experiment: Experiment) -> dict[str, Array]:
+        """The constants, and the curves over `times`, by name."""
+        if jnp.result_type(float) != jnp.float64:
+            raise InputError('a Predictor needs 64-bit arithmetic: jax.config.update("jax_enable_x64", True)')
+        return _evaluate(experiment.replace({"run": None}), self.rule, self.times, self.hasty)
+
+
+@functools.partial(jax.jit, static_argnames="hasty")
+def _evaluate(experiment: Experiment, rule: Rule, times: Any, hasty: bool) -> dict[str, Array]:
+    experiment = cast(experiment, float)
+    environment, policy = Environment.of(experiment), theory_policy(experiment)
+    environment = environment.hasty() if hasty else environment
+    blends, converged = limits.limits(environment, policy, rule)
+    limit = limits.Limits(*(values[0] for values in blends))
+    curves, all_converged = limits.curves(environment, policy, rule, limit, times)
+    values = {name: value + jnp.where(converged & all_converged, 0, jnp.nan) for name, value in curves.items()}
+    values |= {name: getattr(limit, name) for name in CONSTANTS if name in limit._fields}
+    return values | {"burn_in": limits.burn_in(policy, limit), "optimal_incentive": environment.optimal_incentive}

@@ -1,0 +1,1 @@
+"""Choosing a policy's settings by gradient descent on its predictions."""

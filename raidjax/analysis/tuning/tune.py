@@ -1,0 +1,157 @@
+"""Tuning a policy, and confirming the gain."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import optax
+import xarray as xr
+
+from raidjax.analysis.theory.predict import predict, theory_policy
+from raidjax.analysis.tuning.descent import SCALE, Problem, descend
+from raidjax.analysis.tuning.space import Space, chosen_settings
+from raidjax.errors import InputError, RaidWarning, warn
+from raidjax.games.monotonicity import check_monotonicity
+from raidjax.numerics.precision import float64
+from raidjax.numerics.settings import one_of, reals, refuse, wholes
+from raidjax.planner.raid import Thresholded
+from raidjax.simulation import diagnostics
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.simulate import progress_bar, simulate, sized
+
+_DEFAULT_CEILING = 0.9
+_CALIBRATIONS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """What `tune` found."""
+
+    experiment: Experiment
+    """The experiment with the tuned settings."""
+    settings: dict[str, Any]
+    """Those settings, by their dotted paths."""
+    max_error: float
+    """The ceiling."""
+    confirmation: xr.Dataset
+    """`mean` and `standard_error` over `policy` (original, tuned) and `variable`, from runs that tuning never saw."""
+    history: xr.Dataset
+    """The predicted objective and error at each step."""
+
+    @property
+    def gain(self) -> float:
+        """The original objective over the tuned one, in the confirming runs."""
+        original, tuned = self.confirmation["mean"][:, 0].to_numpy()
+        return float(original / tuned)
+
+    @property
+    def meets_ceiling(self) -> bool:
+        """Whether the confirming runs leave the error within two standard errors of the ceiling, or below it."""
+        tuned = self.confirmation.sel(policy="tuned").isel(variable=1)
+        return bool(tuned["mean"] - 2 * tuned["standard_error"] <= self.max_error)
+
+
+def tune(
+    experiment: Experiment,
+    objective: str = "regret",
+    max_error: float | None = None,
+    wrt: str | Sequence[str] | None = None,
+    runs: int | None = None,
+    horizon: float | None = None,
+    seed: int | None = None,
+    *,
+    family: Sequence[Mapping[str, Any]] | None = None,
+    steps: int = 300,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = False,
+) -> Tuning:
+    """Minimise the mean regret or cost gap at the horizon, under a ceiling on the mean error.
+
+    Optax descends the exact gradient of the prediction. A pilot simulation then sets `threshold_scale` so
+    that the error is safely under the ceiling, and fresh runs measure the gain.
+
+    Tuning on the true game uses knowledge that a real planner lacks. Give a `family` of plausible games
+    for settings that a planner could have chosen.
+
+    Args:
+        experiment: The starting point, whose policy is `raid` or `raid-repeated`.
+        objective: `"regret"` or `"cost_gap"`.
+        max_error: The ceiling on `estimation_error`, or on `incentive_error` where the features can't
+            represent the game. By default nine tenths of what the starting point is predicted to reach.
+        wrt: Any of `policy.probe_mean`, `policy.probe_variance` (as a full covariance),
+            `policy.threshold_scale`, `policy.margin` and `policy.gamma`. All but the last by default.
+        runs: The runs of each simulation, shared out over the family.
+        horizon: As in `simulate`.
+        seed: The pilot uses the seed after this one, and the confirmation the one after that.
+        family: Overrides for each member, as from `random_family`. Objective and error are means over them.
+        steps: Steps of descent.
+        optimizer: Adam with a cosine schedule by default.
+        progress: Show a progress bar on standard error.
+    """
+    environment = diagnostics.prepare(experiment)
+    experiment, policy = sized(experiment, runs, horizon, seed)[0], theory_policy(experiment)
+    if not isinstance(policy, Thresholded):
+        raise InputError(f'tune takes policy.kind = "raid" or "raid-repeated"; got {policy.label}')
+    objective, steps = one_of(["regret", "cost_gap"])(objective, "objective"), wholes(1, 10**6)(steps, "steps")
+    least_margin = np.nan_to_num(diagnostics.least_margin(experiment, check_monotonicity(experiment.game)), nan=np.inf)
+    space = Space(policy, environment.task.box, least_margin, chosen_settings(policy, wrt))
+    if family is not None and (not isinstance(family, Sequence) or not family):
+        raise refuse("family", "a list of overrides, one for each game", family)
+    members = [experiment.replace(changes) for changes in family or [{}]]
+    exact = all(np.isfinite(diagnostics.prepare(member).theta).all() for member in members)
+    error = "estimation_error" if exact else "incentive_error"
+    if max_error is None:
+        max_error = _DEFAULT_CEILING * float(np.mean([predict(member, nodes=2**13)[error][-1] for member in members]))
+        if math.isnan(max_error):
+            raise InputError("the horizon is too short for an estimate to be predicted; raise it")
+    ceiling = float(reals(gt=0)(max_error, "max_error"))
+
+    original = _measure(members, {}, [objective, error], 2)
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.08, steps, 0.01), b1=0.8, b2=0.95)
+    with warnings.catch_warnings(action="ignore", category=RaidWarning), progress_bar(progress, "Tuning") as show:
+        with float64():
+            problem = Problem(space, objective, error, float(experiment.run.horizon))
+            settings, history = descend(problem, members, ceiling, optimizer, steps, show)
+        if SCALE in settings:
+            settings[SCALE] = _calibrated_scale(members, settings, error, ceiling)
+    measured = np.array([original, _measure(members, settings, [objective, error], 2)])
+    confirmation = xr.Dataset(
+        {name: (("policy", "variable"), measured[:, i]) for i, name in enumerate(["mean", "standard_error"])},
+        {"policy": ["original", "tuned"], "variable": [objective, error]},
+    )
+    path = xr.Dataset(
+        {name: ("step", list(values)) for name, *values in zip((objective, error), *history, strict=True)}
+    )
+    settings = {key: np.asarray(value).tolist() for key, value in settings.items()}
+    tuning = Tuning(experiment.replace(settings), settings, ceiling, confirmation, path)
+    if not tuning.meets_ceiling:
+        warn(f"the tuned {error} is {measured[1, 0, 1]:.3g}, above the ceiling of {ceiling:.3g}; that may be too low")
+    return tuning
+
+
+def _measure(members: Sequence[Experiment], settings: dict[str, Any], names: list[str], offset: int) -> np.ndarray:
+    """The family's means at the horizon, and then their standard errors."""
+    run, means, variances = members[0].run, [], []
+    runs = max(8, math.ceil(run.runs / len(members)))
+    for index, member in enumerate(members):
+        seed = (run.seed + offset + 3 * index) % 2**63
+        values = simulate(member.replace(settings), runs, seed=seed, times=[run.horizon])[names].to_array()[..., -1]
+        means.append(values.mean("run"))
+        variances.append(values.var("run", ddof=1) / runs)
+    return np.array([np.mean(means, 0), np.sqrt(np.sum(variances, 0)) / len(members)])
+
+
+def _calibrated_scale(members: Sequence[Experiment], settings: dict[str, Any], error: str, ceiling: float) -> float:
+    """Raise the scale until a pilot's error is three standard errors under the ceiling, or stops falling."""
+    scale, earlier = float(settings[SCALE]), math.inf
+    for _ in range(_CALIBRATIONS):
+        mean, standard_error = _measure(members, settings | {SCALE: scale}, [error], 1)[:, 0]
+        excess = (mean + 3 * standard_error) / ceiling
+        if excess <= 1 or mean >= earlier:
+            break
+        # The squared error falls as 1/scale.
+        scale, earlier = scale * min(1.01 * excess ** (1 if error == "estimation_error" else 2), 4), mean
+    return float(f"{scale:.4g}")

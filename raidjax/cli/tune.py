@@ -1,0 +1,75 @@
+"""`raidjax tune`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from raidjax.cli import options, output
+from raidjax.files import atomic, claim
+
+SPEC_FILE = "tuned.toml"
+
+
+def tune(
+    spec: options.Spec,
+    objective: Annotated[str, typer.Option(metavar="NAME", help="regret or cost_gap.")] = "regret",
+    max_error: Annotated[
+        float | None, typer.Option(metavar="E", help="The ceiling on the error. By default 90% of the spec's own.")
+    ] = None,
+    wrt: options.Wrt = None,
+    steps: Annotated[int, typer.Option(metavar="N", help="Steps of descent.")] = 300,
+    out: options.SpecOut = None,
+    runs: options.Runs = None,
+    horizon: options.Horizon = None,
+    seed: options.Seed = None,
+    changes: options.Changes = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Tune a policy's settings, for the spec's game or over its [family]."""
+    import tomli_w
+
+    from raidjax.analysis.tuning.tune import tune as tune_settings
+    from raidjax.simulation.provenance import to_toml
+
+    with output.reporting() as warnings:
+        experiment, family, _ = options.study(spec, runs, horizon, seed, changes)
+        file: Path | None = out and (out if out.suffix == ".toml" else out / SPEC_FILE)
+        if file:
+            claim(file.parent, [file.name], overwrite)
+        tuning = tune_settings(
+            experiment, objective, max_error, options.paths(wrt), family=family, steps=steps, progress=True
+        )
+        if file:
+            with atomic(file) as partial:
+                partial.write_text(to_toml(tuning.experiment) or "", "utf-8")
+
+    measured = {
+        policy: output.records(tuning.confirmation.sel(policy=policy, drop=True)) for policy in ("original", "tuned")
+    }
+    if json:
+        found = {name: getattr(tuning, name) for name in ("settings", "max_error", "gain", "meets_ceiling")}
+        output.print_json({**found, **measured, "files": [file] * bool(file), "warnings": warnings})
+    else:
+        over = f" over {len(family)} games" if family else ""
+        print(f"{spec}: {tuning.gain:.3g} times less {objective}{over}, under a ceiling of {tuning.max_error:.3g}\n")
+        rows = [
+            [
+                policy,
+                *(
+                    f"{output.number(cell['mean'])} ± {output.number(cell['standard_error'], 2)}"
+                    for cell in row.values()
+                ),
+            ]
+            for policy, row in measured.items()
+        ]
+        output.print_table(["on fresh seeds", *measured["tuned"]], rows)
+        if file:
+            print(f"\nWrote {file}")
+        else:
+            print(
+                "\n"
+                + tomli_w.dumps({"policy": {path.partition(".")[2]: value for path, value in tuning.settings.items()}})
+            )
+    raise typer.Exit(0 if tuning.meets_ceiling else output.FAILED)

@@ -1,0 +1,104 @@
+"""One run as a pure function, for the caller's own `jit`, `vmap` and `grad`."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from raidjax.errors import InputError
+from raidjax.numerics.precision import cast
+from raidjax.numerics.settings import reals
+from raidjax.simulation import relaxed, skipping, stepwise
+from raidjax.simulation.environment import Environment
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.records import Curves, Study
+from raidjax.simulation.simulate import sized
+
+MAX_ROUNDS = 10**9
+
+
+def rollout(
+    experiment: Experiment,
+    key: Array,
+    times: Sequence[int] | np.ndarray | None = None,
+    *,
+    temperature: float | None = None,
+) -> Curves:
+    """Play one run, round by round, in the caller's precision.
+
+    It is traceable in the key and in every real-valued setting of the experiment. Reverse mode keeps about
+    2·√rounds states. `jax.random.fold_in(jax.random.key(seed), r)` gives run r of `simulate`.
+
+    **Which derivatives are right.** With hard switching, autodiff gives the derivative of this one path.
+    Its mean over keys is the derivative of the mean only for settings that move neither δ nor the switch:
+    `noise.measurement`, the `goal`, `policy.initial_estimate`, and `policy.prior_variance` under
+    `always-probe`. For the game, the probes, the endogenous noise, γ, the scale, the margin and the prior
+    it misses the jumps, and is wrong, often in sign or by being zero. Give a `temperature` for those, or
+    use `sensitivity`.
+
+    Args:
+        experiment: What to run. Its `[run]` table is used only for the default `times`.
+        key: A JAX random key.
+        times: The rounds to record, which must be concrete. As in `simulate` by default.
+        temperature: Smooth δ over this fraction of the box, and each probe's round over this fraction of
+            the recorded time. All derivatives are then those of the smoothed mean. A lower temperature
+            has less bias and noisier derivatives; 0.02 is a fair start.
+
+    Returns:
+        A named tuple of arrays over `times`, with the names of a result's variables.
+
+    Example:
+        >>> import raidjax as rx
+        >>> path = rollout(rx.load("cubic"), jax.random.key(0), times=[1, 10])
+        >>> path.trials.tolist()
+        [1.0, 10.0]
+    """
+    if not isinstance(experiment, Experiment):
+        raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(experiment).__name__}")
+    experiment, rounds = sized(experiment, None, None, None, times)
+    if rounds[-1] > MAX_ROUNDS:
+        raise InputError(f"a rollout plays every round, {MAX_ROUNDS:,} at most; simulate skips, and goes further")
+    if temperature is not None:
+        temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
+        if not skipping.supports(experiment.policy):
+            raise InputError(f"the policy {experiment.policy.label} has no smoothed form; leave the temperature out")
+    path = _rollout(experiment.replace({"run": None}), _threefry(key), tuple(rounds.tolist()), temperature)
+    if times is None or np.array_equal(times, rounds):
+        return path
+    return jax.tree.map(lambda values: values[np.searchsorted(rounds, np.asarray(times, float))], path)
+
+
+def _threefry(key: Any) -> Array:
+    """The key as the kind that our streams take."""
+    try:
+        data = jax.random.key_data(key)
+    except TypeError:
+        data = jnp.zeros((0, 0))
+    if data.ndim != 1:
+        raise InputError("key must be one JAX random key, such as jax.random.key(0); use jax.vmap for several")
+    words = data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Curves:
+    experiment = cast(experiment, jnp.result_type(float))
+    study = Study(Environment.of(experiment), experiment.policy, np.array(times))
+    if temperature is not None:
+        return relaxed.play(study, key, times[-1], temperature)
+    length = math.isqrt(times[-1] // 4) + 1
+    ends = np.union1d(times, np.arange(length, times[-1], length))
+
+    @jax.checkpoint
+    def segment(position: stepwise.Position, span: tuple[Array, Array]) -> tuple[stepwise.Position, stepwise.Position]:
+        position, _ = stepwise.play_segment(study, key, position, *span, length)
+        return position, position
+
+    _, positions = lax.scan(segment, stepwise.begin(study), (jnp.append(0, ends[:-1]), jnp.asarray(ends)))
+    recorded = jax.tree.map(lambda array: array[np.searchsorted(ends, times)], positions)
+    return lax.map(lambda record: stepwise.observe(study, *record)[0], (recorded, jnp.asarray(times)))

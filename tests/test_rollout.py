@@ -1,0 +1,113 @@
+"""One run under the caller's own transformations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import raidjax as rx
+from tests.support import assert_mean, quiet
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+TIMES = [1, 2, 30, 400]
+# Small enough to compile quickly, with a parameter of every kind.
+SMALL = {
+    "game": {"marginal_costs": ["a*x1 + x1^3/3 + 0.2"], "parameters": {"a": 2}, "lower": -1, "upper": 1},
+    "goal.target": 0.3,
+    "policy": {"kind": "raid", "degree": 3, "probe_variance": 4, "threshold_scale": 0.01},
+}
+REPEATED = {**SMALL, "policy": {"kind": "raid-repeated", "degree": 1, "margin": 0.3, "threshold_scale": 0.05}}
+
+
+def keys(runs, seed=0):
+    return jax.vmap(lambda run: jax.random.fold_in(jax.random.key(seed), run))(jnp.arange(runs))
+
+
+def test_a_rollout_is_a_run_of_simulate_and_maps_over_settings():
+    experiment, gammas = rx.load("cubic"), jnp.array([0.5, 0.7])
+    paths = jax.jit(
+        jax.vmap(lambda gamma, key: rx.rollout(experiment.replace({"policy.gamma": gamma}), key, times=TIMES[::-1]))
+    )(gammas, keys(2, seed=5))
+    for run, gamma in enumerate(gammas):
+        with quiet():
+            result = rx.simulate(experiment.replace({"policy.gamma": gamma}), 64, seed=5, times=TIMES)
+        for name, values in paths._asdict().items():
+            assert_allclose(values[run, ::-1], result[name][run], rtol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize(("preset", "changes"), [("cubic", SMALL), ("cubic-endogenous", REPEATED)])
+def test_reverse_mode_gives_each_paths_derivative_in_every_leaf(preset, changes):
+    """The times include round 1, where A = 0, and rounds at which B is singular."""
+    experiment = rx.load(preset, changes)
+
+    @jax.jit
+    @jax.value_and_grad
+    def outcome(experiment):
+        path = rx.rollout(experiment, jax.random.key(1), TIMES)
+        return (jnp.log(1 + path.regret) + path.incentive_error + path.information + path.cost_gap / 100).sum()
+
+    leaves, structure = jax.tree.flatten(experiment)
+    gradient = np.array(jax.tree.leaves(outcome(experiment)[1]))
+    steps = 1e-6 * np.diag(np.maximum(np.abs(leaves), 0.01))
+    up, down = (
+        [outcome(structure.unflatten(map(np.asarray, row)))[0] for row in leaves + sign * steps] for sign in (1, -1)
+    )
+    assert np.count_nonzero(gradient) >= len(leaves) - 4
+    assert_allclose(gradient, np.subtract(up, down) / (2 * np.diag(steps)), rtol=1e-5, atol=1e-5)
+
+
+def test_smoothing_recovers_the_derivatives_that_hard_switching_misses():
+    experiment, names = rx.load("cubic", SMALL), ["policy.gamma", "policy.probe_variance", "game.parameters.a"]
+
+    def probes(values, key):
+        variant = experiment.replace(dict(zip(names, values, strict=True)))
+        return (rx.rollout(variant, key, [400], temperature=0.01).probes[0],) * 2
+
+    slopes, values = jax.vmap(jax.jacfwd(probes, has_aux=True), (None, 0))(jnp.array([0.5, 4, 2]), keys(1024))
+    truth = rx.sensitivity(experiment, "probes", names, runs=4096, horizon=400)
+    assert_mean(values, float(truth["mean"]), slack=0.01)
+    for slope, gradient, error in zip(slopes.T, truth.gradient.values, truth.standard_error.values, strict=True):
+        assert_mean(slope, gradient, slack=4 * error / abs(gradient))
+        assert abs(slope.mean()) > 5 * slope.std() / 32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["cubic", "cubic-endogenous"])
+@pytest.mark.parametrize("temperature", [None, 0.02])
+def test_reverse_mode_is_finite_at_the_target_and_fits_in_memory(preset, temperature):
+    """The estimate starts at the truth, so that round 1 has x = x† and no error."""
+    theta = 3 * np.array(
+        [[1, 2, 1, -1, 0.5, 0, 0, 0, 0, 0], [-1, -1, 2, 1, 0, 0, 0, 0.5, 0, 0], [1, 1, -1, 2, 0, 0, 0, 0, 0, 0.5]]
+    )
+    experiment = rx.load(preset, {"game": {"theta": theta, "lower": -1, "upper": 1}, "policy.initial_estimate": theta})
+
+    def everything(experiment):
+        paths = jax.vmap(lambda key: rx.rollout(experiment, key, [1, 10, 10**4], temperature=temperature))(keys(256))
+        return sum(jnp.nansum(values) for values in paths)
+
+    compiled = jax.jit(jax.grad(everything)).lower(experiment).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1e9
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(compiled(experiment)))
+
+
+def test_single_precision_and_old_keys():
+    with jax.enable_x64(False):
+        path = rx.rollout(rx.load("cubic"), jax.random.PRNGKey(0), times=[1, 10])
+    assert path.regret.dtype == np.float32
+    assert_array_equal(path.probes, [0, 8])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"key": 0}, "random key"),
+        ({"times": [0]}, "times"),
+        ({"temperature": 0}, "temperature"),
+        ({"times": [1e12]}, "simulate"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(rx.InputError, match=message):
+        rx.rollout(rx.load("cubic"), **{"key": jax.random.key(0), "times": [5], **arguments})

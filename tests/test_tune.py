@@ -1,0 +1,68 @@
+import json
+
+import numpy as np
+import pytest
+
+import raidjax as rx
+from tests.support import assert_mean, raidjax
+
+
+def test_tuning_the_cubic_game(tmp_path):
+    done = raidjax("tune", "cubic", "--steps", 120, "--out", tmp_path, "--json")
+    assert done.exit_code == 0
+    assert json.loads(done.stdout)["gain"] > 30
+    before, after = (
+        rx.simulate(rx.load(spec), seed=777).isel(t=-1).mean() for spec in ("cubic", tmp_path / "tuned.toml")
+    )
+    assert before.regret / after.regret > 30
+    assert after.estimation_error < 0.9 * before.estimation_error
+    assert raidjax("tune", "cubic", "--out", tmp_path / "tuned.toml").exit_code == 2
+
+
+@pytest.mark.slow
+def test_tuning_over_a_family_helps_games_outside_it():
+    experiment = rx.load("oscillator", {"run.runs": 256})
+    spread = {"game.parameters.a1": {"low": 5, "high": 7}, "game.parameters.a2": {"deviation": 0.3}}
+    wrt = ["policy.probe_mean", "policy.probe_variance", "policy.threshold_scale", "policy.gamma"]
+    tuning = rx.tune(experiment, "cost_gap", 0.004, wrt, family=rx.random_family(experiment, spread, 4), steps=100)
+    assert tuning.meets_ceiling
+    assert tuning.confirmation.variable.values.tolist() == ["cost_gap", "incentive_error"]
+    assert 0.5 <= tuning.experiment.policy.gamma < 1
+    for unseen in rx.random_family(experiment, spread, 3, seed=1):
+        before, after = (
+            rx.simulate(each.replace(unseen), 64).cost_gap[:, -1].mean() for each in (experiment, tuning.experiment)
+        )
+        assert after < before / 3
+
+
+@pytest.mark.slow
+def test_tuning_algorithm_2_keeps_the_papers_margin():
+    tuning = rx.tune(rx.load("cubic-endogenous"), runs=128, steps=150)
+    assert tuning.meets_ceiling
+    assert tuning.gain > 100
+    assert 0.115 < tuning.experiment.policy.margin < 0.7
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"objective": "probes"}, "objective"),
+        ({"wrt": ["policy.margin"]}, "wrt"),
+        ({"max_error": -1}, "max_error"),
+        ({"family": []}, "family"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(rx.InputError, match=message):
+        rx.tune(rx.load("cubic"), **arguments)
+
+
+def test_a_random_family_follows_its_distributions():
+    experiment = rx.load("oscillator")
+    spread = {"game.parameters.a1": {"low": 5, "high": 9}, "goal.target": {"deviation": 0.1}}
+    family = rx.random_family(experiment, spread, 2000, seed=3)
+    assert family[:5] == rx.random_family(experiment, spread, 5, seed=3)
+    assert_mean([member["game.parameters.a1"] for member in family], 7)
+    assert_mean([np.prod(np.subtract(member["goal.target"], [0.5, -0.2])) ** 2 for member in family], 1e-4)
+    with pytest.raises(rx.InputError, match="low, high"):
+        rx.random_family(experiment, {"game.parameters.a1": {"low": 5}})
