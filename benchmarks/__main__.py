@@ -7,7 +7,7 @@ import warnings
 import raidjax as rx
 from benchmarks.measure import machine
 
-TIMINGS = ["speed", "stages", "scale", "precision"]
+TIMINGS = ["speed", "stages", "scale", "precision", "spreading"]
 STUDIES = ["rates", "relaxation"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

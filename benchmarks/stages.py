@@ -10,20 +10,21 @@ from jax import lax
 import raidjax as rx
 from benchmarks.measure import alternate, table
 from raidjax.numerics.precision import kernel
+from raidjax.numerics.random import as_keys
 from raidjax.planner.policy import Observation
-from raidjax.simulation import diagnostics, phases, segments, updates
+from raidjax.simulation import diagnostics
+from raidjax.simulation.batch import segments
+from raidjax.simulation.batch.plan import Machine, Plan
+from raidjax.simulation.engines import phases, updates
 from raidjax.simulation.environment import Draws
-from raidjax.simulation.plan import Plan
 from raidjax.simulation.records import Study, pad_times
 
 
-def stages(study, keys, plan):
+def stages(study, words, tile, plan):
     """Each stage as a function of the last one's output, for one block."""
     environment, policy, task = study.environment, study.policy, study.environment.task
+    keys, state = as_keys(words), segments.advance(study, words, tile, None, plan)[0].positions.state
     draws, estimator = Draws.of(keys, 1), policy.estimator(task.box)
-    state = segments.advance(study, keys, segments.ENGINES["skipping"].start(study, keys), None, plan)[
-        0
-    ].positions.state
 
     def draw(index):
         noise = environment.noise.measurement.sample(draws.measurement[0].key(index), task.box.n, float)
@@ -60,11 +61,11 @@ def main():
     experiment = rx.load("cubic")
     with jax.enable_x64(True):
         study = jax.device_put(Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**12]))))
-        plan = Plan.of(study, "skipping", 1024)
+        plan = Plan.of(study, "skipping", 1024, Machine(jax.default_backend(), 1))
         keys, tile = segments.start(study, plan, 0, 0)
         blocks, block = plan.shape.blocks, plan.shape.block
         value, calls = jnp.tile(jnp.arange(block)[:, None], plan.width), {}
-        for name, stage in stages(study, keys, plan).items():
+        for name, stage in stages(study, keys, tile, plan).items():
             calls[name] = functools.partial(kernel(repeat, "stage", "count"), value, stage=stage, count=blocks)
             value = calls[name]()
         calls["the whole engine"] = lambda: kernel(segments.advance, "plan")(study, keys, tile, None, plan=plan)

@@ -3,6 +3,8 @@ from .analysis.plots import plot_result as plot_result
 from .analysis.rates import verify as verify
 from .analysis.region import plot_informative_region as plot_informative_region
 from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.summary import tidy as tidy
+from .analysis.sweep_plot import plot_sweep as plot_sweep
 from .analysis.theory.predict import predict as predict
 from .analysis.theory.predictor import Predictor as Predictor
 from .analysis.tornado import plot_sensitivity as plot_sensitivity
@@ -25,6 +27,8 @@ from .simulation.rollout import rollout as rollout
 from .simulation.simulate import simulate as simulate
 from .simulation.storage import open_result as open_result
 from .simulation.storage import save_result as save_result
+from .simulation.summary import Summary as Summary
+from .simulation.sweep import sweep as sweep
 from .spec.family import random_family as random_family
 from .spec.load import load as load
 from .spec.load import presets as presets

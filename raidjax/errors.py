@@ -12,6 +12,10 @@ class InputError(ValueError):
     """A setting, argument or file that can't be used. The message names it and the cure."""
 
 
+class OutageError(InputError):
+    """The disk or the cluster failed. The same call may work later."""
+
+
 class RaidWarning(UserWarning):
     """The computation goes on, but its numbers may not mean what you expect."""
 

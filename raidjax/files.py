@@ -6,8 +6,9 @@ import secrets
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
-from raidjax.errors import InputError
+from raidjax.errors import InputError, OutageError
 
 
 @contextlib.contextmanager
@@ -20,7 +21,7 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise InputError(f"can't write {path}: {error.strerror or error}") from None
+        raise OutageError(f"can't write {path}: {error.strerror or error}") from None
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
@@ -39,3 +40,32 @@ def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
             raise InputError(f"can't write {path}: it is a folder")
         if path.exists() and not overwrite:
             raise InputError(f"{path} already exists; choose another --out, or pass --overwrite")
+
+
+@contextlib.contextmanager
+def locked(path: Path, busy: str, patience: float = 0) -> Iterator[None]:
+    """Hold the lock at `path`, which the system releases if the process dies. `busy` is the error if another has it."""
+    import filelock
+
+    lock = filelock.FileLock(path, timeout=patience)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(busy) from None
+    except OSError as error:
+        raise InputError(f"can't lock {path}: {error.strerror or error}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def write_csv(table: Any, path: Path) -> None:
+    """Write a DataFrame. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+
+    text = {column: table[column].map(as_text) for column in table.select_dtypes(exclude=["number", "bool"])}
+    with atomic(path) as partial:
+        table.assign(**text).rename(columns=as_text).to_csv(partial, index=False)

@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.simulation import diagnostics, segments
-from raidjax.simulation.plan import Plan
+from raidjax.simulation import diagnostics
+from raidjax.simulation.batch import segments
+from raidjax.simulation.batch.plan import Machine, Plan
 from raidjax.simulation.records import Study, pad_times
 
 
@@ -21,7 +22,7 @@ from raidjax.simulation.records import Study, pad_times
 def test_the_engines_lower_for_cuda_with_no_callback(x64, monkeypatch, preset, engine):
     experiment = rx.load(preset)
     study = Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
-    plan = Plan.of(study, engine, 1000, backend="gpu")
+    plan = Plan.of(study, engine, 1000, Machine("gpu", 1))
     assert plan.width > 256
     keys, tile = jax.eval_shape(lambda: segments.start_tile(study, np.uint64(0), 0, plan))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from raidjax.files import atomic
+from raidjax.simulation.summary import statistics
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -44,13 +45,13 @@ def panels(
 
 def envelope(values: xr.DataArray, band: Band) -> np.ndarray:
     """The lower edge, the median and the upper edge over the runs, at each time."""
-    tail = {"central": 0.05, "range": 0}[band]
-    return np.quantile(values.transpose("run", "t").to_numpy(), [tail, 0.5, 1 - tail], axis=0)
+    edges = {"central": ["q05", "median", "q95"], "range": ["min", "median", "max"]}[band]
+    return statistics(values).sel(statistic=edges).transpose("statistic", "t").to_numpy()
 
 
 def draw_runs(axes: Axes, values: xr.DataArray, band: Band, colour: str = BLUE, label: str | None = None) -> None:
     """Draw the median and the band of a variable over time, on logarithmic axes."""
-    t, runs = values["t"].to_numpy(), values.sizes["run"]
+    t, runs = values["t"].to_numpy(), values.sizes.get("run") or int(values.sel(statistic="count").max())
     low, median, high = envelope(values, band)
     shown = median > 0
     name = label or (f"median of {runs:,} runs" if runs > 1 else "one run")

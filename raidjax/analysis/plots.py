@@ -9,7 +9,7 @@ from raidjax.analysis.figures import Band, Figure, draw_prediction, draw_runs, p
 from raidjax.numerics.settings import one_of
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.result import error_variable
-from raidjax.simulation.storage import check_result
+from raidjax.simulation.storage import check_study
 
 LABELS = {
     "estimation_error": "estimation error",
@@ -22,6 +22,12 @@ LABELS = {
     "information": "information",
     "min_eigenvalue": "least eigenvalue",
 }
+
+
+def chosen_variables(result: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
+    """The variables to draw: by default the error and the regret."""
+    variables = [variables] if isinstance(variables, str) else variables or (error_variable(result), "regret")
+    return [one_of(LABELS)(name, "variables") for name in variables]
 
 
 def plot_result(
@@ -42,11 +48,10 @@ def plot_result(
         band: `"central"` shades the middle 90% of the runs, and `"range"` all of them.
         title: Plain text.
     """
-    check_result(result)
-    variables = [variables] if isinstance(variables, str) else variables or (error_variable(result), "regret")
-    figure, grid = panels(1, len(variables), title=title)
-    for axes, given in zip(grid.flat, variables, strict=True):
-        name = one_of(LABELS)(given, "variables")
+    check_study(result)
+    names = chosen_variables(result, variables)
+    figure, grid = panels(1, len(names), title=title)
+    for axes, name in zip(grid.flat, names, strict=True):
         draw_runs(axes, result[name], one_of(["central", "range"])(band, "band"))
         if prediction is not None and name in prediction:
             draw_prediction(axes, prediction[name])

@@ -12,7 +12,7 @@ from raidjax.numerics.settings import reals
 from raidjax.planner.raid import AlwaysProbe, Thresholded
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.result import error_variable
-from raidjax.simulation.storage import check_result
+from raidjax.simulation.storage import check_study
 from raidjax.spec.recall import experiment_of
 
 CONSISTENT, INCONSISTENT, INCONCLUSIVE = "consistent", "inconsistent", "inconclusive"
@@ -97,7 +97,7 @@ def verify(result: xr.Dataset, experiment: Experiment | None = None, *, margin: 
         >>> rx.verify(rx.simulate(rx.load("cubic"), runs=64)).attrs["verdict"]
         'consistent'
     """
-    check_result(result)
+    check_study(result, runs=True)
     experiment, margin = experiment_of(result, experiment), checked_margin(margin)
     result, t = result.transpose("run", "t", ...), result["t"].to_numpy()
     tested = claims(experiment, error_variable(result))

@@ -12,7 +12,7 @@ import xarray as xr
 from raidjax.analysis import figures
 from raidjax.analysis.theory.predict import predict
 from raidjax.errors import RaidWarning
-from raidjax.files import atomic
+from raidjax.files import write_csv
 from raidjax.simulation.simulate import simulate
 from raidjax.spec.load import load
 
@@ -128,8 +128,7 @@ class Reproduction:
             figure = _draw(rows)
             for suffix in FORMATS[:2]:
                 figures.save(figure, folder / f"{name}.{suffix}", dpi=300)
-            with atomic(folder / f"{name}.csv") as partial:
-                _numbers(rows).to_csv(partial, index=False)
+            write_csv(_numbers(rows), folder / f"{name}.csv")
             yield name
 
 

@@ -16,10 +16,11 @@ from raidjax.analysis.theory.predictor import Predictor
 from raidjax.errors import InputError
 from raidjax.numerics.precision import float64
 from raidjax.numerics.settings import one_of
+from raidjax.progress import progress_bar
 from raidjax.simulation import diagnostics
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.result import VARIABLES
-from raidjax.simulation.simulate import progress_bar, simulate, sized
+from raidjax.simulation.simulate import simulate, sized
 
 _SCRAMBLINGS, _NODES = 8, 2**15
 

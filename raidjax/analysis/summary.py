@@ -1,23 +1,37 @@
 """A result in a few numbers."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-_SUMMARISED = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "trials", "information")
+from raidjax.simulation.storage import check_result
+from raidjax.simulation.summary import statistics
+
+_CURVES = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "trials", "information")
+
+
+def describe(values: xr.DataArray) -> xr.Dataset:
+    """The mean over runs with its standard error, the median, the middle 90% and the extremes."""
+    found = statistics(values).to_dataset("statistic")
+    found["standard_error"] = np.sqrt(found["variance"] / found["count"])
+    return found[["mean", "standard_error", "median", "q05", "q95", "min", "max"]]
 
 
 def summarise(result: xr.Dataset) -> dict[str, dict[str, float]]:
-    """The mean over runs with its standard error, the median and the extremes, at the horizon."""
-    final = {name: result[name].isel(t=-1).to_numpy() for name in _SUMMARISED}
-    final["first_exploitation"] = result["first_exploitation"].to_numpy()
-    return {name: _statistics(values[~np.isnan(values)]) for name, values in final.items()}
+    """One study at its horizon."""
+    final = result.isel(t=-1)
+    columns = ("mean", "standard_error", "median", "min", "max")
+    described = {name: describe(final[name]) for name in (*_CURVES, "first_exploitation")}
+    return {name: {column: float(found[column]) for column in columns} for name, found in described.items()}
 
 
-def _statistics(values: np.ndarray) -> dict[str, float]:
-    if not values.size:
-        values = np.array([np.nan])
-    error = values.std(ddof=1) / np.sqrt(values.size) if values.size > 1 else np.nan
-    numbers = dict(
-        mean=values.mean(), standard_error=error, median=np.median(values), min=values.min(), max=values.max()
-    )
-    return {name: float(number) for name, number in numbers.items()}
+def tidy(result: xr.Dataset) -> pd.DataFrame:
+    """A study or a sweep as a table, with a row for each point, variable and recorded time.
+
+    The columns after those are `mean`, `standard_error`, `median`, `q05`, `q95`, `min` and `max` over the runs.
+    """
+    check_result(result)
+    described = xr.concat([describe(result[name]) for name in _CURVES], pd.Index(_CURVES, name="variable"))
+    order = [*(dim for dim in described["mean"].dims if dim not in ("variable", "t")), "variable", "t"]
+    table = described.to_dataframe(order).reset_index()
+    return table[[*(column for column in table if column not in described.data_vars), *described.data_vars]]

@@ -11,6 +11,7 @@ from raidjax.cli.predict import predict
 from raidjax.cli.reproduce import reproduce
 from raidjax.cli.run import run
 from raidjax.cli.sensitivity import sensitivity
+from raidjax.cli.sweep import sweep
 from raidjax.cli.tune import tune
 from raidjax.cli.verify import verify
 
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, predict, verify, reproduce, sensitivity, tune):
+for command in (run, sweep, predict, verify, reproduce, sensitivity, tune):
     app.command()(command)
 
 

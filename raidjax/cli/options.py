@@ -26,6 +26,12 @@ SpecOut = Annotated[
     Path | None, typer.Option("--out", metavar="PATH", help="The .toml file or the folder to write to.")
 ]
 Wrt = Annotated[list[str] | None, typer.Option(metavar="KEY", help="A setting, such as policy.gamma. Repeatable.")]
+Engine = Annotated[str, typer.Option(metavar="NAME", help="auto, skipping or stepwise.")]
+MinEigenvalue = Annotated[bool, typer.Option("--min-eigenvalue", help="Record the least eigenvalue too.")]
+Summary = Annotated[bool, typer.Option("--summary", help="Keep statistics over the runs, and not the runs.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
+Checkpoint = Annotated[bool, typer.Option(help="Save the work in DIR/checkpoint as it goes.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with the study in DIR, or extend it.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files in that folder.")]
 
 

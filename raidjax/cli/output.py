@@ -76,6 +76,17 @@ def numbers(values: Any, digits: int = 4) -> str:
     return "(" + ", ".join(number(float(value), digits) for value in values[:6]) + ", …" * (len(values) > 6) + ")"
 
 
+def failures(result: Any) -> int:
+    """The Nash solves that did not converge, in a result or a summary."""
+    counts = result["solver_failures"]
+    return round(float((counts if "run" in counts.dims else counts.sel(statistic="mean") * result.attrs["runs"]).sum()))
+
+
+def written(files: Sequence[Any]) -> str:
+    """A last line that says where the results went."""
+    return f"Wrote {', '.join(map(str, files))}" if files else "Nothing was saved; pass --out DIR to keep the result"
+
+
 def records(table: Any) -> dict[str, dict[str, Any]]:
     """A dataset over one dimension, as a row for each label."""
     return table.to_dataframe().to_dict("index")

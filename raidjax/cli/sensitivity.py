@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from raidjax.cli import options, output
-from raidjax.files import atomic, claim
+from raidjax.files import claim, write_csv
 
 TABLE_FILE, FIGURE_FILE = "sensitivity.csv", "sensitivity.png"
 
@@ -41,8 +41,7 @@ def sensitivity(
             from raidjax.analysis.figures import save
             from raidjax.analysis.tornado import plot_sensitivity
 
-            with atomic(out / TABLE_FILE) as partial:
-                table.to_csv(partial, index=False)
+            write_csv(table, out / TABLE_FILE)
             if found["gradient"].ndim == 1:
                 save(plot_sensitivity(found), out / FIGURE_FILE)
 

@@ -43,6 +43,7 @@ def verify(
     """Test the paper's rates against a study."""
     from raidjax.analysis import rates
     from raidjax.cli.study import run_study
+    from raidjax.simulation.conduct import Options
     from raidjax.simulation.storage import RESULT_FILE, open_result, save_result
     from raidjax.spec.load import presets
 
@@ -58,7 +59,7 @@ def verify(
         else:
             experiment = options.experiment(source, runs, horizon, seed, changes)
             rates.claims(experiment)
-            result = run_study(experiment)
+            result = run_study(experiment, Options(progress=True))
             if out:
                 save_result(result, out / RESULT_FILE)
         verification = rates.verify(result, margin=margin)

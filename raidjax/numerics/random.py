@@ -36,8 +36,13 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
     return a, b
 
 
+def as_keys(words: UInt32[Array, "*lanes 2"]) -> Key[Array, "*lanes"]:
+    """The inverse of `jax.random.key_data`, whatever JAX's default generator is."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def _wrap(high: Array, low: Array) -> Array:
-    return jax.random.wrap_key_data(jnp.stack([high, low], -1), impl="threefry2x32")
+    return as_keys(jnp.stack([high, low], -1))
 
 
 class Stream(NamedTuple):

@@ -1,6 +1,8 @@
 """Warnings about a study: before it starts, and once its numbers are in."""
 
 import dataclasses
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,8 +18,8 @@ from raidjax.numerics.sampling import cube_points
 from raidjax.planner.goal import Task
 from raidjax.planner.raid import RaidRepeated, Thresholded
 from raidjax.simulation.environment import Environment
-from raidjax.simulation.experiment import Experiment, check_interior
-from raidjax.simulation.tiles import Arrays
+from raidjax.simulation.experiment import Experiment, check_interior, require_experiment
+from raidjax.simulation.records import Arrays
 
 RARELY_INFORMATIVE = 0.005
 """Below this share of informative probes, the probes are taken to miss the informative region."""
@@ -30,11 +32,11 @@ def show(vector: Any) -> str:
 
 def prepare(experiment: Experiment) -> Environment:
     """Build the environment in float64, and refuse a goal or a game that can't be simulated."""
-    if not isinstance(experiment, Experiment):
-        raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(experiment).__name__}")
     with float64():
         # The size of the study is static, and must not cause a compilation.
-        environment: Environment = jax.device_get(kernel(Environment.of)(experiment.replace({"run": None})))
+        environment: Environment = jax.device_get(
+            kernel(Environment.of)(require_experiment(experiment).replace({"run": None}))
+        )
     target = np.asarray(environment.task.target)
     if np.isnan(target).any():
         raise InputError(
@@ -50,22 +52,51 @@ def prepare(experiment: Experiment) -> Environment:
     return environment
 
 
-def warn_before(experiment: Experiment, environment: Environment) -> None:
-    """Warn of each assumption of the method that the experiment is seen to break."""
-    monotonicity = check_monotonicity(experiment.game)
+class Warnings:
+    """Collects warnings within a `with` block. At its end each kind is given once, however many points share it."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self._labels = labels
+        self._kinds: dict[str, list[tuple[int, str]]] = {}
+        self._games: dict[int, Monotonicity] = {}
+
+    def before(self, point: int, experiment: Experiment, environment: Environment) -> None:
+        """Note each assumption of the method that the experiment is seen to break."""
+        if id(experiment.game) not in self._games:
+            self._games[id(experiment.game)] = check_monotonicity(experiment.game)
+        self._note(point, _before(experiment, environment, self._games[id(experiment.game)]))
+
+    def after(self, point: int, experiment: Experiment, signs: Mapping[str, float]) -> None:
+        """Note whatever in the results would mislead a reader who did not look closely."""
+        self._note(point, _after(experiment, signs))
+
+    def _note(self, point: int, messages: Iterator[str]) -> None:
+        for message in messages:
+            self._kinds.setdefault(re.sub(r"[^a-z]|e[+-]", "", message)[:30], []).append((point, message))
+
+    def __enter__(self) -> None:
+        self._kinds = {}
+
+    def __exit__(self, *_: Any) -> None:
+        for (point, message), *others in self._kinds.values():
+            also = f" and {len(others):,} more of {len(self._labels):,} points" * bool(others)
+            warn(f"at {self._labels[point]}{also}: {message}" if self._labels else message)
+
+
+def _before(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[str]:
     if not monotonicity.holds:
-        warn(
+        yield (
             f"the game is not strongly monotone at x = {show(monotonicity.point)}, and no weights were found that "
             "make it so. Its equilibrium may not be unique, and the paper's theorems don't apply"
         )
     if (better := better_point(environment.task)) is not None:
-        warn(
+        yield (
             f"goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = {show(better[0])}, "
             f"u = {show(better[1])}. Regret is still measured from the target; leave the target out to use the "
             "minimiser"
         )
-    _warn_of_endogenous_noise(experiment, environment.task.box, monotonicity)
-    _warn_of_units(experiment)
+    yield from _endogenous_noise(experiment, environment.task.box, monotonicity)
+    yield from _units(experiment)
 
 
 def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
@@ -101,21 +132,21 @@ def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
     return 0.0 if noise is None else 2 * experiment.game.n**0.5 * monotonicity.h2 * noise.reach
 
 
-def _warn_of_endogenous_noise(experiment: Experiment, box: Box, monotonicity: Monotonicity) -> None:
+def _endogenous_noise(experiment: Experiment, box: Box, monotonicity: Monotonicity) -> Iterator[str]:
     policy = experiment.policy
     if isinstance(policy, RaidRepeated):
         margin = policy.margin_in(box)
         if monotonicity.holds and margin <= (least := least_margin(experiment, monotonicity)):
-            warn(
+            yield (
                 f"policy.margin = {margin:g} is not above {least:.3g}, the bound under which the paper proves that "
                 "accepted probes stay inside the box. That bound is only sufficient: see boundary_contacts in the "
                 "result"
             )
     elif experiment.noise.endogenous is not None and hasattr(policy, "prior_variance"):
-        warn('least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
+        yield ('least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
 
 
-def _warn_of_units(experiment: Experiment) -> None:
+def _units(experiment: Experiment) -> Iterator[str]:
     """The first updates subtract numbers of size prior·‖Φ‖² to leave numbers of size one."""
     game, policy = experiment.game, experiment.policy
     if not hasattr(policy, "prior_variance"):
@@ -124,34 +155,43 @@ def _warn_of_units(experiment: Experiment) -> None:
     reach = max(np.abs(game.lower).max(), np.abs(game.upper).max(), 1) if monomial else 1
     if np.log10(policy.prior_variance) + 2 * policy.degree * np.log10(reach) > 13:
         cure = 'use policy.features = "legendre"' if reach > 1 else "lower policy.prior_variance"
-        warn(f"the features times the prior are so large that least squares will lose most of its digits; {cure}")
+        yield (f"the features times the prior are so large that least squares will lose most of its digits; {cure}")
 
 
-def warn_after(experiment: Experiment, arrays: Arrays) -> None:
-    """Warn of whatever in the results would mislead a reader who did not look closely."""
+def signs(arrays: Arrays, horizon: int) -> dict[str, float]:
+    """Sums over some runs, from which `Warnings.after` can tell what went wrong."""
+    sums = {name: arrays[name][:, -1] for name in ("probes", "informative_probes", "information")}
+    sums |= {
+        "failures": arrays["solver_failures"],
+        "failing": arrays["solver_failures"] > 0,
+        "indefinite": arrays["information"] < 0,
+        "stuck": (sums["probes"] > 0) & (np.isnan(arrays["first_exploitation"]) | (sums["probes"] > 0.99 * horizon)),
+    }
+    return {name: float(values.sum()) for name, values in sums.items()}
+
+
+def _after(experiment: Experiment, signs: Mapping[str, float]) -> Iterator[str]:
     policy, runs, horizon = experiment.policy, experiment.run.runs, experiment.run.horizon
-    probes, informative, information = (arrays[name][:, -1] for name in ("probes", "informative_probes", "information"))
-    if failures := arrays["solver_failures"].sum():
-        warn(
-            f"{failures:,.0f} Nash solves did not converge, in {np.count_nonzero(arrays['solver_failures']):,} of "
-            f"{runs:,} runs. They were not used as data, and the regret leaves their rounds out. Check that the costs "
-            "are smooth on the box"
+    probes, informative, information = signs["probes"], signs["informative_probes"], signs["information"]
+    if signs["failures"]:
+        yield (
+            f"{signs['failures']:,.0f} Nash solves did not converge, in {signs['failing']:,.0f} of {runs:,} runs. They "
+            "were not used as data, and the regret leaves their rounds out. Check that the costs are smooth on the box"
         )
-    if (arrays["information"] < 0).any():
-        warn('the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"')
-    if probes.sum() >= 200 and informative.sum() < RARELY_INFORMATIVE * probes.sum():
+    if signs["indefinite"]:
+        yield 'the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"'
+    if probes >= 200 and informative < RARELY_INFORMATIVE * probes:
         also = ", or lower policy.margin" if isinstance(policy, RaidRepeated) else ""
-        warn(
-            f"only {informative.sum():,.0f} of {probes.sum():,.0f} probes gave a response far enough inside the box "
+        yield (
+            f"only {informative:,.0f} of {probes:,.0f} probes gave a response far enough inside the box "
             "to learn from. Move policy.probe_mean towards prices that the agents would meet halfway, and fit "
             f"policy.probe_variance to them{also}"
         )
-    stuck = (probes > 0) & (np.isnan(arrays["first_exploitation"]) | (probes > 0.99 * horizon))
-    if isinstance(policy, Thresholded) and stuck.any():
-        end = policy.burn_in(probes.sum() / information.sum()) if information.sum() > 0 else 0
+    if isinstance(policy, Thresholded) and signs["stuck"]:
+        end = policy.burn_in(probes / information) if information > 0 else 0
         until = f", and at this rate will until about round {end:.1e}" if horizon < end < np.inf else ""
-        warn(
-            f"{stuck.sum():,} of {runs:,} runs are still in the burn-in at round {horizon:,}: they probe in every "
-            f"round{until}. Until then regret grows linearly. Lower policy.threshold_scale (now "
+        yield (
+            f"{signs['stuck']:,.0f} of {runs:,} runs are still in the burn-in at round {horizon:,}: they probe in "
+            f"every round{until}. Until then regret grows linearly. Lower policy.threshold_scale (now "
             f"{policy.threshold_scale:g}), or run for longer"
         )

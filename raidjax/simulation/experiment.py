@@ -80,6 +80,13 @@ class Experiment(Settings):
             check_interior(np.broadcast_to(goal.target, n), box, "goal.target")
 
 
+def require_experiment(given: Any) -> Experiment:
+    """Refuse anything but an experiment."""
+    if not isinstance(given, Experiment):
+        raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(given).__name__}")
+    return given
+
+
 def check_interior(target: np.ndarray, box: Box, name: str) -> None:
     """Refuse a target that is not strictly inside the box, as the paper's Assumption 1 requires."""
     lower, upper = np.asarray(box.lower), np.asarray(box.upper)

@@ -125,7 +125,7 @@ class Custom(Distribution):
 
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
         def draw(data: Array) -> Array:
-            value = jnp.asarray(self.sampler(jax.random.wrap_key_data(data, impl="threefry2x32"), (n,)), dtype)
+            value = jnp.asarray(self.sampler(random.as_keys(data), (n,)), dtype)
             if value.shape != (n,):
                 raise InputError(f"a noise sampler was asked for shape {(n,)}, and returned shape {value.shape}")
             return value

@@ -18,6 +18,9 @@ NEVER = 2**62
 
 _SLOTS = 128
 
+Arrays = dict[str, np.ndarray]
+"""Result variables by name, with the runs first."""
+
 
 class Tally(NamedTuple):
     """Sums over rounds. Counts are floats too, and exact up to 2⁵³."""
@@ -70,6 +73,12 @@ class Study(eqx.Module):
     """The rounds to record, padded with `NEVER` so that their number seldom changes a shape."""
     eigenvalue: bool = eqx.field(default=False, static=True)
     trace: bool = eqx.field(default=False, static=True)
+
+    @property
+    def recorded(self) -> np.ndarray:
+        """The rounds to record, on the host and without the padding."""
+        times = np.asarray(self.times)
+        return times[times < NEVER]
 
 
 def pad_times(times: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from raidjax.numerics.random import STREAMS_VERSION
 from raidjax.simulation import provenance
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.tiles import Arrays
+from raidjax.simulation.records import Arrays
 
 FORMAT_VERSION = 1
 
@@ -40,7 +40,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
 
 def error_variable(result: xr.Dataset) -> str:
     """The estimate's error, or the incentive's where the features can't represent the game."""
-    return "incentive_error" if result["estimation_error"].isnull().all() else "estimation_error"
+    error = result["estimation_error"]
+    error = error.sel(statistic="mean") if "statistic" in error.dims else error
+    return "incentive_error" if error.isnull().all("t").any() else "estimation_error"
 
 
 def assemble(
@@ -49,7 +51,7 @@ def assemble(
     """Label the engine's arrays, and attach all that it takes to run the study again."""
     run, n = experiment.run, experiment.game.n
     coordinates = {
-        "run": np.arange(run.runs),
+        "run": np.arange(len(arrays["regret"])),
         "t": times,
         "action": [f"x{i + 1}" for i in range(n)],
         "feature": monomial_names(n, experiment.policy.degree),
@@ -62,6 +64,7 @@ def assemble(
         "spec": provenance.to_toml(experiment),
         "fingerprint": provenance.fingerprint(experiment, environment),
         "policy": experiment.policy.label,
+        "runs": run.runs,
         "seed": run.seed,
         "engine": engine,
         "versions": provenance.versions(),
@@ -70,7 +73,7 @@ def assemble(
         "optimal_incentive": np.asarray(environment.optimal_incentive),
     }
     variables: dict[str, tuple[Any, ...]] = {
-        name: (dims, arrays.pop(name).astype(dtype, copy=False), {"long_name": meaning})
+        name: (dims, arrays[name].astype(dtype, copy=False), {"long_name": meaning})
         for name, (dims, dtype, meaning) in VARIABLES.items()
         if name in arrays
     }

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from raidjax.errors import InputError
 from raidjax.numerics.precision import cast
+from raidjax.numerics.random import as_keys
 from raidjax.numerics.settings import reals
-from raidjax.simulation import relaxed, skipping, stepwise
+from raidjax.simulation.engines import relaxed, skipping, stepwise
 from raidjax.simulation.environment import Environment
-from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.experiment import Experiment, require_experiment
 from raidjax.simulation.records import Curves, Study
 from raidjax.simulation.simulate import sized
 
@@ -58,9 +59,7 @@ def rollout(
         >>> path.trials.tolist()
         [1.0, 10.0]
     """
-    if not isinstance(experiment, Experiment):
-        raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(experiment).__name__}")
-    experiment, rounds = sized(experiment, None, None, None, times)
+    experiment, rounds = sized(require_experiment(experiment), None, None, None, times)
     if rounds[-1] > MAX_ROUNDS:
         raise InputError(f"a rollout plays every round, {MAX_ROUNDS:,} at most; simulate skips, and goes further")
     if temperature is not None:
@@ -82,7 +81,7 @@ def _threefry(key: Any) -> Array:
     if data.ndim != 1:
         raise InputError("key must be one JAX random key, such as jax.random.key(0); use jax.vmap for several")
     words = data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return as_keys(words)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -1,24 +1,18 @@
 """Running a Monte Carlo study."""
 
-import contextlib
-import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from raidjax.errors import InputError
-from raidjax.numerics.settings import one_of, wholes
-from raidjax.simulation import diagnostics, skipping, stepwise
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.records import Study, pad_times
-from raidjax.simulation.result import assemble
-from raidjax.simulation.segments import ENGINES
-from raidjax.simulation.tiles import run_tiles
+from raidjax.numerics.settings import wholes
+from raidjax.simulation.conduct import Options, conduct
+from raidjax.simulation.experiment import Experiment, require_experiment
 
-MAX_TRACE_BYTES = 2**32
 _TIMES_PER_DECADE = 10
 
 
@@ -32,6 +26,10 @@ def simulate(
     trace: bool = False,
     *,
     min_eigenvalue: bool = False,
+    summary: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    client: Any = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Run independent trajectories of an experiment, in float64 and on every core.
@@ -49,6 +47,11 @@ def simulate(
             if it is not given it is the last of these.
         trace: Also keep `incentive`, `response` and `probing` for every round.
         min_eigenvalue: Also record the least eigenvalue of the Gram matrix.
+        summary: Keep statistics over the runs in place of the runs, in memory that does not grow with them.
+        checkpoint: A folder in which to save the work as it goes. If it holds some of this study
+            already, or a shorter one or one of fewer runs, the study goes on from there.
+        devices: The JAX devices to shard the runs over. All of this process's by default.
+        client: A `dask.distributed.Client`, whose workers then do the work.
         progress: Show a progress bar on standard error.
 
     Returns:
@@ -60,25 +63,9 @@ def simulate(
         >>> result.regret.dims, int(result.t[-1])
         (('run', 't'), 10000)
     """
-    environment = diagnostics.prepare(experiment)
-    experiment, times = sized(experiment, runs, horizon, seed, times)
-    run, engine = experiment.run, choose_engine(experiment, engine, trace)
-    if trace and (size := run.runs * run.horizon * (16 * experiment.game.n + 1)) > MAX_TRACE_BYTES:
-        raise InputError(
-            f"the trace would take {size / 2**30:,.0f} GiB; trace fewer runs or rounds, which have the same paths"
-        )
-    diagnostics.warn_before(experiment, environment)
-
-    study = Study(
-        environment, experiment.policy, pad_times(times), bool(min_eigenvalue), trace and engine == "stepwise"
-    )
-    with progress_bar(progress, "Simulating") as show:
-        arrays = run_tiles(study, engine, run.runs, run.seed, show)
-        if trace and not study.trace:  # the engines take the same path, and only one plays every round of it
-            replayed = run_tiles(dataclasses.replace(study, trace=True), "stepwise", run.runs, run.seed, show)
-            arrays |= {name: replayed[name] for name in stepwise.Round._fields}
-    diagnostics.warn_after(experiment, arrays)
-    return assemble(experiment, environment, engine, times, arrays)
+    experiment, times = sized(require_experiment(experiment), runs, horizon, seed, times)
+    options = Options(engine, trace, min_eigenvalue, summary, checkpoint, devices, client, progress)
+    return conduct([experiment], times, options)[0]
 
 
 def sized(
@@ -101,29 +88,3 @@ def recorded_times(horizon: int, times: np.ndarray | None = None) -> np.ndarray:
     elif times[-1] > horizon:
         raise InputError(f"times must not pass the horizon, {horizon:,}; got {times[-1]:,}")
     return np.union1d(times, [horizon])
-
-
-def choose_engine(experiment: Experiment, engine: str, trace: bool) -> str:
-    """The engine that will run the experiment."""
-    engine, can_skip = one_of(["auto", *ENGINES])(engine, "engine"), skipping.supports(experiment.policy)
-    if engine == "skipping" and not can_skip:
-        raise InputError(f'the policy {type(experiment.policy).__name__} has no phases to skip; use engine "stepwise"')
-    return engine if engine != "auto" else "skipping" if can_skip and not trace else "stepwise"
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool, label: str) -> Iterator[Callable[[float], Any]]:
-    """Yield a function that moves a bar to a fraction. The bar is drawn only on a terminal or in a notebook."""
-    if not shown:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    hidden = not (console.is_terminal or console.is_jupyter)
-    with Progress(
-        *Progress.get_default_columns(), TimeElapsedColumn(), console=console, transient=True, disable=hidden
-    ) as bar:
-        task = bar.add_task(label, total=1)
-        yield lambda fraction: bar.update(task, completed=fraction)

@@ -47,6 +47,22 @@ def check_result(result: xr.Dataset, name: str = "the result") -> None:
         raise InputError(
             f"{name} is in format {version}, but this raidjax reads up to {FORMAT_VERSION}; upgrade raidjax"
         )
+    over = "statistic" if "statistic" in result.dims else "run"
     for variable, (dims, *_) in VARIABLES.items():
-        if "round" not in dims and (variable not in result or set(result[variable].dims) != set(dims)):
+        dims = (over, *dims[1:])
+        if "round" not in dims and (variable not in result or not set(result[variable].dims) >= set(dims)):
             raise InputError(f"{name} is damaged or incomplete: it has no {variable} over {' and '.join(dims)}")
+
+
+def axes_of(result: xr.Dataset) -> list[str]:
+    """The dimensions that a sweep added."""
+    return [str(dim) for dim in result["regret"].dims if dim not in ("run", "statistic", "t")]
+
+
+def check_study(result: xr.Dataset, runs: bool = False) -> None:
+    """Raise `InputError` unless this is the result of one experiment, which keeps its `runs` if they are needed."""
+    check_result(result)
+    if axes := axes_of(result):
+        raise InputError(f"this is a sweep; pick one point of it first, as in result.isel({{{axes[0]!r}: 0}})")
+    if runs and "run" not in result.dims:
+        raise InputError("this is a summary, and the runs themselves are needed")

@@ -9,6 +9,7 @@ from raidjax.errors import InputError
 from raidjax.numerics.settings import canonical, entries, reals, refuse, wholes
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.overrides import lookup
+from raidjax.spec.axes import dotted
 
 _FORMS = ({"low", "high"}, {"deviation"}, {"mean", "deviation"})
 
@@ -64,12 +65,3 @@ def family_from_table(experiment: Experiment, table: Any) -> list[dict[str, Any]
     return random_family(
         experiment, dotted(rest, lambda inner: any(set(map(canonical, inner)) & form for form in _FORMS)), **sizes
     )
-
-
-def dotted(table: Mapping[str, Any], is_value: Any = lambda _: False) -> dict[str, Any]:
-    """Undo the nesting that TOML makes of unquoted dotted keys, down to the tables that `is_value` picks."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        nested = isinstance(value, Mapping) and value and not is_value(value)
-        flat |= {f"{key}.{inner}": item for inner, item in dotted(value, is_value).items()} if nested else {key: value}
-    return flat

@@ -105,13 +105,18 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
 
 
 def parse_assignment(assignment: str) -> tuple[str, Any]:
-    """Split `key=value` as typed on a command line. A value that is not TOML is text, and `none` removes."""
+    """Split `key=value` as typed on a command line."""
     path, equals, text = (part.strip() for part in assignment.partition("="))
     if not equals or not text:
         raise InputError(f"a change of setting looks like policy.gamma=0.6; got {assignment!r}")
+    return path, parse_value(text, path)
+
+
+def parse_value(text: str, name: str) -> Any:
+    """A value as typed on a command line. One that is not TOML is text, and `none` removes a setting."""
     try:
-        return path, parse_toml(f"value = {text}", path)["value"]
+        return parse_toml(f"value = {text}", name)["value"]
     except InputError:
-        if text[0] in "[{":
+        if text.startswith(("[", "{")):
             raise
-        return path, None if text.lower() == "none" else text
+        return None if text.lower() == "none" else text

@@ -10,10 +10,14 @@ from raidjax.spec.load import parse_toml
 
 def experiment_of(result: xr.Dataset, experiment: Experiment | None = None) -> Experiment:
     """The experiment that a result stores, or else the one given, if its fingerprint is the result's."""
+    # A sweep has these for each point, and so keeps them as variables.
+    spec, fingerprint = (
+        result[key].item() if key in result else result.attrs.get(key) for key in ("spec", "fingerprint")
+    )
     if experiment is not None:
-        if provenance.fingerprint(experiment, diagnostics.prepare(experiment)) != result.attrs.get("fingerprint"):
+        if provenance.fingerprint(experiment, diagnostics.prepare(experiment)) != fingerprint:
             raise InputError("this result is of another experiment than the one given")
         return experiment
-    if not isinstance(result.attrs.get("spec"), str):
+    if not (isinstance(spec, str) and spec):
         raise InputError("this result's experiment held Python functions, so it is not stored; pass experiment=")
-    return Experiment.from_table(parse_toml(result.attrs["spec"], "the result's spec"))
+    return Experiment.from_table(parse_toml(spec, "the result's spec"))

@@ -13,9 +13,9 @@ from raidjax.numerics.precision import float64
 from raidjax.planner.raid import Thresholded
 from raidjax.planner.switching import Switching
 from raidjax.simulation import diagnostics
+from raidjax.simulation.batch.plan import rough_seconds
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.plan import rough_seconds
 
 _DAY = 86_400
 _MOST_FEATURES = 256

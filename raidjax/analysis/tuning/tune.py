@@ -18,9 +18,10 @@ from raidjax.games.monotonicity import check_monotonicity
 from raidjax.numerics.precision import float64
 from raidjax.numerics.settings import one_of, reals, refuse, wholes
 from raidjax.planner.raid import Thresholded
+from raidjax.progress import progress_bar
 from raidjax.simulation import diagnostics
 from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.simulate import progress_bar, simulate, sized
+from raidjax.simulation.simulate import simulate, sized
 
 _DEFAULT_CEILING = 0.9
 _CALIBRATIONS = 4

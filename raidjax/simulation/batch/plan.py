@@ -3,13 +3,11 @@
 import dataclasses
 import math
 import os
-from typing import cast
-
-import jax
+from typing import Any, NamedTuple, cast
 
 from raidjax.planner.switching import Switching
+from raidjax.simulation.engines.skipping import Shape
 from raidjax.simulation.records import Study
-from raidjax.simulation.skipping import Shape
 
 _STEPS = 64
 """Updates in sequence for each block. More would push the block's history out of the cache."""
@@ -37,6 +35,18 @@ def rough_seconds(n: int, features: int, solves: float) -> float:
     return solves * _operations(n, features) * 1e-9 / cores()
 
 
+class Machine(NamedTuple):
+    """What a plan needs to know of the hardware."""
+
+    platform: str
+    workers: int
+    """How many tiles it works on at once."""
+    devices: tuple[Any, ...] = ()
+    """Those to shard over. None means the default device, with no sharding."""
+    helpers: bool = True
+    """Whether an idle worker can help a tile."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The static choices of a study: a new plan is a new compilation."""
@@ -44,30 +54,34 @@ class Plan:
     engine: str
     width: int
     """Runs in a tile."""
-    shape: Shape | None
+    devices: tuple[Any, ...]
+    shape: Shape | None = None
     helpers: int = 0
     """Spare cores for each tile, which draw its probes and solve for the responses ahead of it."""
 
     @classmethod
-    def of(cls, study: Study, engine: str, runs: int, backend: str | None = None) -> "Plan":
-        """Fill the device's lanes with runs, and with stretches of each run if there are too few."""
-        cpu = (backend or jax.default_backend()) == "cpu"
-        n, features = study.environment.theta.shape
+    def of(
+        cls, study: Study, engine: str, runs: int, machine: Machine, points: int = 1, width: int | None = None
+    ) -> "Plan":
+        """Fill the lanes with runs, and with stretches of each run if there are too few. A sweep has many `points`."""
+        cpu, (n, features) = machine.platform == "cpu", study.environment.theta.shape
         lanes = _cpu_lanes(features, engine) if cpu else _accelerator_lanes(n, features)
-        width = min(lanes, 2 ** math.ceil(math.log2(math.ceil(runs / (cores() if cpu else 1)))))
+        share = math.ceil(runs / math.ceil(machine.workers / points))
+        width = width or min(lanes, 2 ** math.ceil(math.log2(share)))
         if engine == "stepwise":
-            return cls(engine, width, None)
+            return cls(engine, width, machine.devices)
         estimator = cast(Switching, study.policy).estimator(study.environment.task.box)
-        stretches = min(lanes // width, 1024) if estimator.additive else 1
+        stretches = min(max(lanes // width, 1), 1024) if estimator.additive else 1
         if estimator.selective:
             block, chunk = _SCREENED * min(stretches, 8), max(8, 2 * stretches)
             pieces = max(1, block * width // 1024) if cpu else 1
         else:
             block, chunk, pieces = _STEPS * stretches, _STEPS * stretches, 1
-        helpers = cores() // math.ceil(runs / width) - 1 if cpu and not estimator.selective else 0
+        spare = machine.workers // (points * math.ceil(runs / width)) - 1
+        helpers = spare if cpu and machine.helpers and not estimator.selective else 0
         operations = _SEGMENT_OPERATIONS * (1 if cpu else 100) // (_AHEAD if helpers > 0 else 1)
         blocks = max(1, operations // (block * width * _operations(n, features)))
-        return cls(engine, width, Shape(block, pieces, chunk, stretches, blocks), max(0, helpers))
+        return cls(engine, width, machine.devices, Shape(block, pieces, chunk, stretches, blocks), max(0, helpers))
 
 
 def _cpu_lanes(features: int, engine: str) -> int:

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import itertools
+import operator
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,11 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from raidjax.numerics.precision import float64, kernel
-from raidjax.numerics.random import run_keys
-from raidjax.simulation import skipping, stepwise
-from raidjax.simulation.plan import Plan
+from raidjax.numerics.random import as_keys, run_keys
+from raidjax.simulation.batch.plan import Plan
+from raidjax.simulation.engines import skipping, stepwise
 from raidjax.simulation.records import NEVER, Study
 
 ENGINES: dict[str, Any] = {"skipping": skipping, "stepwise": stepwise}
@@ -29,19 +31,51 @@ _COMPILING = threading.Lock()
 def start_tile(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Tile]:
     """`start`, for tracing."""
     keys = run_keys(seed, first + jnp.arange(plan.width))
-    return keys, ENGINES[plan.engine].start(study, keys)
+    return jax.random.key_data(keys), ENGINES[plan.engine].start(study, keys)
 
 
 def _draw(study: Study, keys: Any, probes: Any, plan: Plan) -> Any:
     assert plan.shape is not None
-    return skipping.draw(study, keys, probes, plan.shape)
+    return skipping.draw(study, as_keys(keys), probes, plan.shape)
 
 
 def advance(study: Study, keys: Any, tile: Tile, drawn: Any, plan: Plan) -> tuple[Tile, stepwise.Round | None]:
     """One segment of either engine. It is traceable, and never calls back to the host."""
     if plan.shape is None:
-        return stepwise.advance(study, keys, tile)
-    return skipping.advance(study, keys, tile, plan.shape, drawn)
+        return stepwise.advance(study, as_keys(keys), tile)
+    return skipping.advance(study, as_keys(keys), tile, plan.shape, drawn)
+
+
+def _advance_sharded(study: Study, keys: Any, tile: Tile, drawn: None, plan: Plan) -> Any:
+    """`advance` on every device at once, with no exchange between them."""
+
+    def on_device(*arguments: Any) -> Any:
+        study, keys, tile = jax.tree.map(lambda array: array[0], arguments)
+        return jax.tree.map(lambda array: array[None], advance(study, keys, tile, drawn, plan))
+
+    sharding = _sharding(plan)
+    mapped = jax.shard_map(
+        on_device, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec, check_vma=False
+    )
+    return mapped(study, keys, tile)
+
+
+def _sharding(plan: Plan) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(plan.devices), "tile"), PartitionSpec("tile"))
+
+
+def place(trees: list[Any], plan: Plan) -> Any:
+    """Put a tree on each device, as one sharded tree. A device to spare repeats the last."""
+    if not plan.devices:
+        return jax.device_put(trees[0])
+    padded = trees + trees[-1:] * (len(plan.devices) - len(trees))
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), _sharding(plan))
+
+
+def gather(tree: Any, plan: Plan) -> list[Any]:
+    """The inverse of `place`, on the host."""
+    tree = jax.device_get(tree)
+    return [jax.tree.map(operator.itemgetter(i), tree) for i in range(len(plan.devices))] if plan.devices else [tree]
 
 
 def _compiled(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Callable[..., Any]:
@@ -50,14 +84,14 @@ def _compiled(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Call
 
 
 def start(study: Study, plan: Plan, seed: int, first: int) -> tuple[Any, Tile]:
-    """The keys of the tile that begins with run `first`, and that tile before round 1."""
+    """The words of the keys of the tile that begins with run `first`, and that tile before round 1."""
     with _COMPILING:
         return kernel(start_tile, "plan")(study, np.uint64(seed), first, plan=plan)
 
 
 def finished(study: Study, tile: Tile) -> bool:
     """Whether every run has been recorded at every time."""
-    return bool((np.asarray(study.times)[np.asarray(tile.records.filled)] == NEVER).all())
+    return bool((np.take_along_axis(np.asarray(study.times), np.asarray(tile.records.filled), -1) == NEVER).all())
 
 
 def _failed(tile: Tile) -> bool:
@@ -79,7 +113,7 @@ def _play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Til
     step = None
     while not finished(study, tile):
         drawn = next(supply)
-        step = step or _compiled(advance, plan, study, keys, tile, drawn)
+        step = step or _compiled(_advance_sharded if plan.devices else advance, plan, study, keys, tile, drawn)
         tile, rounds = step(study, keys, tile, drawn)
         yield tile, rounds
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.planner.policy import State
 from raidjax.simulation.environment import Draws
-from raidjax.simulation.records import Curves, Finals, Records, Study, Tally, measure
+from raidjax.simulation.records import NEVER, Curves, Finals, Records, Study, Tally, measure
 
 SEGMENT = 256
 """The rounds in one scan."""
@@ -119,7 +119,7 @@ def start(study: Study, keys: Key[Array, " runs"]) -> Tile:
 def advance(study: Study, keys: Key[Array, " runs"], tile: Tile) -> tuple[Tile, Round | None]:
     """Play one segment, stopping at the next recorded time. With `study.trace`, return its rounds too."""
     due = tile.records.next_time(study)[0]
-    until = jnp.minimum(tile.t + SEGMENT, due)
+    until = jnp.where(due < NEVER, jnp.minimum(tile.t + SEGMENT, due), tile.t)
     positions, rounds = jax.vmap(lambda key, position: play_segment(study, key, position, tile.t, until))(
         keys, tile.positions
     )

@@ -23,10 +23,10 @@ from jaxtyping import Bool, Int, Key
 from raidjax.numerics.lanes import every, fill, numbers, running, total
 from raidjax.planner.policy import Observation, Policy, State
 from raidjax.planner.switching import Switching
-from raidjax.simulation import phases, updates
+from raidjax.simulation.engines import phases, updates
+from raidjax.simulation.engines.updates import shift
 from raidjax.simulation.environment import Draws, Score
 from raidjax.simulation.records import NEVER, Records, Study, Tally, choose, measure
-from raidjax.simulation.updates import shift
 
 
 class Shape(NamedTuple):

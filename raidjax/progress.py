@@ -1,0 +1,23 @@
+"""Progress bars."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, label: str) -> Iterator[Callable[[float], Any]]:
+    """Yield a function that moves a bar to a fraction. The bar is drawn only on a terminal or in a notebook."""
+    if not shown:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    hidden = not (console.is_terminal or console.is_jupyter)
+    with Progress(
+        *Progress.get_default_columns(), TimeElapsedColumn(), console=console, transient=True, disable=hidden
+    ) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda fraction: bar.update(task, completed=fraction)

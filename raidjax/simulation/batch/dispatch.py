@@ -1,0 +1,116 @@
+"""Handing jobs to whatever works on them, and collecting them in order."""
+
+import abc
+import heapq
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+
+from raidjax.errors import InputError
+from raidjax.numerics.settings import refuse
+from raidjax.simulation.batch.jobs import Job, work
+from raidjax.simulation.batch.plan import Machine, cores
+
+SLICE = 2.0
+"""Seconds of work on a tile between two checkpoints."""
+_BACKLOG = 64
+"""For each slot, how many finished jobs may wait for an earlier one."""
+
+
+class Workers(abc.ABC):
+    """Somewhere to run jobs."""
+
+    machine: Machine
+
+    @property
+    @abc.abstractmethod
+    def slots(self) -> int:
+        """How many submissions keep it busy."""
+
+    @abc.abstractmethod
+    def submit(self, jobs: list[Job]) -> Future[list[Job]]:
+        """Start a slice of `work`."""
+
+    @abc.abstractmethod
+    def close(self) -> None:
+        """Drop whatever has not finished."""
+
+
+class Local(Workers):
+    """This process: a thread for each core, or one that drives several devices in step."""
+
+    def __init__(self, devices: Sequence[Any] | None) -> None:
+        known = jax.local_devices()
+        devices = known if devices is None else devices
+        if (
+            not isinstance(devices, Sequence)
+            or not devices
+            or not all(isinstance(each, jax.Device) for each in devices)
+        ):
+            raise refuse("devices", "a list such as jax.devices()", devices)
+        if len(set(devices)) < len(devices):
+            raise InputError("devices names one device twice")
+        platform, plain = devices[0].platform, list(devices) == known[:1]
+        self._threads = cores() if platform == "cpu" and len(devices) == 1 else 1
+        self.machine = Machine(platform, max(self._threads, len(devices)), () if plain else tuple(devices), plain)
+        self._pool, self._stop = ThreadPoolExecutor(self._threads), threading.Event()
+
+    @property
+    def slots(self) -> int:
+        return self._threads + 1
+
+    def submit(self, jobs: list[Job]) -> Future[list[Job]]:
+        return self._pool.submit(work, jobs, SLICE, self._stop)
+
+    def close(self) -> None:
+        self._stop.set()
+        self._pool.shutdown(cancel_futures=True)
+
+
+def dispatch(jobs: Iterable[Job], workers: Workers, moved: Callable[[Job], None]) -> Iterator[Job]:
+    """Yield each job once it is finished, in the order given, so that sums don't depend on timing.
+
+    `moved` sees a job after every slice of work on it. Jobs are drawn only as they are needed.
+    """
+    source, drawn, wanted = enumerate(jobs), 0, 0
+    waiting: list[tuple[int, Job]] = []
+    finished: dict[int, Job] = {}
+    running: dict[Future[list[Job]], list[int]] = {}
+    together = max(1, len(workers.machine.devices))
+    while True:
+        slots = workers.slots
+        while len(waiting) < slots * together and drawn - wanted < _BACKLOG * slots * together:
+            if (entry := next(source, None)) is None:
+                break
+            drawn += 1
+            if entry[1].finished:
+                finished[entry[0]] = entry[1]
+            else:
+                heapq.heappush(waiting, entry)
+        while waiting and len(running) < slots:
+            group = [heapq.heappop(waiting)]
+            while waiting and len(group) < together and _alike(group[0][1], waiting[0][1]):
+                group.append(heapq.heappop(waiting))
+            running[workers.submit([job for _, job in group])] = [index for index, _ in group]
+        if wanted == drawn:
+            return
+        if wanted not in finished:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                for index, job in zip(running.pop(future), future.result(), strict=True):
+                    moved(job)
+                    if job.finished:
+                        finished[index] = job
+                    else:
+                        heapq.heappush(waiting, (index, job))
+        while wanted in finished:
+            yield finished.pop(wanted)
+            wanted += 1
+
+
+def _alike(a: Job, b: Job) -> bool:
+    """Whether one compiled kernel serves both."""
+    shapes = [jax.tree.flatten(jax.tree.map(lambda leaf: getattr(leaf, "shape", ()), job.study)) for job in (a, b)]
+    return a.plan == b.plan and shapes[0] == shapes[1]

@@ -1,0 +1,200 @@
+"""Taking one or many experiments of the same size from their settings to their results."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from raidjax.errors import InputError
+from raidjax.numerics.precision import float64
+from raidjax.numerics.random import STREAMS_VERSION
+from raidjax.numerics.settings import one_of
+from raidjax.progress import progress_bar
+from raidjax.simulation import diagnostics, provenance
+from raidjax.simulation.batch import memory
+from raidjax.simulation.batch.checkpoint import Checkpoint
+from raidjax.simulation.batch.dispatch import Local, Workers, dispatch
+from raidjax.simulation.batch.jobs import Job
+from raidjax.simulation.batch.plan import Plan
+from raidjax.simulation.batch.segments import ENGINES
+from raidjax.simulation.engines import skipping, stepwise
+from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.records import Arrays, Study, pad_times
+from raidjax.simulation.result import VARIABLES, assemble
+from raidjax.simulation.summary import Summary
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How to run a study, and what to keep of it. `simulate` describes each."""
+
+    engine: str = "auto"
+    trace: bool = False
+    min_eigenvalue: bool = False
+    summary: bool = False
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None
+    devices: Sequence[Any] | None = None
+    client: Any = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.trace and (self.summary or self.checkpoint is not None):
+            raise InputError("a trace keeps every round of every run, and can't go with a summary or a checkpoint")
+        if self.client is not None and self.devices is not None:
+            raise InputError("give client or devices, not both: each worker uses its own device")
+
+    def engine_for(self, experiment: Experiment) -> str:
+        """The engine that will run an experiment."""
+        engine, can_skip = one_of(["auto", *ENGINES])(self.engine, "engine"), skipping.supports(experiment.policy)
+        if engine == "skipping" and not can_skip:
+            raise InputError(f'the policy {experiment.policy.label} has no phases to skip; use engine "stepwise"')
+        return engine if engine != "auto" else "skipping" if can_skip and not self.trace else "stepwise"
+
+    def workers(self) -> Workers:
+        """Where the work is done."""
+        if self.client is None:
+            return Local(self.devices)
+        from raidjax.simulation.batch.cluster import Cluster
+
+        return Cluster(self.client)
+
+
+def conduct(
+    experiments: Sequence[Experiment], times: np.ndarray, options: Options, labels: Sequence[str] = ()
+) -> list[xr.Dataset]:
+    """The result of each experiment. They share a `[run]` table, and so their random numbers."""
+    if options.trace and options.engine_for(experiments[0]) != "stepwise":
+        # The engines take the same path, and only one plays every round of it.
+        traced = conduct(experiments, times, dataclasses.replace(options, engine="stepwise"), labels)
+        skipped = conduct(experiments, times, dataclasses.replace(options, trace=False), labels)
+        return [a.assign(b[list(stepwise.Round._fields)]) for a, b in zip(skipped, traced, strict=True)]
+
+    run, warnings = experiments[0].run, diagnostics.Warnings(labels)
+    studies = [
+        Study(
+            diagnostics.prepare(each), each.policy, pad_times(times), bool(options.min_eigenvalue), bool(options.trace)
+        )
+        for each in experiments
+    ]
+    with contextlib.ExitStack() as stack:
+        checkpoint = options.checkpoint
+        if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+            checkpoint = stack.enter_context(Checkpoint(checkpoint))
+        workers = stack.enter_context(contextlib.closing(options.workers()))
+        points = _plan(experiments, studies, options, workers, checkpoint)
+        with warnings:
+            for index, (experiment, study) in enumerate(zip(experiments, studies, strict=True)):
+                warnings.before(index, experiment, study.environment)
+
+        tiles = [range(0, run.runs, point.plan.width) for point in points]
+        jobs = (
+            dataclasses.replace(point, first=first)
+            for point, firsts in zip(points, tiles, strict=True)
+            for first in firsts
+        )
+        meter = _Meter(sum(map(len, tiles)), stack.enter_context(progress_bar(options.progress, "Simulating")))
+
+        def moved(job: Job) -> None:
+            if checkpoint:
+                checkpoint.save(job)
+            meter.moved(job)
+
+        finished = map(meter.finished, dispatch(map(checkpoint.restore, jobs) if checkpoint else jobs, workers, moved))
+        with warnings:
+            return [
+                _collect(experiment, itertools.islice(finished, len(firsts)), options.summary, warnings)
+                for experiment, firsts in zip(experiments, tiles, strict=True)
+            ]
+
+
+def _plan(
+    experiments: Sequence[Experiment],
+    studies: list[Study],
+    options: Options,
+    workers: Workers,
+    checkpoint: Checkpoint | None,
+) -> list[Job]:
+    """The first job of each experiment, once it is clear that the study fits and the checkpoint is its own."""
+    run, engines, widths = experiments[0].run, [options.engine_for(each) for each in experiments], None
+    if checkpoint:
+        manifest = {
+            "fingerprints": [
+                provenance.fingerprint(each, study.environment)
+                for each, study in zip(experiments, studies, strict=True)
+            ],
+            "seed": run.seed,
+            "engine": engines,
+            "precision": run.precision,
+            "min_eigenvalue": bool(options.min_eigenvalue),
+            "streams_version": STREAMS_VERSION,
+            "runs": run.runs,
+            "times": studies[0].recorded.tolist(),
+        }
+        widths = checkpoint.widths(manifest)
+    with float64():
+        points = [
+            Job(
+                i,
+                study,
+                Plan.of(study, engines[i], run.runs, workers.machine, len(studies), widths[i] if widths else None),
+                run.seed,
+                0,
+            )
+            for i, study in enumerate(studies)
+        ]
+    memory.require_memory(points, run.runs, options.summary, 0 if options.client else workers.slots)
+    if checkpoint:
+        size = run.runs * sum(map(memory.state_bytes, points))
+        checkpoint.begin(manifest | {"widths": [point.plan.width for point in points]}, size)
+    return points
+
+
+def _collect(
+    experiment: Experiment, jobs: Iterator[Job], summarise: bool, warnings: diagnostics.Warnings
+) -> xr.Dataset:
+    """Put one experiment's tiles together."""
+    runs, summary = experiment.run.runs, None
+    kept: Arrays = {}
+    signs: collections.Counter[str] = collections.Counter()
+    for job in jobs:
+        arrays = job.arrays(runs)
+        signs.update(diagnostics.signs(arrays, experiment.run.horizon))
+        if not summarise:
+            kept = kept or {
+                name: np.empty((runs, *part.shape[1:]), VARIABLES[name][1]) for name, part in arrays.items()
+            }
+            for name, part in arrays.items():
+                kept[name][job.first : job.first + len(part)] = part
+        elif summary is None:
+            summary = Summary(assemble(experiment, job.study.environment, job.plan.engine, job.times, arrays))
+        else:
+            summary.add(arrays)
+    warnings.after(job.point, experiment, signs)
+    return (
+        summary.to_dataset()
+        if summary
+        else assemble(experiment, job.study.environment, job.plan.engine, job.times, kept)
+    )
+
+
+class _Meter:
+    """The share of all jobs that is done."""
+
+    def __init__(self, jobs: int, show: Callable[[float], Any]) -> None:
+        self._jobs, self._show, self._done = jobs, show, 0
+        self._under_way: dict[tuple[int, int], float] = {}
+
+    def moved(self, job: Job) -> None:
+        self._under_way[job.point, job.first] = job.fraction_done
+        self._show((self._done + sum(self._under_way.values())) / self._jobs)
+
+    def finished(self, job: Job) -> Job:
+        self._under_way.pop((job.point, job.first), None)
+        self._done += 1
+        return job

@@ -1,0 +1,145 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import raidjax as rx
+from raidjax.simulation.batch import dispatch
+from raidjax.simulation.batch.checkpoint import Checkpoint
+from tests.support import assert_same_study, quiet, raidjax
+
+CUBIC = rx.load("cubic", {"run.runs": 70, "run.horizon": 3e4})
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.name != "lock"}
+
+
+@pytest.mark.parametrize(
+    ("preset", "engine", "short", "long"),
+    [("cubic", "skipping", 5432, 1e5), ("cubic-endogenous", "skipping", 5432, 2e4), ("cubic", "stepwise", 543, 1000)],
+)
+def test_a_finished_study_extends_to_more_runs_and_a_later_horizon(tmp_path, monkeypatch, preset, engine, short, long):
+    experiment, begun = rx.load(preset), []
+    with quiet():
+        rx.simulate(experiment, 64, short, engine=engine, checkpoint=tmp_path)
+        whole = rx.simulate(experiment, 100, long, engine=engine)
+        monkeypatch.setattr(
+            dispatch, "work", lambda jobs, *rest, work=dispatch.work: begun.extend(jobs) or work(jobs, *rest)
+        )
+        assert_same_study(rx.simulate(experiment, 100, long, engine=engine, checkpoint=tmp_path), whole)
+        assert all(job.tile is not None for job in begun if job.first < 64)
+        begun.clear()
+        assert_same_study(rx.simulate(experiment, 100, long, engine=engine, checkpoint=tmp_path), whole)
+    assert not begun
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
+def test_a_study_goes_on_after_an_interrupt_or_a_full_disk(tmp_path, monkeypatch, failure):
+    command, saves, save = ["run", "cubic", "--runs", 64, "--horizon", 1e8, "--summary", "--out"], [], np.savez
+
+    def failing(file, **arrays):
+        saves.append(file)
+        save(file, **arrays)
+        if len(saves) == 3:
+            os.truncate(file, 1000)
+            raise failure
+
+    with monkeypatch.context() as patch:
+        patch.setattr(dispatch, "SLICE", 0)
+        patch.setattr(np, "savez", failing)
+        stopped = raidjax(*command, tmp_path / "stopped")
+    assert (stopped.exit_code, "--resume" in stopped.stderr) == (2 if isinstance(failure, OSError) else 130, True)
+    assert "--resume" in raidjax(*command, tmp_path / "stopped").stderr
+    assert (
+        raidjax(*command, tmp_path / "stopped", "--resume").exit_code
+        == raidjax(*command, tmp_path / "whole").exit_code
+        == 0
+    )
+    xr.testing.assert_identical(rx.open_result(tmp_path / "stopped"), rx.open_result(tmp_path / "whole"))
+
+
+def stored_probes(folder):
+    return {file.name: np.load(file)["positions.probes"].sum() for file in folder.glob("tile-*.npz")}
+
+
+@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+def test_killing_the_process_loses_no_saved_work_and_changes_no_result(tmp_path, kills):
+    rng, runs, folder = np.random.default_rng(0), 96 * kills, tmp_path / "checkpoint"
+    whole = rx.simulate(rx.load("cubic"), runs, 1e8)
+    command = [
+        sys.executable,
+        "-m",
+        "raidjax",
+        "run",
+        "cubic",
+        f"--runs={runs}",
+        "--horizon=1e8",
+        "--resume",
+        "--out",
+        tmp_path,
+    ]
+    for _ in range(kills):
+        before = stored_probes(folder)
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            while stored_probes(folder) == before and process.poll() is None:
+                time.sleep(0.02)
+            time.sleep(rng.uniform(0, 0.3))
+            process.send_signal(signal.SIGKILL)
+        after = stored_probes(folder)
+        assert all(after[name] >= count for name, count in before.items())
+    assert raidjax(*command[3:]).exit_code == 0
+    xr.testing.assert_identical(rx.open_result(tmp_path), whole)
+
+
+def flip(file):
+    data = bytearray(file.read_bytes())
+    data[len(data) // 3] ^= 1
+    file.write_bytes(data)
+
+
+def rewrite(file, **changes):
+    file.write_text(json.dumps(json.loads(file.read_text()) | changes))
+
+
+@pytest.mark.parametrize(
+    ("changes", "harm", "message"),
+    [
+        ({"policy.gamma": 0.51}, None, "another experiment"),
+        ({"run.seed": 1}, None, "another seed"),
+        ({"run.runs": 69}, None, "70 runs"),
+        ({"run.horizon": 1e4}, None, "round 30,000"),
+        ({}, lambda folder: flip(folder / "tile-0-32.npz"), r"tile-0-32.npz is damaged.*delete"),
+        ({}, lambda folder: os.truncate(folder / "tile-0-0.npz", 0), "damaged"),
+        ({}, lambda folder: (folder / "tile-0-0.npz").replace(folder / "tile-0-32.npz"), "belongs elsewhere"),
+        ({}, lambda folder: np.savez(folder / "tile-0-0.npz", owner=np.array([{}])), "damaged"),
+        ({}, lambda folder: (folder / "study.json").unlink(), "study.json is damaged"),
+        ({}, lambda folder: rewrite(folder / "study.json", widths=[16]), "checksum"),
+        ({}, lambda folder: rewrite(folder / "study.json", format_version=2), "upgrade"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_is_refused_and_left_alone(tmp_path, monkeypatch, changes, harm, message):
+    monkeypatch.setattr(dispatch, "cores", lambda: 2)
+    rx.simulate(CUBIC, checkpoint=tmp_path)
+    if harm:
+        harm(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(rx.InputError, match=message):
+        rx.simulate(CUBIC.replace(changes), checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_folder_in_use_is_refused_even_with_overwrite(tmp_path):
+    rx.simulate(CUBIC, checkpoint=tmp_path / "checkpoint")
+    before = contents(tmp_path / "checkpoint")
+    with Checkpoint(tmp_path / "checkpoint"):
+        done = raidjax("run", "cubic", "--out", tmp_path, "--overwrite")
+    assert (done.exit_code, "another process" in done.stderr) == (2, True)
+    assert contents(tmp_path / "checkpoint") == before

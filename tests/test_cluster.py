@@ -1,0 +1,75 @@
+"""Several devices and several machines give the numbers of one process."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import distributed
+import jax.numpy as jnp
+import pytest
+
+import raidjax as rx
+from tests.support import assert_same_study, quiet, raidjax
+
+_SHARDED = """
+import sys, jax, raidjax as rx
+assert jax.device_count() == 3
+cubic, out = rx.load("cubic"), sys.argv[1]
+rx.save_result(rx.sweep(cubic, {"policy.gamma": [0.5, 0.6]}, runs=101, horizon=1e5), out + "/sweep.nc")
+rx.save_result(rx.simulate(cubic, runs=5, horizon=600, trace=True, devices=jax.devices()[1:]), out + "/trace.nc")
+"""
+
+
+def test_several_devices(tmp_path):
+    subprocess.run(
+        [sys.executable, "-c", _SHARDED, tmp_path], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True
+    )
+    cubic = rx.load("cubic")
+    assert_same_study(rx.open_result(tmp_path / "sweep.nc"), rx.sweep(cubic, {"policy.gamma": [0.5, 0.6]}, 101, 1e5))
+    assert_same_study(rx.open_result(tmp_path / "trace.nc"), rx.simulate(cubic, 64, 600, trace=True).isel(run=slice(5)))
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_a_cluster_survives_the_loss_of_a_worker(client, tmp_path):
+    victim = next(iter(client.run(os.getpid).values()))
+
+    def kill_in_mid_study():
+        while not any(tmp_path.glob("checkpoint/tile-*")):
+            time.sleep(0.01)
+        os.kill(victim, signal.SIGKILL)
+
+    threading.Thread(target=kill_in_mid_study, daemon=True).start()
+    done = raidjax("run", "cubic", "--horizon", 1e7, "--scheduler", client.scheduler.address, "--out", tmp_path)
+    assert done.exit_code == 0
+    assert victim not in client.run(os.getpid).values()
+    assert_same_study(rx.open_result(tmp_path), rx.simulate(rx.load("cubic"), horizon=1e7))
+
+
+def test_python_functions_reach_the_workers(client):
+    slope = 2
+    game = rx.Game.from_costs([lambda x: slope * x[0] ** 2 + jnp.exp(x[0])], -1, 1)
+    experiment = rx.Experiment(game, {"target": 0.2}, policy={"degree": 1, "threshold_scale": 0.1})
+    with quiet():
+        here, there = (rx.simulate(experiment, 200, 1e4, client=each) for each in (None, client))
+    assert_same_study(there, here)
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        done = raidjax("run", "cubic", "--scheduler", f"127.0.0.1:{unused.getsockname()[1]}", "--out", tmp_path / "out")
+    assert (done.exit_code, "no Dask scheduler answers" in done.stderr) == (2, True)
+    assert not (tmp_path / "out").exists()
