@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 
 import jax
@@ -7,6 +8,7 @@ import pytest
 
 
 def pytest_configure(config):
+    gc.set_threshold(200_000)  # tracing makes millions of objects that live on
     jax.config.update("jax_numpy_rank_promotion", "raise")
     # Compilation takes most of the time, so workers and subprocesses share what has been compiled.
     if hasattr(config, "cache"):

@@ -18,7 +18,8 @@ import resource, time, warnings, raidjax as rx
 warnings.simplefilter("ignore")
 began = time.perf_counter()
 rx.simulate(rx.load("cubic"), 10**6, 10**4, summary=True)
-print(f"{time.perf_counter() - began:.0f} s, peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9:.2f} GB")
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
+print(f"{time.perf_counter() - began:.0f} s, peak {peak:.2f} GB")
 """
 
 

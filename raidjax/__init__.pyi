@@ -1,3 +1,6 @@
+from .analysis.compare import compare as compare
+from .analysis.comparison_plot import plot_comparison as plot_comparison
+from .analysis.contract import check_policy as check_policy
 from .analysis.plots import plot_rates as plot_rates
 from .analysis.plots import plot_result as plot_result
 from .analysis.rates import verify as verify
@@ -12,10 +15,16 @@ from .analysis.tuning.tune import Tuning as Tuning
 from .analysis.tuning.tune import tune as tune
 from .errors import InputError as InputError
 from .errors import RaidWarning as RaidWarning
+from .field.fit import fit as fit
+from .field.fitted import fitted_experiment as fitted_experiment
+from .field.planner import Planner as Planner
+from .field.rehearsal import SimulatedAgents as SimulatedAgents
+from .field.residual_plot import plot_fit as plot_fit
 from .games.game import Game as Game
 from .games.monotonicity import check_monotonicity as check_monotonicity
 from .games.nash import Equilibrium as Equilibrium
 from .games.nash import solve_nash as solve_nash
+from .planner.designed import RaidDesigned as RaidDesigned
 from .planner.goal import Goal as Goal
 from .planner.policy import Policy as Policy
 from .planner.raid import AlwaysProbe as AlwaysProbe

@@ -27,3 +27,8 @@ def warn(message: str) -> None:
         level for level, (frame, _) in enumerate(frames, 1) if Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
     ]
     warnings.warn(message, RaidWarning, stacklevel=ours[-1] + 1)
+
+
+def quietly() -> warnings.catch_warnings:
+    """A block without our warnings, for variants of a study that gives them itself."""
+    return warnings.catch_warnings(action="ignore", category=RaidWarning)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -19,12 +20,25 @@ def atomic(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
+        with contextlib.suppress(OSError):  # a file that is replaced keeps its permissions
+            shutil.copymode(path, partial)
         partial.replace(path)
+        _sync(path.parent)
     except OSError as error:
         raise OutageError(f"can't write {path}: {error.strerror or error}") from None
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def _sync(folder: Path) -> None:
+    """Make a renaming survive a power cut, on systems that allow it."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
@@ -58,6 +72,12 @@ def locked(path: Path, busy: str, patience: float = 0) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def write_text(text: str, path: Path) -> None:
+    """Write a text file, as UTF-8."""
+    with atomic(path) as partial:
+        partial.write_text(text, "utf-8")
 
 
 def write_csv(table: Any, path: Path) -> None:

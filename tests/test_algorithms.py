@@ -69,7 +69,7 @@ def test_stepwise_follows_the_pseudo_code(preset, changes, algorithm, settings):
         assert_allclose(found.regret, np.cumsum(gaps**2)[at], rtol=1e-8)
         assert_allclose(found.cost_gap, np.cumsum(gaps)[at], rtol=1e-8)
         assert_array_equal(found.probes, np.cumsum(probing)[at])
-        assert_array_equal(found.trials, np.cumsum(1 + (experiment.policy.max_trials - 1) * probing)[at])
+        assert_array_equal(found.trials, np.cumsum(1 + (experiment.policy.trials - 1) * probing)[at])
         assert found.first_exploitation == 1 + np.flatnonzero(~probing & (np.cumsum(probing) > 0))[0]
 
 

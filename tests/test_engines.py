@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
-from raidjax.planner.policy import Report, Request
 from tests import paper
 from tests.support import UNIFORM_SHOCKS, assert_mean, compilations, quiet
 
@@ -124,31 +123,6 @@ def test_failed_solves_are_counted_and_never_used():
     design = np.vander(x[abs(x) < 3], 2, increasing=True)
     assert_allclose(result.theta[0], np.linalg.solve(design.T @ design + 1e-3 * np.eye(2), -design.T @ p[abs(x) < 3]))
     assert_allclose(result.cost_gap[-1], np.nansum((0.5 + p**2) * (x - 1) ** 2))
-
-
-class Fixed(rx.Policy):
-    degree = 2
-
-    def init(self, task):
-        return ()
-
-    def ask(self, state, t, key, task):
-        return state, Request(jnp.ones(3), jnp.asarray(1), jnp.asarray(False), jnp.asarray(1))
-
-    def tell(self, state, observation, task):
-        return state
-
-    def report(self, state, task, eigenvalue=False):
-        return Report(jnp.full((3, 10), jnp.nan), jnp.ones(3), jnp.nan, jnp.nan)
-
-
-def test_a_policy_of_ones_own_runs_stepwise():
-    experiment = rx.load("cubic", {"policy": Fixed()})
-    result = rx.simulate(experiment, runs=1, horizon=300)
-    assert result.engine == "stepwise"
-    assert_allclose(result.cost_gap[0], result.t * paper.gaps(np.ones(3), np.zeros(3)))
-    with pytest.raises(rx.InputError, match="stepwise"):
-        rx.simulate(experiment, engine="skipping")
 
 
 def test_a_result_can_be_saved_and_run_again(tmp_path):

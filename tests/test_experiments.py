@@ -199,8 +199,8 @@ def test_payments_are_for_each_agent():
 )
 def test_warnings_before_a_study(changes, message):
     experiment = rx.load("oscillator", changes)
-    with pytest.warns(rx.RaidWarning, match=message):
-        diagnostics.warn_before(experiment, prepare(experiment))
+    with pytest.warns(rx.RaidWarning, match=message), (warnings := diagnostics.Warnings([])):
+        warnings.before(0, experiment, prepare(experiment))
 
 
 def test_a_rounded_minimiser_earns_no_warning():
@@ -231,7 +231,7 @@ def test_python_functions_leave_a_fingerprint():
         ({"engine": "fast"}, "engine must be one of"),
         ({"times": [0, 5]}, "times must be"),
         ({"times": [5, 50], "horizon": 20}, "times must not pass the horizon"),
-        ({"trace": True}, "the trace would take"),
+        ({"trace": True}, "GB of memory.*Trace fewer"),
     ],
 )
 def test_bad_arguments(arguments, message):

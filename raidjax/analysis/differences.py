@@ -1,6 +1,5 @@
 """Derivatives from studies that share their random numbers."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from raidjax.analysis.parameters import Parameter
 from raidjax.analysis.theory.predict import predictable
-from raidjax.errors import InputError, RaidWarning, warn
+from raidjax.errors import InputError, quietly, warn
 from raidjax.simulation.experiment import Experiment
 
 PATHWISE, DIFFERENCES = "pathwise", "differences"
@@ -52,15 +51,16 @@ class Variants:
     def at(self, change: float, name: str = "") -> np.ndarray:
         """A variable in every run."""
         if change not in self.known:
-            with warnings.catch_warnings(action="ignore", category=RaidWarning):  # the base study has given them
+            with quietly():  # the base study has given them
                 self.known[change] = self.outcome(self.parameter.moved(self.experiment, change))
         return self.known[change][name or self.of].to_numpy()
 
     def allowed(self, *changes: float) -> bool:
         """Whether the setting stays in its range."""
         try:
-            for change in changes:
-                self.parameter.moved(self.experiment, change)
+            with quietly():
+                for change in changes:
+                    self.parameter.moved(self.experiment, change)
         except InputError:
             return False
         return True

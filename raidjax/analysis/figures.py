@@ -13,7 +13,8 @@ from raidjax.files import atomic
 from raidjax.simulation.summary import statistics
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#F0E442")
+BLUE, ORANGE = PALETTE[:2]
 
 Band = Literal["central", "range"]
 """The shading around a median: the middle 90% of the runs, or all of them."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from raidjax.analysis.summary import bootstrap_means
 from raidjax.analysis.theory.predict import predict, predictable
 from raidjax.errors import InputError
 from raidjax.numerics.settings import reals
@@ -20,7 +21,6 @@ CONSISTENT, INCONSISTENT, INCONCLUSIVE = "consistent", "inconsistent", "inconclu
 _LEAST_RUNS, _LEAST_POINTS, _LEAST_SPAN = 8, 4, 3
 _SETTLED = 30
 """Informative probes for each feature, below which the first few probes still bend every curve."""
-_RESAMPLES = 1000
 _ROUNDING = 1e-20
 
 
@@ -161,12 +161,10 @@ def _test(
     claim: Claim, result: xr.Dataset, window: np.ndarray, before: np.ndarray, margin: float, obstacle: str
 ) -> dict:
     t, values = result["t"].to_numpy().astype(float), claim.of(result).to_numpy()
-    late, runs, rng = values[:, window], len(values), np.random.default_rng(0)
-    means = [
-        late.mean(0),
-        *(np.bincount(rng.integers(0, runs, runs), minlength=runs) @ late / runs for _ in range(_RESAMPLES)),
-    ]
-    slopes, each = _slopes(claim, t[window], np.array(means)), _slopes(claim, t[window], late)
+    late, runs = values[:, window], len(values)
+    slopes, each = (
+        _slopes(claim, t[window], rows) for rows in (np.vstack([late.mean(0), bootstrap_means(late)]), late)
+    )
     exponent, interval = slopes[0], np.quantile(slopes[1:], [0.025, 0.975])
     nearest, furthest = (
         claim.miss(np.clip(claim.exponent if claim.tight else -np.inf, *interval)),

@@ -1,7 +1,6 @@
 """The figures of the paper's section 6, and one more."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import xarray as xr
 
 from raidjax.analysis import figures
 from raidjax.analysis.theory.predict import predict
-from raidjax.errors import RaidWarning
+from raidjax.errors import quietly
 from raidjax.files import write_csv
 from raidjax.simulation.simulate import simulate
 from raidjax.spec.load import load
@@ -109,7 +108,7 @@ class Reproduction:
 
     def _bias(self) -> Panel:
         shocks = {"noise.endogenous": {"kind": "uniform", "bound": 1}, "policy.threshold_scale": 1e-3}
-        with warnings.catch_warnings(action="ignore", category=RaidWarning):  # the broken assumptions are the point
+        with quietly():  # the broken assumptions are the point
             studies = self.study("cubic", shocks), self.study("cubic-endogenous", shocks | {"policy.margin": 0.5})
         curves = [  # the last four decades, where the two part
             study.curve(f"Algorithm {i + 1}", lambda data: data.estimation_error[..., -41:])

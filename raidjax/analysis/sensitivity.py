@@ -13,7 +13,7 @@ from raidjax.analysis.parameters import Parameter, parameters
 from raidjax.analysis.theory.limits import CURVES
 from raidjax.analysis.theory.predict import CONSTANTS
 from raidjax.analysis.theory.predictor import Predictor
-from raidjax.errors import InputError
+from raidjax.errors import InputError, quietly
 from raidjax.numerics.precision import float64
 from raidjax.numerics.settings import one_of
 from raidjax.progress import progress_bar
@@ -118,7 +118,7 @@ def _predicted(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[
         return np.array(pairs)[..., 0] if of in CURVES else np.array(pairs)
 
     def differentiate(parameter: Parameter) -> Estimate:
-        with float64():
+        with float64(), quietly():
             direction = jax.jvp(lambda change: jax.tree.leaves(parameter.moved(experiment, change)), (0.0,), (1.0,))[1]
         return Estimate(along([np.asarray(leaf) for leaf in direction])[:, 1], "integration", 0.0)
 

@@ -17,6 +17,13 @@ def describe(values: xr.DataArray) -> xr.Dataset:
     return found[["mean", "standard_error", "median", "q05", "q95", "min", "max"]]
 
 
+def bootstrap_means(values: np.ndarray) -> np.ndarray:
+    """The means of a thousand resamplings of the runs, which are the first axis."""
+    rng, runs = np.random.default_rng(0), len(values)
+    counts = (np.bincount(rng.integers(0, runs, runs), minlength=runs) for _ in range(1000))
+    return np.array([np.tensordot(count, values, 1) / runs for count in counts])
+
+
 def summarise(result: xr.Dataset) -> dict[str, dict[str, float]]:
     """One study at its horizon."""
     final = result.isel(t=-1)

@@ -7,6 +7,9 @@ from typing import Annotated
 import typer
 
 import raidjax
+from raidjax.cli import planner
+from raidjax.cli.compare import compare
+from raidjax.cli.fit import fit
 from raidjax.cli.predict import predict
 from raidjax.cli.reproduce import reproduce
 from raidjax.cli.run import run
@@ -22,8 +25,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, sweep, predict, verify, reproduce, sensitivity, tune):
+for command in (run, sweep, predict, verify, reproduce, sensitivity, tune, compare, fit):
     app.command()(command)
+app.add_typer(planner.app, name="planner")
 
 
 def _print_version(wanted: bool) -> None:
@@ -40,7 +44,8 @@ def _root(
 ) -> None:
     """Simulate adaptive incentive design.
 
-    A SPEC is a TOML file, or one of the presets: cubic, cubic-endogenous, oscillator.
+    A SPEC is a TOML file, or one of the presets: cubic, cubic-endogenous, oscillator, congestion,
+    demand-response, river-basin.
     Exit status: 0 done, 1 a check or a solve failed, 2 bad input, 3 inconclusive.
     """
 

@@ -34,6 +34,20 @@ Checkpoint = Annotated[bool, typer.Option(help="Save the work in DIR/checkpoint 
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the study in DIR, or extend it.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files in that folder.")]
 
+Incentives = Annotated[
+    str, typer.Option(metavar="COLUMNS", help="The log's price columns, between commas.", show_default=False)
+]
+Actions = Annotated[
+    str, typer.Option(metavar="COLUMNS", help="Its response columns, in the same order.", show_default=False)
+]
+Degree = Annotated[str, typer.Option(metavar="D", help="The highest degree of the features.")]
+Rounds = Annotated[str | None, typer.Option(metavar="COLUMN", help="A column whose equal values mark repeated trials.")]
+Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The log's decimal mark, where it is in doubt.")]
+Lower = Annotated[str | None, typer.Option(metavar="X", help="The least action: a number, or one for each.")]
+Upper = Annotated[str | None, typer.Option(metavar="X", help="The greatest action, likewise.")]
+Target = Annotated[str | None, typer.Option(metavar="X", help="The actions wanted, between commas.")]
+Tolerance = Annotated[str | None, typer.Option(metavar="E", help="How near to a bound a reading counts as on it.")]
+
 
 def overrides(runs: str | None, horizon: str | None, seed: str | None, changes: list[str] | None) -> dict[str, Any]:
     """The changes to a spec that the command line asks for."""
@@ -65,6 +79,12 @@ def study(
     return base, family_from_table(base, extras["family"]) if "family" in extras else None, extras.get("sweep", {})
 
 
-def paths(given: list[str] | None) -> list[str] | None:
+def names(given: list[str] | None) -> list[str] | None:
     """The names in a repeatable option, each use of which may hold several between commas."""
     return given and [name.strip() for text in given for name in re.split(r",(?![^\[]*\])", text)]
+
+
+def vectors(**given: str | None) -> dict[str, Any]:
+    """Those options that were given, each as one number or a list. The library checks the numbers."""
+    parts = {name: re.split(r"\s*,\s*|\s+", text.strip("[]() ")) for name, text in given.items() if text is not None}
+    return {name: texts if len(texts) > 1 else texts[0] for name, texts in parts.items()}

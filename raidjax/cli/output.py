@@ -69,6 +69,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}g}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
+def interval(value: float, error: float) -> str:
+    """A number with its error, unless that is negligible."""
+    return number(value, 3) + f" ± {number(error, 2)}" * bool(error > 1e-9 * abs(value))
+
+
 def numbers(values: Any, digits: int = 4) -> str:
     """A NumPy number or vector for a table."""
     if values.ndim == 0:
@@ -104,3 +109,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_colum
     for row in rows:
         table.add_row(*row)
     Console(markup=False, highlight=False, width=200).print(table)
+
+
+def print_theta(actions: Sequence[str], features: Sequence[str], theta: Any, errors: Any) -> None:
+    """Print an estimate, with a row for each feature."""
+    rows = ([name, *map(interval, *row)] for name, *row in zip(features, theta.T, errors.T, strict=True))
+    print_table(["theta ± standard error", *actions], rows)

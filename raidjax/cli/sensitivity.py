@@ -34,7 +34,7 @@ def sensitivity(
         experiment = options.experiment(spec, runs, horizon, seed, changes)
         if out:
             claim(out, [TABLE_FILE, FIGURE_FILE], overwrite)
-        chosen: dict[str, Any] = {"wrt": options.paths(wrt)} if wrt else {}
+        chosen: dict[str, Any] = {"wrt": options.names(wrt)} if wrt else {}
         found = differentiate(experiment, of, **chosen, predicted=predicted, progress=True)
         table = found.to_dataframe().reset_index()
         if out:

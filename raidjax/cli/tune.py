@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from raidjax.cli import options, output
-from raidjax.files import atomic, claim
+from raidjax.files import claim, write_text
 
 SPEC_FILE = "tuned.toml"
 
@@ -39,11 +39,10 @@ def tune(
         if file:
             claim(file.parent, [file.name], overwrite)
         tuning = tune_settings(
-            experiment, objective, max_error, options.paths(wrt), family=family, steps=steps, progress=True
+            experiment, objective, max_error, options.names(wrt), family=family, steps=steps, progress=True
         )
         if file:
-            with atomic(file) as partial:
-                partial.write_text(to_toml(tuning.experiment) or "", "utf-8")
+            write_text(to_toml(tuning.experiment) or "", file)
 
     measured = {
         policy: output.records(tuning.confirmation.sel(policy=policy, drop=True)) for policy in ("original", "tuned")
@@ -57,10 +56,7 @@ def tune(
         rows = [
             [
                 policy,
-                *(
-                    f"{output.number(cell['mean'])} ± {output.number(cell['standard_error'], 2)}"
-                    for cell in row.values()
-                ),
+                *(output.interval(cell["mean"], cell["standard_error"]) for cell in row.values()),
             ]
             for policy, row in measured.items()
         ]

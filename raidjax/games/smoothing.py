@@ -111,7 +111,8 @@ def follow(
             best=jnp.where(miss < path.residual, x, path.best),
             residual=jnp.fmin(miss, path.residual),
             passes=path.passes + (miss <= tolerance),
-            steps=path.steps + 1,
+            # Where no step helps, as at a jump in the forces, every later one would be the same.
+            steps=jnp.where(~centred & (length <= 2.0**-_HALVINGS), limit, path.steps + 1),
         )
 
     start = _Path(origin, one, _SHRINK * one, box.centre, jnp.inf * one, jnp.int32(0), jnp.int32(0))

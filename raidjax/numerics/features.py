@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 from collections import Counter
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import equinox as eqx
@@ -14,8 +15,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from raidjax.errors import InputError
 from raidjax.numerics.box import Box
 from raidjax.numerics.lanes import spread
+
+MAX_DEGREE, MAX_FEATURES = 30, 2000
 
 _UNROLLED_FEATURES = 36
 
@@ -27,12 +31,22 @@ def exponents(n: int, degree: int) -> np.ndarray:
     return np.array([[counts[i] for i in range(n)] for counts in map(Counter, terms)])
 
 
-def monomial_names(n: int, degree: int) -> list[str]:
-    """Names such as `1`, `x1` and `x1^2*x3`, in the paper's order."""
+def monomial_names(n: int, degree: int, actions: Sequence[str] = ()) -> list[str]:
+    """Names such as `1`, `x1` and `x1^2*x3`, in the paper's order. The `actions` may have names of their own."""
+    actions = actions or [f"x{i + 1}" for i in range(n)]
     return [
-        "*".join(f"x{i + 1}" + (f"^{k}" if k > 1 else "") for i, k in enumerate(row) if k) or "1"
+        "*".join(name + (f"^{k}" if k > 1 else "") for name, k in zip(actions, row, strict=True) if k) or "1"
         for row in exponents(n, degree)
     ]
+
+
+def count_features(n: int, degree: int, name: str) -> int:
+    """D, unless it is beyond the limit. `name` is that of the degree's setting."""
+    if (count := math.comb(n + degree, n)) > MAX_FEATURES:
+        raise InputError(
+            f"{name} = {degree} gives {count:,} features for {n} coordinates; the most is {MAX_FEATURES:,}"
+        )
+    return count
 
 
 def degree_of(n: int, count: int) -> int | None:

@@ -132,9 +132,13 @@ def one_of(options: Collection[str]) -> Check:
     return check
 
 
-def setting(check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED, static: bool = False) -> Any:
+def setting(
+    check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED, static: bool = False, kw_only: bool = False
+) -> Any:
     """Declare a field of a `Settings` class. A static one sets shapes, so changing it recompiles."""
-    return eqx.field(default=default, default_factory=factory, static=static, metadata={"check": check})
+    return eqx.field(
+        default=default, default_factory=factory, static=static, kw_only=kw_only, metadata={"check": check}
+    )
 
 
 def hashable(function: Callable[..., Any]) -> Callable[..., Any]:

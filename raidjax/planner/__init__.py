@@ -1,1 +1,6 @@
-"""The planner: its goal, estimators, schedules and policies. It never sees a game's costs."""
+"""Estimators, schedules and policies. Nothing here ever sees a game."""
+
+# A policy's kind is known once its module has been imported.
+from raidjax.planner import raid as raid  # isort: skip
+from raidjax.planner import designed as designed  # isort: skip
+from raidjax.planner import baselines as baselines  # isort: skip

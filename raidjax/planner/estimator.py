@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -34,20 +35,30 @@ class Estimator(eqx.Module):
         """The state before any probe."""
 
     @abc.abstractmethod
+    def update(self, state: Any, sample: Any) -> Any:
+        """Take in one `sample`."""
+
     def screen(self, response: Float[Array, "n *lanes"], interior: Bool[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
         """The paper's δ: whether a probe is informative, judged by its last trial."""
+        return interior
 
-    @abc.abstractmethod
     def sample(self, observation: Observation) -> Any:
-        """The arrays that `update` needs of a probe: zeros, if the probe is not accepted."""
+        """The arrays that `update` needs: by default ξ = Φ(x̂) and p̂, and zeros if the probe is not accepted.
 
-    @abc.abstractmethod
-    def update(self, state: Any, sample: Any) -> Any:
-        """Take in one probe."""
+        The mean of m rounds has 1/m of the noise's variance, so both are multiplied by √m.
+        """
+        weight = self.weight(observation)[None]
+        if observation.rounds is not None:
+            weight = weight * jnp.sqrt(observation.rounds.astype(weight.dtype))
+        return weight * self.features(observation.response[0]), weight * observation.incentive[0]
 
-    @abc.abstractmethod
+    def covariance(self, state: Any) -> Float[Array, "D D *lanes"]:
+        """S: the covariance of a row of Θ̂, over the variance of the noise. NaN if it keeps no such thing."""
+        return jnp.full((self.features.count, *state.theta.shape[1:]), jnp.nan)
+
     def min_eigenvalue(self, state: Any) -> Float[Array, "*lanes"]:
-        """The least eigenvalue of the Gram matrix of the accepted features."""
+        """The least eigenvalue of the Gram matrix of the accepted features, or NaN."""
+        return jnp.full_like(state.information, jnp.nan)
 
     def accepts(self, observation: Observation) -> Bool[Array, "*lanes"]:
         """Whether a probe is informative, and all its trials can be trusted."""

@@ -1,5 +1,6 @@
 """What the planner wants, and what it pays to get it."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from raidjax.errors import InputError
 from raidjax.numerics.box import Box
 from raidjax.numerics.expressions import Expression, numbered, parse
 from raidjax.numerics.lanes import over_lanes, spread, total
-from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting
+from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, wholes
 
 
 def _formula(value: Any, name: str) -> Any:
@@ -21,6 +22,25 @@ def _formula(value: Any, name: str) -> Any:
     if not isinstance(value, str):
         raise refuse(name, "an expression in quotes, or a function of x and u", value)
     return value
+
+
+class Change(Settings):
+    """From round `at` on, the target is `target`."""
+
+    table = "goal.changes"
+
+    at: int = setting(wholes(2, 10**18), static=True)
+    target: Array = setting(reals(0, 1))
+
+
+def _changes(value: Any, name: str) -> tuple[Change, ...]:
+    if not isinstance(value, list | tuple):
+        raise refuse(name, "a list of tables with at and target, each under [[goal.changes]]", value)
+    changes = sorted(map(Change.from_table, value), key=lambda change: change.at)
+    for earlier, later in itertools.pairwise(changes):
+        if earlier.at == later.at:
+            raise InputError(f"{name} has two entries at round {later.at:,}")
+    return tuple(changes)
 
 
 class Goal(Settings):
@@ -32,6 +52,8 @@ class Goal(Settings):
             otherwise found along with it.
         social_cost: Ψ, as a function `f(x, u)` or an expression in `x1`, … and `u1`, ….
             By default ½‖x - x†‖² + ‖u - u†‖².
+        changes: Later targets, as tables with `at` (a round) and `target`. Regret and p* follow the
+            current one. A policy is not told of a change before it comes.
     """
 
     table = "goal"
@@ -39,6 +61,7 @@ class Goal(Settings):
     target: Array | None = setting(reals(0, 1), None)
     payment: Array | None = setting(reals(0, 1), None)
     social_cost: Any = setting(_formula, None, static=True)
+    changes: tuple[Change, ...] | None = setting(_changes, None)
 
     def __check_init__(self) -> None:
         if self.target is None and self.social_cost is None:
@@ -61,6 +84,8 @@ class Task(eqx.Module):
     formula: Callable[..., Any] | None = eqx.field(default=None, static=True)
     precision: str | None = eqx.field(default=None, static=True)
     """The precision of random draws and Nash solves, where it is lower than that of everything else."""
+    optimal_incentive: Float[Array, " n"] | None = None
+    """p*, for a `clairvoyant` policy alone."""
 
     def payments(
         self, x: Float[Array, "n *lanes"], incentive: Float[Array, "n *lanes"]

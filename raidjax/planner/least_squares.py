@@ -7,10 +7,12 @@ from jax import Array
 from jaxtyping import Float
 
 from raidjax.numerics import linalg
+from raidjax.numerics.box import Box
 from raidjax.numerics.lanes import fill
 from raidjax.numerics.linalg import matmul, outer
+from raidjax.numerics.settings import reals, setting
 from raidjax.planner.estimator import Estimator
-from raidjax.planner.policy import Observation
+from raidjax.planner.learning import Learning
 
 
 class LeastSquaresState(NamedTuple):
@@ -35,13 +37,6 @@ class LeastSquares(Estimator):
     def init(self) -> LeastSquaresState:
         return _state(self.initial, self.prior_variance * jnp.eye(self.features.count, dtype=self.initial.dtype))
 
-    def screen(self, response: Array, interior: Array) -> Array:
-        return interior
-
-    def sample(self, observation: Observation) -> tuple[Array, Array]:
-        delta = self.weight(observation)[None]
-        return delta * self.features(observation.response[0]), delta * observation.incentive[0]
-
     def update(self, state: LeastSquaresState, sample: tuple[Array, Array]) -> LeastSquaresState:
         xi, incentive = sample
         miss = incentive + (state.theta * xi[None]).sum(1)
@@ -63,8 +58,24 @@ class LeastSquares(Estimator):
         covariance = (covariance + covariance.swapaxes(0, 1)) / 2
         return _state(state.theta - matmul(moment + matmul(state.theta, gram), covariance), covariance)
 
+    def covariance(self, state: LeastSquaresState) -> Array:
+        return state.covariance
+
     def min_eigenvalue(self, state: LeastSquaresState) -> Array:
         return 1 / linalg.largest_eigenvalue(state.covariance)
+
+
+class WithLeastSquares(Learning):
+    """A policy that learns by least squares.
+
+    Attributes:
+        prior_variance: S starts at this multiple of the identity, in the policy's own features.
+    """
+
+    prior_variance: Array = setting(reals(gt=0), 1e3)
+
+    def estimator(self, box: Box) -> Estimator:
+        return LeastSquares(*self.basis(box), jnp.asarray(self.prior_variance))
 
 
 def _state(theta: Array, covariance: Array) -> LeastSquaresState:

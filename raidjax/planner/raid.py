@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from raidjax.errors import InputError, warn
+from raidjax.errors import warn
 from raidjax.numerics.box import Box
 from raidjax.numerics.settings import reals, setting, traced
-from raidjax.planner.least_squares import LeastSquares
-from raidjax.planner.repeated_sampling import RepeatedSampling
+from raidjax.planner.least_squares import WithLeastSquares
+from raidjax.planner.repeated_sampling import RepeatedSampling, check_margin, default_margin
 from raidjax.planner.schedule import Always, Threshold
 from raidjax.planner.switching import Switching
 
@@ -52,19 +52,10 @@ class Thresholded(Switching):
         return Threshold(jnp.asarray(self.gamma), jnp.asarray(self.threshold_scale))
 
 
-class Raid(Thresholded):
-    """Algorithm 1, for measurement noise: least squares, probing while tr(S) > 1/A(t - 1).
-
-    Attributes:
-        prior_variance: S starts at this multiple of the identity, in the policy's own features.
-    """
+class Raid(WithLeastSquares, Thresholded):
+    """Algorithm 1, for measurement noise: least squares, probing while tr(S) > 1/A(t - 1)."""
 
     kind = "raid"
-
-    prior_variance: Array = setting(reals(gt=0), 1e3)
-
-    def estimator(self, box: Box) -> LeastSquares:
-        return LeastSquares(*self._basis(box), jnp.asarray(self.prior_variance))
 
 
 class RaidRepeated(Thresholded):
@@ -78,40 +69,28 @@ class RaidRepeated(Thresholded):
     """
 
     kind = "raid-repeated"
-    max_trials = 3
 
     margin: Array | None = setting(reals(gt=0), None)
 
+    @property
+    def trials(self) -> int:
+        return 3
+
     def margin_in(self, box: Box) -> Any:
-        return (box.upper - box.lower).min() / 4 if self.margin is None else self.margin
+        return default_margin(box) if self.margin is None else self.margin
 
     def estimator(self, box: Box) -> RepeatedSampling:
-        return RepeatedSampling(*self._basis(box), jnp.asarray(self.margin_in(box)))
+        return RepeatedSampling(*self.basis(box), jnp.asarray(self.margin_in(box)))
 
     def check(self, box: Box) -> None:
         super().check(box)
-        if self.margin is not None and not traced((self.margin, box)):
-            widest = np.min(box.upper - box.lower) / 2
-            if self.margin >= widest:
-                raise InputError(
-                    f"policy.margin must be above 0 and below {widest:g}, half the box's shortest side; got "
-                    f"{self.margin:g}"
-                )
+        check_margin(self.margin, box)
 
 
-class AlwaysProbe(Switching):
-    """Least squares on a probe in every round: the setting of Theorem 1.
-
-    Attributes:
-        prior_variance: As for `Raid`.
-    """
+class AlwaysProbe(WithLeastSquares, Switching):
+    """Least squares on a probe in every round: the setting of Theorem 1."""
 
     kind = "always-probe"
-
-    prior_variance: Array = setting(reals(gt=0), 1e3)
-
-    def estimator(self, box: Box) -> LeastSquares:
-        return LeastSquares(*self._basis(box), jnp.asarray(self.prior_variance))
 
     @property
     def schedule(self) -> Always:

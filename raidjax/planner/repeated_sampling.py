@@ -1,15 +1,18 @@
 """The repeated-sampling instrumental estimator of Algorithm 2."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from raidjax.errors import InputError
 from raidjax.numerics import linalg
+from raidjax.numerics.box import Box
 from raidjax.numerics.lanes import fill
 from raidjax.numerics.linalg import matmul, outer
+from raidjax.numerics.settings import traced
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.policy import Observation
 
@@ -66,10 +69,9 @@ class RepeatedSampling(Estimator):
         # B only grows, so once it is definite it needs no test.
         known = state.information > 0
         regular = lax.cond(known.all(), lambda: known, lambda: known | self._is_regular(moments))
-        cross, gram = _unless_singular(regular, moments.cross), _unless_singular(regular, moments.gram)
-        inverse = linalg.inverse(cross)
+        inverse, sandwich = _sandwich(regular, moments)
         # λ_min(B^-½ UᵀU B^-½) = 1/λ_max(U⁻ᵀ B U⁻¹), and a largest eigenvalue survives bad scaling.
-        information = 1 / linalg.largest_eigenvalue(matmul(inverse.swapaxes(0, 1), matmul(gram, inverse)))
+        information = 1 / linalg.largest_eigenvalue(sandwich)
         regular &= information > 0
         theta = jnp.where(regular[None, None], -matmul(moments.incentive, inverse), fill(self.initial, regular.shape))
         return RepeatedSamplingState(theta, jnp.where(regular, information, 0), moments)
@@ -81,6 +83,10 @@ class RepeatedSampling(Estimator):
         singular = (state.information == 0) & (state.moments.samples > 0)
         return linalg.one_by_one(minimum_norm, singular.shape, singular, *state.moments[:2], state.theta)
 
+    def covariance(self, state: RepeatedSamplingState) -> Array:
+        regular = state.information > 0
+        return jnp.where(regular[None, None], _sandwich(regular, state.moments)[1], jnp.nan)
+
     def min_eigenvalue(self, state: RepeatedSamplingState) -> Array:
         regular = state.information > 0
         inverse = linalg.inverse(_unless_singular(regular, state.moments.gram))
@@ -88,6 +94,23 @@ class RepeatedSampling(Estimator):
 
     def _is_regular(self, moments: Moments) -> Array:
         return (moments.samples >= self.features.count) & linalg.is_definite(moments.gram)
+
+
+def default_margin(box: Box) -> Any:
+    """A quarter of the box's shortest side."""
+    return (box.upper - box.lower).min() / 4
+
+
+def check_margin(margin: Any, box: Box, name: str = "policy.margin") -> None:
+    """Refuse a margin that no response could meet."""
+    if margin is not None and not traced((margin, box)) and margin >= (widest := 2 * default_margin(box)):
+        raise InputError(f"{name} must be above 0 and below {widest:g}, half the box's shortest side; got {margin:g}")
+
+
+def _sandwich(regular: Array, moments: Moments) -> tuple[Array, Array]:
+    """U⁻¹ and U⁻ᵀBU⁻¹."""
+    inverse = linalg.inverse(_unless_singular(regular, moments.cross))
+    return inverse, matmul(inverse.swapaxes(0, 1), matmul(_unless_singular(regular, moments.gram), inverse))
 
 
 def _unless_singular(regular: Array, matrix: Array) -> Array:

@@ -23,7 +23,7 @@ from raidjax.simulation.batch.dispatch import Local, Workers, dispatch
 from raidjax.simulation.batch.jobs import Job
 from raidjax.simulation.batch.plan import Plan
 from raidjax.simulation.batch.segments import ENGINES
-from raidjax.simulation.engines import skipping, stepwise
+from raidjax.simulation.engines import stepwise
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.records import Arrays, Study, pad_times
 from raidjax.simulation.result import VARIABLES, assemble
@@ -51,10 +51,8 @@ class Options:
 
     def engine_for(self, experiment: Experiment) -> str:
         """The engine that will run an experiment."""
-        engine, can_skip = one_of(["auto", *ENGINES])(self.engine, "engine"), skipping.supports(experiment.policy)
-        if engine == "skipping" and not can_skip:
-            raise InputError(f'the policy {experiment.policy.label} has no phases to skip; use engine "stepwise"')
-        return engine if engine != "auto" else "skipping" if can_skip and not self.trace else "stepwise"
+        engine = one_of(["auto", *ENGINES])(self.engine, "engine")
+        return engine if engine != "auto" else "skipping" if experiment.policy.skips and not self.trace else "stepwise"
 
     def workers(self) -> Workers:
         """Where the work is done."""
@@ -66,7 +64,11 @@ class Options:
 
 
 def conduct(
-    experiments: Sequence[Experiment], times: np.ndarray, options: Options, labels: Sequence[str] = ()
+    experiments: Sequence[Experiment],
+    times: np.ndarray,
+    options: Options,
+    labels: Sequence[str] = (),
+    task: str = "Simulating",
 ) -> list[xr.Dataset]:
     """The result of each experiment. They share a `[run]` table, and so their random numbers."""
     if options.trace and options.engine_for(experiments[0]) != "stepwise":
@@ -78,7 +80,11 @@ def conduct(
     run, warnings = experiments[0].run, diagnostics.Warnings(labels)
     studies = [
         Study(
-            diagnostics.prepare(each), each.policy, pad_times(times), bool(options.min_eigenvalue), bool(options.trace)
+            diagnostics.prepare(each),
+            each.acting_policy,
+            pad_times(times),
+            bool(options.min_eigenvalue),
+            bool(options.trace),
         )
         for each in experiments
     ]
@@ -98,7 +104,7 @@ def conduct(
             for point, firsts in zip(points, tiles, strict=True)
             for first in firsts
         )
-        meter = _Meter(sum(map(len, tiles)), stack.enter_context(progress_bar(options.progress, "Simulating")))
+        meter = _Meter(sum(map(len, tiles)), stack.enter_context(progress_bar(options.progress, task)))
 
         def moved(job: Job) -> None:
             if checkpoint:

@@ -16,7 +16,9 @@ from raidjax.numerics.box import Box
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.goal import Task
-from raidjax.planner.raid import RaidRepeated, Thresholded
+from raidjax.planner.least_squares import WithLeastSquares
+from raidjax.planner.raid import Thresholded
+from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment, check_interior, require_experiment
 from raidjax.simulation.records import Arrays
@@ -89,6 +91,11 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
             f"the game is not strongly monotone at x = {show(monotonicity.point)}, and no weights were found that "
             "make it so. Its equilibrium may not be unique, and the paper's theorems don't apply"
         )
+    if experiment.goal.changes and environment.task.formula is not None:
+        yield (
+            "goal.social_cost stays the same when the target moves, so a later target can't be its minimiser. Regret "
+            "is still measured from the current target"
+        )
     if (better := better_point(environment.task)) is not None:
         yield (
             f"goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = {show(better[0])}, "
@@ -97,6 +104,7 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
         )
     yield from _endogenous_noise(experiment, environment.task.box, monotonicity)
     yield from _units(experiment)
+    yield from _limits(experiment, environment)
 
 
 def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
@@ -133,8 +141,8 @@ def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
 
 
 def _endogenous_noise(experiment: Experiment, box: Box, monotonicity: Monotonicity) -> Iterator[str]:
-    policy = experiment.policy
-    if isinstance(policy, RaidRepeated):
+    policy = experiment.acting_policy
+    if isinstance(policy, Switching) and policy.trials > 1:
         margin = policy.margin_in(box)
         if monotonicity.holds and margin <= (least := least_margin(experiment, monotonicity)):
             yield (
@@ -142,20 +150,30 @@ def _endogenous_noise(experiment: Experiment, box: Box, monotonicity: Monotonici
                 "accepted probes stay inside the box. That bound is only sufficient: see boundary_contacts in the "
                 "result"
             )
-    elif experiment.noise.endogenous is not None and hasattr(policy, "prior_variance"):
+    elif experiment.noise.endogenous is not None and isinstance(policy, WithLeastSquares):
         yield ('least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
 
 
 def _units(experiment: Experiment) -> Iterator[str]:
     """The first updates subtract numbers of size prior·‖Φ‖² to leave numbers of size one."""
-    game, policy = experiment.game, experiment.policy
-    if not hasattr(policy, "prior_variance"):
+    game, policy = experiment.game, experiment.acting_policy
+    if not isinstance(policy, WithLeastSquares) or policy.trials > 1:
         return
-    monomial = getattr(policy, "features", None) == "monomial"
+    monomial = policy.features == "monomial"
     reach = max(np.abs(game.lower).max(), np.abs(game.upper).max(), 1) if monomial else 1
     if np.log10(policy.prior_variance) + 2 * policy.degree * np.log10(reach) > 13:
         cure = 'use policy.features = "legendre"' if reach > 1 else "lower policy.prior_variance"
         yield (f"the features times the prior are so large that least squares will lose most of its digits; {cure}")
+
+
+def _limits(experiment: Experiment, environment: Environment) -> Iterator[str]:
+    low, high = experiment.policy.min_incentive, experiment.policy.max_incentive
+    for optimal in np.atleast_2d((environment.targets or environment).optimal_incentive):
+        if (low is not None and (optimal < low).any()) or (high is not None and (optimal > high).any()):
+            yield (
+                f"the optimal incentive {show(optimal)} is not within policy.min_incentive and policy.max_incentive, "
+                "so no policy can reach the target"
+            )
 
 
 def signs(arrays: Arrays, horizon: int) -> dict[str, float]:
@@ -171,7 +189,7 @@ def signs(arrays: Arrays, horizon: int) -> dict[str, float]:
 
 
 def _after(experiment: Experiment, signs: Mapping[str, float]) -> Iterator[str]:
-    policy, runs, horizon = experiment.policy, experiment.run.runs, experiment.run.horizon
+    policy, runs, horizon = experiment.acting_policy, experiment.run.runs, experiment.run.horizon
     probes, informative, information = signs["probes"], signs["informative_probes"], signs["information"]
     if signs["failures"]:
         yield (
@@ -181,7 +199,7 @@ def _after(experiment: Experiment, signs: Mapping[str, float]) -> Iterator[str]:
     if signs["indefinite"]:
         yield 'the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"'
     if probes >= 200 and informative < RARELY_INFORMATIVE * probes:
-        also = ", or lower policy.margin" if isinstance(policy, RaidRepeated) else ""
+        also = ", or lower policy.margin" if policy.trials > 1 else ""
         yield (
             f"only {informative:,.0f} of {probes:,.0f} probes gave a response far enough inside the box "
             "to learn from. Move policy.probe_mean towards prices that the agents would meet halfway, and fit "

@@ -17,14 +17,15 @@ from raidjax.games.types import type_matrix
 from raidjax.numerics import random
 from raidjax.numerics.lanes import fill, spread
 from raidjax.planner.goal import Task
-from raidjax.planner.policy import Observation
+from raidjax.planner.policy import Observation, forever
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.noise import Distribution, Noise
 from raidjax.simulation.optimum import complete
+from raidjax.simulation.tally import Tally
 
 
 class Draws(NamedTuple):
-    """A run's random streams. All are indexed by the number of earlier probes, but for `holding`."""
+    """A run's random streams. All are indexed by how often the policy has been told, but for `holding`."""
 
     policy: random.Stream
     holding: random.Stream
@@ -48,6 +49,19 @@ class Score(NamedTuple):
     """The social cost, less the oracle's."""
     failed: Bool[Array, "*lanes"]
 
+    def tally(self) -> Tally:
+        """What the round adds to a run's sums."""
+        gap = self.gap.astype(float)
+        return Tally(regret=gap**2, cost_gap=gap, solver_failures=self.failed.astype(float))
+
+
+class Targets(NamedTuple):
+    """A target that moves."""
+
+    since: Int[Array, " targets"]
+    target: Float[Array, "targets n"]
+    optimal_incentive: Float[Array, "targets n"]
+
 
 class Environment(eqx.Module):
     """A game and its noise, with what is needed to score a planner. Its methods take lanes."""
@@ -58,20 +72,37 @@ class Environment(eqx.Module):
     optimal_incentive: Float[Array, " n"]
     theta: Float[Array, "n D"]
     """Θ* in the monomials of the policy's degree, or NaN if they can't represent the game."""
+    targets: Targets | None = None
     max_steps: int = eqx.field(default=MAX_STEPS, static=True)
 
     @classmethod
     def of(cls, experiment: Experiment) -> Self:
         """Work out the target, p* and Θ*. Traceable and differentiable."""
-        game = experiment.game
-        task = complete(experiment.goal, game.box)
-        return cls(
-            game,
-            experiment.noise,
-            task,
-            game.optimal_incentive(task.target),
-            type_matrix(game, experiment.policy.degree),
-        )
+        game, changes = experiment.game, experiment.goal.changes
+        task, targets = complete(experiment.goal, game.box), None
+        optimal = game.optimal_incentive(task.target)
+        if changes:
+            each = jnp.stack([task.target, *(change.target + 0 * task.target for change in changes)])
+            since = jnp.array([1, *(min(change.at, forever()) for change in changes)])
+            targets = Targets(since, each, jax.vmap(game.optimal_incentive)(each))
+        if experiment.policy.clairvoyant:
+            task = dataclasses.replace(task, optimal_incentive=optimal)
+        return cls(game, experiment.noise, task, optimal, type_matrix(game, experiment.policy.degree), targets)
+
+    def at(self, t: Int[Array, ""]) -> Self:
+        """The environment with the target of round `t`."""
+        if self.targets is None:
+            return self
+        _, target, optimal = (jnp.asarray(array)[(self.targets.since <= t).sum() - 1] for array in self.targets)
+        handed = None if self.task.optimal_incentive is None else optimal
+        task = dataclasses.replace(self.task, target=target, optimal_incentive=handed)
+        return dataclasses.replace(self, task=task, optimal_incentive=optimal)
+
+    def steady(self, t: Int[Array, ""], rounds: Int[Array, ""]) -> Int[Array, ""]:
+        """How many of so many rounds, from `t` on, come before the target next moves."""
+        if self.targets is None:
+            return rounds
+        return jnp.where(self.targets.since > t, jnp.minimum(self.targets.since - t, rounds), rounds).min()
 
     def play(self, incentive: Float[Array, "n *lanes"], keys: Sequence[Array]) -> tuple[list[Equilibrium], Score]:
         """Issue `incentive` once for each key of endogenous noise, and score the first trial.
@@ -110,13 +141,21 @@ class Environment(eqx.Module):
         trials: Sequence[Equilibrium],
         draws: Draws,
         index: Int[Array, "*lanes"],
+        rounds: Int[Array, ""] | None = None,
     ) -> Observation:
-        """What the planner sees of the probe that has `index` probes before it."""
+        """What the planner sees, after `index` earlier observations. It may be the mean of so many `rounds`.
+
+        The noise of such a mean is one draw over √rounds: exact for normal noise, and of the right variance
+        for any. Under endogenous noise the rounds differ, and only the last is seen.
+        """
+        if rounds is not None and self.noise.endogenous is not None:
+            rounds = jnp.ones_like(rounds)
         seen = [incentive] * len(trials)
         if (noise := self.noise.measurement) is not None:
-            seen = [incentive + self._sample(noise, stream.key(index), incentive) for stream in draws.measurement]
+            errors = [self._sample(noise, stream.key(index), incentive) for stream in draws.measurement]
+            seen = [incentive + (e if rounds is None else e / jnp.sqrt(rounds.astype(e.dtype))) for e in errors]
         together = jax.tree.map(lambda *arrays: jnp.stack(arrays), *trials)
-        return Observation(together.x, jnp.stack(seen), together.interior, together.converged)
+        return Observation(together.x, jnp.stack(seen), together.interior, together.converged, rounds)
 
     def estimation_error(self, theta: Float[Array, "n D *lanes"]) -> Float[Array, "*lanes"]:
         """‖Θ̂ - Θ*‖²_F. Where either is NaN so is this, but no NaN reaches a derivative."""

@@ -60,24 +60,43 @@ class Experiment(Settings):
         """
         return self.from_table(override({name: getattr(self, name) for name in self.names()}, changes))
 
+    @property
+    def acting_policy(self) -> Policy:
+        """The policy in the form that suits the noise."""
+        return self.policy if self.noise.endogenous is None else self.policy.for_noisy_responses(self._box)
+
+    @property
+    def _box(self) -> Box:
+        """The game's box, in NumPy's arrays unless it is traced."""
+        game = self.game
+        if traced((game.lower, game.upper)):
+            return game.box
+        return Box(np.broadcast_to(game.lower, game.n), np.broadcast_to(game.upper, game.n), game.agent_sizes)  # type: ignore[arg-type]
+
     def __check_init__(self) -> None:
         game, goal, n = self.game, self.goal, self.game.n
         for key, count, what in (("target", n, "coordinates"), ("payment", len(game.agent_sizes), "agents")):
             if (shape := np.shape(getattr(goal, key))) not in ((), (count,)):
                 raise InputError(f"goal.{key} has {shape[0]} entries, but the game has {count} {what}")
+        later = {f"the target of goal.changes at {change.at:,}": change.target for change in goal.changes or ()}
+        for name, target in later.items():
+            if np.shape(target) not in ((), (n,)):
+                raise InputError(f"{name} has {len(target)} entries, but the game has {n} coordinates")
         goal.formula(game.agent_sizes)
+        self.policy.check_limits(n)
         self.noise.check(n)
-        if traced((game.lower, game.upper)):
-            self.policy.check(game.box)
+        box = self._box
+        if traced(box):
+            self.policy.check(box)
             return
-        box = Box(np.broadcast_to(game.lower, n), np.broadcast_to(game.upper, n), game.agent_sizes)  # type: ignore[arg-type]
         if not np.isfinite(box.upper - box.lower).all():
             raise InputError(
                 "game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds"
             )
         self.policy.check(box)
-        if goal.target is not None and not traced(goal.target):
-            check_interior(np.broadcast_to(goal.target, n), box, "goal.target")
+        for name, aim in {"goal.target": goal.target, **later}.items():
+            if aim is not None and not traced(aim):
+                check_interior(np.broadcast_to(aim, n), box, name)
 
 
 def require_experiment(given: Any) -> Experiment:

@@ -1,7 +1,5 @@
 """What a result says about where it came from."""
 
-import hashlib
-import json
 from importlib.metadata import version
 from typing import Any
 
@@ -13,13 +11,17 @@ import tomli_w
 from raidjax.numerics.lanes import over_lanes
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
+from raidjax.sealed import digest
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
+
+PYTHON = "<python>"
+"""Stands for a function or a class."""
 
 _PACKAGES = ("raidjax", "jax", "jaxlib", "equinox", "numpy")
 
 
-def _tables(experiment: Experiment) -> tuple[dict[str, Any], bool]:
+def plain_tables(experiment: Experiment) -> tuple[dict[str, Any], bool]:
     """The settings as plain data, and whether that is all of them. A function leaves a placeholder."""
     tables = experiment.to_table()
     complete = not any(map(callable, jax.tree.leaves(tables)))
@@ -29,14 +31,14 @@ def _tables(experiment: Experiment) -> tuple[dict[str, Any], bool]:
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list):
             return [plain(item) for item in value]
-        return "<python>" if callable(value) else np.asarray(value).tolist()
+        return PYTHON if callable(value) else np.asarray(value).tolist()
 
     return plain(tables), complete
 
 
 def to_toml(experiment: Experiment) -> str | None:
     """A spec file for `experiment`, or None if it holds Python functions."""
-    tables, complete = _tables(experiment)
+    tables, complete = plain_tables(experiment)
     return tomli_w.dumps(tables) if complete else None
 
 
@@ -57,12 +59,12 @@ def _rounded(values: np.ndarray) -> list[Any]:
 
 def fingerprint(experiment: Experiment, environment: Environment) -> str:
     """A digest of all but the `[run]` table. Python functions enter by their values."""
-    tables, complete = _tables(experiment)
+    tables, complete = plain_tables(experiment)
     del tables["run"]
     if not complete:
         with float64():
             tables["values"] = [_rounded(np.asarray(values)) for values in kernel(_behaviour)(environment)]
-    return hashlib.sha256(json.dumps(tables, sort_keys=True).encode()).hexdigest()
+    return digest(tables)
 
 
 def versions() -> str:

@@ -1,4 +1,4 @@
-"""What both engines add up along a run, and write down at the recorded times."""
+"""What the engines write down at the recorded times."""
 
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from raidjax.numerics.lanes import spread
 from raidjax.planner.policy import Policy, Report
 from raidjax.simulation.environment import Environment
+from raidjax.simulation.tally import Tally
 
 NEVER = 2**62
 """A round that no run reaches."""
@@ -20,23 +21,6 @@ _SLOTS = 128
 
 Arrays = dict[str, np.ndarray]
 """Result variables by name, with the runs first."""
-
-
-class Tally(NamedTuple):
-    """Sums over rounds. Counts are floats too, and exact up to 2⁵³."""
-
-    regret: Any = 0.0
-    cost_gap: Any = 0.0
-    regret_variance: Any = 0.0
-    """The variance of the error in `regret`, where an engine samples rounds."""
-    cost_gap_variance: Any = 0.0
-    informative_probes: Any = 0.0
-    boundary_contacts: Any = 0.0
-    solver_failures: Any = 0.0
-
-    def plus(self, *others: "Tally") -> "Tally":
-        """The sum of tallies."""
-        return Tally(*(sum(terms[1:], terms[0]) for terms in zip(self, *others, strict=True)))
 
 
 class Curves(NamedTuple):
@@ -91,23 +75,25 @@ def measure(
 ) -> tuple[Curves, Finals]:
     """Score a policy's report at the end of round `t`."""
     environment, lanes, dtype = study.environment, probes.ndim, tally.regret.dtype
-    miss = ((report.incentive - spread(environment.optimal_incentive, lanes)) ** 2).sum(0)
+    zero = jnp.zeros(probes.shape, dtype)
+    theta = report.theta + jnp.zeros(environment.theta.shape + probes.shape, dtype)
+    miss = ((report.incentive - spread(environment.at(t).optimal_incentive, lanes)) ** 2).sum(0)
     curves = Curves(
-        estimation_error=environment.estimation_error(report.theta),
+        estimation_error=environment.estimation_error(theta),
         incentive_error=root(miss),
         regret=tally.regret,
         regret_standard_error=root(tally.regret_variance),
         cost_gap=tally.cost_gap,
         cost_gap_standard_error=root(tally.cost_gap_variance),
         probes=probes.astype(dtype),
-        trials=(t + (study.policy.max_trials - 1) * probes).astype(dtype),
+        trials=(t + (study.policy.trials - 1) * probes).astype(dtype),
         informative_probes=tally.informative_probes,
-        information=report.information,
-        min_eigenvalue=report.min_eigenvalue,
+        information=report.information + zero,
+        min_eigenvalue=report.min_eigenvalue + zero,
     )
     exploited = (first_exploitation > 0) & (first_exploitation <= t)
     first = jnp.where(exploited, first_exploitation.astype(dtype), jnp.nan)
-    return curves, Finals(report.theta, first, tally.boundary_contacts, jnp.ceil(tally.solver_failures))
+    return curves, Finals(theta, first, tally.boundary_contacts, jnp.ceil(tally.solver_failures))
 
 
 def root(square: Array) -> Array:

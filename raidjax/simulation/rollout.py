@@ -14,7 +14,7 @@ from raidjax.errors import InputError
 from raidjax.numerics.precision import cast
 from raidjax.numerics.random import as_keys
 from raidjax.numerics.settings import reals
-from raidjax.simulation.engines import relaxed, skipping, stepwise
+from raidjax.simulation.engines import relaxed, staged, stepwise
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment, require_experiment
 from raidjax.simulation.records import Curves, Study
@@ -64,8 +64,6 @@ def rollout(
         raise InputError(f"a rollout plays every round, {MAX_ROUNDS:,} at most; simulate skips, and goes further")
     if temperature is not None:
         temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
-        if not skipping.supports(experiment.policy):
-            raise InputError(f"the policy {experiment.policy.label} has no smoothed form; leave the temperature out")
     path = _rollout(experiment.replace({"run": None}), _threefry(key), tuple(rounds.tolist()), temperature)
     if times is None or np.array_equal(times, rounds):
         return path
@@ -87,8 +85,10 @@ def _threefry(key: Any) -> Array:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Curves:
     experiment = cast(experiment, jnp.result_type(float))
-    study = Study(Environment.of(experiment), experiment.policy, np.array(times))
+    study = Study(Environment.of(experiment), experiment.acting_policy, np.array(times))
     if temperature is not None:
+        if not staged.supports(study.policy, study.environment):
+            raise InputError("only the paper's policies, with one target, have a smoothed form; give no temperature")
         return relaxed.play(study, key, times[-1], temperature)
     length = math.isqrt(times[-1] // 4) + 1
     ends = np.union1d(times, np.arange(length, times[-1], length))

@@ -1,6 +1,8 @@
 """Results on disk: netCDF files that plain `xarray.open_dataset` opens."""
 
 import os
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import xarray as xr
 
 from raidjax.errors import InputError
 from raidjax.files import atomic
+from raidjax.sealed import require_known
 from raidjax.simulation.result import FORMAT_VERSION, VARIABLES
 
 RESULT_FILE = "result.nc"
@@ -16,8 +19,10 @@ RESULT_FILE = "result.nc"
 def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a dataset whole or not at all, with checksums that reveal later damage."""
     numeric = [name for name, array in result.variables.items() if array.ndim and array.dtype.kind in "fiub"]
-    # In memory first: HDF5 does not recover from a full disk.
-    data = result.to_netcdf(engine="h5netcdf", encoding={name: {"fletcher32": True} for name in numeric})
+    # Where a Dask client is the default, xarray would take its lock from the cluster, which may be gone.
+    local = sys.modules["dask"].config.set(scheduler="synchronous") if "dask" in sys.modules else nullcontext()
+    with local:  # in memory first: HDF5 does not recover from a full disk
+        data = result.to_netcdf(engine="h5netcdf", encoding={name: {"fletcher32": True} for name in numeric})
     with atomic(Path(path)) as partial:
         partial.write_bytes(data)
 
@@ -43,10 +48,7 @@ def check_result(result: xr.Dataset, name: str = "the result") -> None:
     version = result.attrs.get("format_version") if isinstance(result, xr.Dataset) else None
     if not isinstance(version, int | np.integer) or version < 1:
         raise InputError(f"{name} is not a raidjax result: it has no valid format_version")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{name} is in format {version}, but this raidjax reads up to {FORMAT_VERSION}; upgrade raidjax"
-        )
+    require_known(int(version), FORMAT_VERSION, name)
     over = "statistic" if "statistic" in result.dims else "run"
     for variable, (dims, *_) in VARIABLES.items():
         dims = (over, *dims[1:])

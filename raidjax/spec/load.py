@@ -1,29 +1,23 @@
 """Reading an experiment from a TOML file or a preset."""
 
-import codecs
 import difflib
 import os
 import re
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 from raidjax.errors import InputError
 from raidjax.numerics.settings import entries
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.overrides import override
+from raidjax.text import decode, read_bytes
 
 MAX_FILE_BYTES = 2**24
+EXTRA_TABLES = ("sweep", "family")
 
 _PRESETS = resources.files("raidjax.spec") / "presets"
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 # What word processors and web pages make of plain punctuation.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009\u3000", '"""\'\'--    ', "\u200b\ufeff\x1a")
 
@@ -52,7 +46,7 @@ def load_with_extras(
 ) -> tuple[Experiment, dict[str, Any]]:
     """An experiment, and the spec's `[sweep]` and `[family]` tables, which describe variants of it."""
     tables = override(entries(read_tables(spec), "the spec"), {} if overrides is None else overrides)
-    extras: dict[str, Any] = {name: tables.pop(name) for name in ("sweep", "family") if name in tables}
+    extras: dict[str, Any] = {name: tables.pop(name) for name in EXTRA_TABLES if name in tables}
     return Experiment.from_table(tables), extras
 
 
@@ -62,37 +56,16 @@ def read_tables(spec: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"a spec is a preset's name or the path of a TOML file; got {type(spec).__name__}")
     if spec in presets():
         return parse_toml((_PRESETS / f"{spec}.toml").read_text("utf-8"), str(spec))
-    try:
-        with Path(spec).expanduser().open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except FileNotFoundError:
+    if not os.path.lexists(os.path.expanduser(spec)):  # noqa: PTH111
         nearest = difflib.get_close_matches(str(spec), presets(), n=1)
         hint = f"did you mean {nearest[0]}?" if nearest else f"the presets are {', '.join(presets())}"
-        raise InputError(f"{spec} is neither a file nor a preset; {hint}") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"can't read {spec}: {getattr(error, 'strerror', error)}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{spec} is too large for a spec file; the limit is {MAX_FILE_BYTES >> 20} MiB")
-    return parse_toml(_decode(data, str(spec)), str(spec))
-
-
-def _decode(data: bytes, name: str) -> str:
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    for candidate in (encoding, "cp1252"):
-        try:
-            text = data.decode(candidate)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise InputError(f"{name} is not a text file; a spec is TOML, best saved as UTF-8")
+        raise InputError(f"{spec} is neither a file nor a preset; {hint}")
+    return parse_toml(decode(read_bytes(spec, MAX_FILE_BYTES, "a spec file"), str(spec)), str(spec))
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:
     """Parse TOML as people save it. An error quotes its line."""
-    text = re.sub(r"\r+\n|\r", "\n", text).translate(_TYPOGRAPHY)
+    text = text.translate(_TYPOGRAPHY)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -53,7 +53,7 @@ def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None
             )
         elif not every_round:
             probes = min(probes, ratio * policy.threshold(run.horizon))
-    if (days := rough_seconds(n, features, policy.max_trials * run.runs * probes) / _DAY) > 1:
+    if (days := rough_seconds(n, features, policy.trials * run.runs * probes) / _DAY) > 1:
         warn(
             f"this study plays about {run.runs * probes:.1e} rounds, which would take roughly {days:,.0f} days on this "
             "machine's processors. Lower the runs, the horizon or policy.threshold_scale"

@@ -19,7 +19,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int, Key
 
 from raidjax.games.nash import Equilibrium
-from raidjax.numerics.box import Box
 from raidjax.numerics.random import run_keys
 from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Environment, Score
@@ -69,13 +68,6 @@ def node_keys(seed: Any, trial: int, nodes: int) -> Key[Array, " nodes"]:
     return run_keys(3 * seed + trial, jnp.arange(nodes))
 
 
-def informative_box(environment: Environment, policy: Switching) -> Box:
-    """The responses that the estimator accepts."""
-    box = environment.task.box
-    inset = policy.margin_in(box)
-    return Box(box.lower + inset, box.upper - inset, box.sizes)
-
-
 @jax.jit
 def play(environment: Environment, incentive: Float[Array, "n nodes"], seed: Any) -> tuple[Equilibrium, Score]:
     """The response to each incentive and its score, under the noise of the nodes."""
@@ -95,7 +87,7 @@ def locate(
     environment: Environment, policy: Switching, unit: Float[Array, "n nodes"], seed: Any
 ) -> tuple[Array, Array, Array]:
     """The responses at the nodes, the probes that lead to them, and the log density there on the unit cube."""
-    game, box = environment.game, informative_box(environment, policy)
+    game, box = environment.game, policy.informative_box(environment.task.box)
     x, (mean, factor) = box.from_unit(unit), policy.probe_moments(game.n)
 
     def at(x: Array) -> tuple[Array, Array]:
@@ -121,7 +113,7 @@ def choose_rule(environment: Environment, policy: Switching, nodes: int, seed: i
     n, cube = environment.game.n, _sobol(environment.game.n, nodes, seed)
     normals = ndtri(cube)
     trial, score = jax.device_get(play(environment, probes(policy, normals), seed))
-    box = jax.device_get(informative_box(environment, policy))
+    box = jax.device_get(policy.informative_box(environment.task.box))
     seen = (trial.x - box.lower[:, None]) / (box.upper - box.lower)[:, None]
     accepted = trial.interior & ((seen > 0) & (seen < 1)).all(0)
     seen, count = np.where(accepted, seen, 0.5), accepted.sum()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -46,18 +46,25 @@ GAME_CONSTANTS = {
 }
 
 
+def _obstacle(experiment: Experiment) -> str:
+    """Why the theory here does not cover an experiment. Empty if it does."""
+    if type(policy := experiment.policy) not in (Raid, RaidRepeated, AlwaysProbe):
+        return f'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe"; got {policy.label}'
+    if policy.limited:
+        return "predictions are for Gaussian probes, which policy.min_incentive and policy.max_incentive would clip"
+    return "predictions are for one target; leave goal.changes out" if experiment.goal.changes else ""
+
+
 def predictable(experiment: Experiment) -> bool:
-    """Whether the theory here covers the experiment's policy."""
-    return type(experiment.policy) in (Raid, RaidRepeated, AlwaysProbe)
+    """Whether the theory here covers the experiment."""
+    return not _obstacle(experiment)
 
 
 def theory_policy(experiment: Experiment) -> Switching:
     """The experiment's policy, if it can be predicted."""
-    if not (predictable(experiment) and isinstance(experiment.policy, Switching)):
-        raise InputError(
-            f'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe"; got {experiment.policy.label}'
-        )
-    return experiment.policy
+    if obstacle := _obstacle(experiment):
+        raise InputError(obstacle)
+    return cast(Switching, experiment.policy)
 
 
 def checked_nodes(nodes: int | None, environment: Environment) -> int:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ import xarray as xr
 from raidjax.analysis.theory.predict import predict, theory_policy
 from raidjax.analysis.tuning.descent import SCALE, Problem, descend
 from raidjax.analysis.tuning.space import Space, chosen_settings
-from raidjax.errors import InputError, RaidWarning, warn
+from raidjax.errors import InputError, quietly, warn
 from raidjax.games.monotonicity import check_monotonicity
 from raidjax.numerics.precision import float64
 from raidjax.numerics.settings import one_of, reals, refuse, wholes
@@ -112,7 +111,7 @@ def tune(
 
     original = _measure(members, {}, [objective, error], 2)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.08, steps, 0.01), b1=0.8, b2=0.95)
-    with warnings.catch_warnings(action="ignore", category=RaidWarning), progress_bar(progress, "Tuning") as show:
+    with quietly(), progress_bar(progress, "Tuning") as show:
         with float64():
             problem = Problem(space, objective, error, float(experiment.run.horizon))
             settings, history = descend(problem, members, ceiling, optimizer, steps, show)

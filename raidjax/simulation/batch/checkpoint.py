@@ -6,11 +6,9 @@ which is replaced whole as the tile moves on, and whose checksums reveal damage.
 
 import contextlib
 import dataclasses
-import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,8 +16,9 @@ import jax
 import numpy as np
 
 from raidjax.errors import InputError
-from raidjax.files import atomic, claim, locked
+from raidjax.files import atomic, claim, locked, write_text
 from raidjax.numerics.precision import float64
+from raidjax.sealed import damage, digest, seal, unseal
 from raidjax.simulation.batch import segments
 from raidjax.simulation.batch.jobs import Job
 
@@ -37,13 +36,10 @@ _IDENTITY = {
 }
 
 
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
-def _named(tile: Any) -> dict[str, Any]:
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The arrays of a state, under names such as `positions.probes`. Stored files depend on these."""
     return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(tile)
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
@@ -99,14 +95,12 @@ class Checkpoint:
             )
         for file in [*self.folder.glob(".*.partial.*"), *(files if self._overwrite else [])]:
             file.unlink()
-        content = {"format_version": FORMAT_VERSION, **study}
-        with atomic(self.folder / MANIFEST) as partial:
-            partial.write_text(json.dumps(content | {"checksum": _digest(content)}, indent=1), "utf-8")
+        write_text(json.dumps(seal(study, FORMAT_VERSION), indent=1), self.folder / MANIFEST)
         self._stamp = _stamp(study)
 
     def save(self, job: Job) -> None:
         """Store a job's tile."""
-        arrays = _named(job.tile)
+        arrays = named_leaves(job.tile)
         arrays["records.curves"] = arrays["records.curves"][:, : len(job.times)]
         file = self._file(job)
         with atomic(file) as partial:
@@ -119,7 +113,7 @@ class Checkpoint:
         arrays = self._read(file)
         with float64():
             fresh = jax.device_get(segments.start(job.study, job.plan, job.seed, job.first)[1])
-        times, expected = arrays["times"], _named(fresh)
+        times, expected = arrays["times"], named_leaves(fresh)
         kept, curves = np.flatnonzero(np.isin(times, job.times)), np.zeros_like(expected["records.curves"])
         curves[:, : len(kept)] = arrays["records.curves"][:, kept]
         arrays |= {"records.curves": curves, "records.filled": np.searchsorted(kept, arrays["records.filled"])}
@@ -133,19 +127,13 @@ class Checkpoint:
         return self.folder / f"tile-{job.point}-{job.first}.npz"
 
     def _manifest(self) -> dict[str, Any]:
-        file = self.folder / MANIFEST
-        with _damage(file, "restore it from a copy, or start afresh in another folder"):
-            stored: dict[str, Any] = json.loads(file.read_bytes())
-            if stored["format_version"] <= FORMAT_VERSION and stored.pop("checksum") != _digest(stored):
-                raise ValueError("its checksum is wrong")
-        if (version := stored["format_version"]) > FORMAT_VERSION:
-            raise InputError(
-                f"{file} is in format {version}, but this raidjax reads up to {FORMAT_VERSION}; upgrade raidjax"
-            )
-        return stored
+        file, cure = self.folder / MANIFEST, "restore it from a copy, or start afresh in another folder"
+        with damage(file, cure):
+            text = file.read_bytes()
+        return unseal(text, FORMAT_VERSION, file, cure)
 
     def _read(self, file: Path) -> dict[str, np.ndarray]:
-        with _damage(file, "delete that file, and its runs will be done again"), file.open("rb") as stream:
+        with damage(file, "delete that file, and its runs will be done again"), file.open("rb") as stream:
             arrays = dict(np.load(stream, allow_pickle=False))
             if arrays["owner"] != f"{self._stamp}/{file.name}":
                 raise ValueError("it belongs elsewhere")
@@ -153,12 +141,4 @@ class Checkpoint:
 
 
 def _stamp(study: dict[str, Any]) -> str:
-    return _digest([study[key] for key in (*_IDENTITY, "widths")])
-
-
-@contextlib.contextmanager
-def _damage(file: Path, cure: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # a damaged file can fail in any layer of its reader
-        raise InputError(f"{file} is damaged ({str(error)[:100]}); {cure}") from None
+    return digest([study[key] for key in (*_IDENTITY, "widths")])

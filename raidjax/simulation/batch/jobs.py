@@ -49,8 +49,8 @@ class Job:
         if self.tile is None or self.finished:
             return float(self.finished)
         horizon, positions = int(self.times[-1]), self.tile.positions
-        if isinstance(self.tile, stepwise.Tile):
-            return int(self.tile.t) / horizon
+        if self.plan.shape is None:
+            return float(np.mean(self.tile.t / horizon) ** (1 if self.plan.engine == "stepwise" else 0.5))
         # The probes grow in step with the information, which must reach the threshold.
         threshold = getattr(self.study.policy, "threshold", lambda _: 0)(horizon) or math.inf
         return float(np.clip(np.fmax(positions.probes / horizon, positions.state.information / threshold), 0, 1).mean())

@@ -33,7 +33,7 @@ def record_bytes(job: Job) -> float:
 def state_bytes(job: Job) -> float:
     """About what a checkpoint keeps of each run."""
     n, features = job.study.environment.theta.shape
-    return record_bytes(job) + 8 * job.study.policy.max_trials * features * (features + n)
+    return record_bytes(job) + 8 * job.study.policy.trials * features * (features + n)
 
 
 def _working_bytes(job: Job) -> float:

@@ -6,7 +6,7 @@ import os
 from typing import Any, NamedTuple, cast
 
 from raidjax.planner.switching import Switching
-from raidjax.simulation.engines.skipping import Shape
+from raidjax.simulation.engines.staged import Shape, supports
 from raidjax.simulation.records import Study
 
 _STEPS = 64
@@ -65,10 +65,11 @@ class Plan:
     ) -> "Plan":
         """Fill the lanes with runs, and with stretches of each run if there are too few. A sweep has many `points`."""
         cpu, (n, features) = machine.platform == "cpu", study.environment.theta.shape
-        lanes = _cpu_lanes(features, engine) if cpu else _accelerator_lanes(n, features)
+        staged = engine == "skipping" and supports(study.policy, study.environment)
+        lanes = _cpu_lanes(features, staged) if cpu else _accelerator_lanes(n, features)
         share = math.ceil(runs / math.ceil(machine.workers / points))
         width = width or min(lanes, 2 ** math.ceil(math.log2(share)))
-        if engine == "stepwise":
+        if not staged:
             return cls(engine, width, machine.devices)
         estimator = cast(Switching, study.policy).estimator(study.environment.task.box)
         stretches = min(max(lanes // width, 1), 1024) if estimator.additive else 1
@@ -84,11 +85,11 @@ class Plan:
         return cls(engine, width, machine.devices, Shape(block, pieces, chunk, stretches, blocks), max(0, helpers))
 
 
-def _cpu_lanes(features: int, engine: str) -> int:
+def _cpu_lanes(features: int, staged: bool) -> int:
     """As many D × D matrices as stay in a core's cache. A large one fills the vector units by itself."""
     lanes = 32 if features <= 32 else 16 if features <= 48 else 8 if features <= 96 else 1
-    # Round by round, only the runs can spread the cost of launching each operation.
-    return 4 * lanes if engine == "stepwise" else lanes
+    # Without blocks, only the runs can spread the cost of launching each operation.
+    return lanes if staged else 4 * lanes
 
 
 def _accelerator_lanes(n: int, features: int) -> int:

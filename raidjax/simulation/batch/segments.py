@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.random import as_keys, run_keys
 from raidjax.simulation.batch.plan import Plan
-from raidjax.simulation.engines import skipping, stepwise
+from raidjax.simulation.engines import skipping, staged, stepwise
 from raidjax.simulation.records import NEVER, Study
 
 ENGINES: dict[str, Any] = {"skipping": skipping, "stepwise": stepwise}
@@ -31,19 +31,19 @@ _COMPILING = threading.Lock()
 def start_tile(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Tile]:
     """`start`, for tracing."""
     keys = run_keys(seed, first + jnp.arange(plan.width))
-    return jax.random.key_data(keys), ENGINES[plan.engine].start(study, keys)
+    return jax.random.key_data(keys), (staged if plan.shape else ENGINES[plan.engine]).start(study, keys)
 
 
 def _draw(study: Study, keys: Any, probes: Any, plan: Plan) -> Any:
     assert plan.shape is not None
-    return skipping.draw(study, as_keys(keys), probes, plan.shape)
+    return staged.draw(study, as_keys(keys), probes, plan.shape)
 
 
 def advance(study: Study, keys: Any, tile: Tile, drawn: Any, plan: Plan) -> tuple[Tile, stepwise.Round | None]:
     """One segment of either engine. It is traceable, and never calls back to the host."""
     if plan.shape is None:
-        return stepwise.advance(study, as_keys(keys), tile)
-    return skipping.advance(study, as_keys(keys), tile, plan.shape, drawn)
+        return ENGINES[plan.engine].advance(study, as_keys(keys), tile)
+    return staged.advance(study, as_keys(keys), tile, plan.shape, drawn)
 
 
 def _advance_sharded(study: Study, keys: Any, tile: Tile, drawn: None, plan: Plan) -> Any:
@@ -105,7 +105,8 @@ def play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Tile
             break
         tile = moved
         yield tile, rounds
-    yield from _play(study, plan, keys, tile)
+    # A failed solve is slow, so none is made ahead of need.
+    yield from _play(study, dataclasses.replace(plan, helpers=0), keys, tile)
 
 
 def _play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Tile, stepwise.Round | None]]:

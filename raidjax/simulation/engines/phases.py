@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from raidjax.numerics.lanes import numbers, running, spread, total
 from raidjax.simulation.environment import Draws, Environment, Score
-from raidjax.simulation.records import Tally
+from raidjax.simulation.tally import Tally
 
 SAMPLED_ROUNDS = 4
 """Under endogenous noise, this many rounds at the start of a phase are played, and stand for the rest."""

@@ -16,7 +16,8 @@ from jaxtyping import Float, Key
 from raidjax.planner.policy import Report, State
 from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Draws
-from raidjax.simulation.records import Curves, Study, Tally, measure, root
+from raidjax.simulation.records import Curves, Study, measure, root
+from raidjax.simulation.tally import Tally
 
 
 def soft_delta(study: Study, response: Float[Array, " n"], temperature: float) -> Array:
@@ -44,7 +45,7 @@ def play(study: Study, key: Key[Array, ""], horizon: int, temperature: float) ->
     environment, policy, task = study.environment, cast(Switching, study.policy), study.environment.task
     estimator, draws, times = (
         policy.estimator(task.box),
-        Draws.of(key, policy.max_trials),
+        Draws.of(key, policy.trials),
         jnp.asarray(study.times, float),
     )
 
@@ -55,7 +56,7 @@ def play(study: Study, key: Key[Array, ""], horizon: int, temperature: float) ->
 
     def score(state: State, t: Array, probes: Array, tally: Tally) -> Curves:
         theta = estimator.features.to_monomials(state.theta)
-        report = Report(theta, policy.exploit(state.theta, task), state.information, jnp.asarray(jnp.nan))
+        report = Report(policy.exploit(state.theta, task), theta, state.information)
         return measure(study, report, t, probes, tally, jnp.zeros(()))[0]
 
     def step(carry: _Carry, index: Array) -> tuple[_Carry, None]:
@@ -64,7 +65,7 @@ def play(study: Study, key: Key[Array, ""], horizon: int, temperature: float) ->
         held, weight = jnp.clip(times - born, 0, t - born - 1), done_by(t)
         now, current = score(state, t, t, Tally(jnp.zeros(()))), jnp.where(index == 0, 1, done_by(born)) - weight
         values = now.estimation_error, now.incentive_error, now.information
-        holding = environment.play(policy.exploit(state.theta, task), [draws.holding.key(index)])[1].gap
+        holding = environment.play(policy.limit(policy.exploit(state.theta, task)), [draws.holding.key(index)])[1].gap
 
         incentive = policy.probe(draws.policy.key(index), task)
         trials, (probing, _) = environment.play(incentive, [stream.key(index) for stream in draws.endogenous])

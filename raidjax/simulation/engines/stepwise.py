@@ -4,19 +4,31 @@ It runs any policy, plays every round, and can be differentiated.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Key
 
-from raidjax.planner.policy import State
-from raidjax.simulation.environment import Draws
-from raidjax.simulation.records import NEVER, Curves, Finals, Records, Study, Tally, measure
+from raidjax.games.nash import Equilibrium
+from raidjax.planner.policy import Policy, Request, State
+from raidjax.simulation.environment import Draws, Environment
+from raidjax.simulation.records import NEVER, Curves, Finals, Records, Study, measure
+from raidjax.simulation.tally import Tally
+
+Tree = TypeVar("Tree")
 
 SEGMENT = 256
 """The rounds in one scan."""
+
+
+class Hold(NamedTuple):
+    """The open request of a policy that aggregates."""
+
+    request: Request
+    rounds: Int[Array, ""]
+    last: Int[Array, ""]
 
 
 class Position(NamedTuple):
@@ -24,9 +36,12 @@ class Position(NamedTuple):
 
     state: State
     probes: Int[Array, ""]
+    told: Int[Array, ""]
+    """How many observations the policy has had."""
     tally: Tally
     first_exploitation: Int[Array, ""]
     """Zero until there is one."""
+    hold: Hold | None = None
 
 
 class Round(NamedTuple):
@@ -37,43 +52,68 @@ class Round(NamedTuple):
     probing: Bool[Array, ""]
 
 
+def either(flag: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    """One of two trees."""
+    return jax.tree.map(functools.partial(jnp.where, flag), chosen, otherwise)
+
+
 def begin(study: Study) -> Position:
     """The position before round 1."""
-    zero = jnp.zeros((), int)
-    return Position(
-        study.policy.init(study.environment.task), zero, jax.tree.map(lambda _: jnp.zeros(()), Tally()), zero
+    task, zero, no = study.environment.task, jnp.zeros((), int), jnp.bool_(False)
+    hold = Hold(Request(jnp.zeros_like(task.target), no, zero, no), zero, zero) if study.policy.aggregates else None
+    return Position(study.policy.init(task), zero, zero, jax.tree.map(lambda _: jnp.zeros(()), Tally()), zero, hold)
+
+
+def count(position: Position, request: Request, first: Array, last: Array, tally: Tally) -> Position:
+    """Enter the rounds of a request from `first` to `last`, whose scores sum to `tally`."""
+    exploits = ~request.probing & (position.first_exploitation == 0) & (position.probes > 0)
+    return position._replace(
+        probes=position.probes + jnp.where(request.probing, last - first + 1, 0),
+        tally=position.tally.plus(tally),
+        first_exploitation=jnp.where(exploits, first, position.first_exploitation),
     )
+
+
+def learn(
+    environment: Environment,
+    policy: Policy,
+    draws: Draws,
+    position: Position,
+    request: Request,
+    opening: Equilibrium,
+    rounds: Int[Array, ""],
+) -> Position:
+    """Play the trials after the `opening` one, and tell the policy the outcome of a request of so many rounds."""
+    keys = [stream.key(position.told) for stream in draws.endogenous[1:]]
+    trials = [opening, *(environment.replay(request.incentive, keys) if keys else [])]
+    seen = environment.observe(request.incentive, trials, draws, position.told, rounds if policy.aggregates else None)
+    used = jnp.where(request.probing & policy.accepts(seen, environment.task), rounds, 0).astype(float)
+    counts = Tally(
+        informative_probes=used,
+        boundary_contacts=used * ~seen.interior.all(),
+        solver_failures=(~seen.valid[1:]).sum(dtype=float),
+    )
+    state = policy.tell(position.state, seen, environment.task)
+    return position._replace(state=state, told=position.told + 1, tally=position.tally.plus(counts))
 
 
 def play_round(study: Study, draws: Draws, position: Position, t: Int[Array, ""]) -> tuple[Position, Round]:
     """Play round `t` of one run."""
-    environment, policy, task = study.environment, study.policy, study.environment.task
-    state, probes, tally, first = position
-    state, request = policy.ask(state, t, draws.policy.key(probes), task)
-    incentive = request.incentive.astype(task.target.dtype)
+    environment, policy, hold = study.environment.at(t), study.policy, position.hold
+    state, request = policy.request(position.state, t, draws.policy.key(position.told), environment.task)
+    telling, rounds = request.learns, jnp.ones((), int)
+    if hold is not None:
+        rounds = jnp.where(request.learns, environment.steady(t, request.hold), 1)
+        state, hold = either(t > hold.last, (state, Hold(request, rounds, t + rounds - 1)), (position.state, hold))
+        request, rounds, telling = hold.request, hold.rounds, hold.request.learns & (t == hold.last)
     # Every round has a first trial. Under vmap both branches of a cond run, so it is played outside.
-    key = lax.select(request.probing, draws.endogenous[0].key(probes), draws.holding.key(t))
-    (opening,), score = environment.play(incentive, [key])
-    gap = score.gap.astype(tally.regret.dtype)
-    tally = tally.plus(Tally(regret=gap**2, cost_gap=gap, solver_failures=score.failed.astype(gap.dtype)))
-
-    def probe() -> Position:
-        keys = [stream.key(probes) for stream in draws.endogenous[1:]]
-        repeats = environment.replay(incentive, keys) if keys else []
-        observation = environment.observe(incentive, [opening, *repeats], draws, probes)
-        used = policy.accepts(observation, task)
-        counts = Tally(
-            informative_probes=used.astype(gap.dtype),
-            boundary_contacts=(used & ~observation.interior.all()).astype(gap.dtype),
-            solver_failures=(~observation.valid[1:]).sum(dtype=gap.dtype),
-        )
-        return Position(policy.tell(state, observation, task), probes + 1, tally.plus(counts), first)
-
-    def exploit() -> Position:
-        return Position(state, probes, tally, jnp.where((first == 0) & (probes > 0), t, first))
-
-    response = jnp.where(opening.converged, opening.x, jnp.nan)
-    return lax.cond(request.probing, probe, exploit), Round(incentive, response, request.probing)
+    key = lax.select(telling, draws.endogenous[0].key(position.told), draws.holding.key(t))
+    (opening,), score = environment.play(request.incentive, [key])
+    played = count(position._replace(state=state, hold=hold), request, t, t, score.tally())
+    position = lax.cond(
+        telling, lambda: learn(environment, policy, draws, played, request, opening, rounds), lambda: played
+    )
+    return position, Round(request.incentive, jnp.where(opening.converged, opening.x, jnp.nan), request.probing)
 
 
 def play_segment(
@@ -85,7 +125,7 @@ def play_segment(
     length: int = SEGMENT,
 ) -> tuple[Position, Round]:
     """Play the rounds of one run after round `after`, up to round `until`: `length` of them at most."""
-    play = functools.partial(play_round, study, Draws.of(key, study.policy.max_trials))
+    play = functools.partial(play_round, study, Draws.of(key, study.policy.trials))
     nothing = jnp.zeros_like(study.environment.task.target)
 
     def rest(position: Position, _: Array) -> tuple[Position, Round]:
@@ -99,7 +139,7 @@ def play_segment(
 
 def observe(study: Study, position: Position, t: Int[Array, ""]) -> tuple[Curves, Finals]:
     """The record of one run at the end of round `t`."""
-    report = study.policy.report(position.state, study.environment.task, study.eigenvalue)
+    report = study.policy.report(position.state, study.environment.at(t).task, study.eigenvalue)
     return measure(study, report, t, position.probes, position.tally, position.first_exploitation)
 
 

@@ -1,0 +1,148 @@
+"""Policies side by side."""
+
+import dataclasses
+import itertools
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from raidjax.analysis.summary import bootstrap_means
+from raidjax.errors import InputError, quietly
+from raidjax.numerics.settings import entries, refuse
+from raidjax.planner.learning import Learning
+from raidjax.planner.policy import Policy
+from raidjax.planner.probing import Probing
+from raidjax.simulation.conduct import Options, conduct
+from raidjax.simulation.experiment import Experiment, require_experiment
+from raidjax.simulation.simulate import sized
+from raidjax.simulation.sweep import Axis, sweep_axes
+
+MEASURES = ("regret", "cost_gap", "estimation_error", "incentive_error", "probes", "trials")
+RIVALS = (
+    "raid-designed",
+    "explore-then-commit",
+    "dither",
+    "certainty-equivalent",
+    "gradient-estimate",
+    "social-gradient",
+    "oracle",
+)
+
+_PILOT_RUNS = 32
+
+Entrant = str | Mapping[str, Any] | Policy
+
+
+def compare(
+    experiment: Experiment,
+    policies: Sequence[Entrant] | Mapping[str, Entrant] | None = None,
+    runs: int | None = None,
+    horizon: float | None = None,
+    seed: int | None = None,
+    *,
+    tune: bool = True,
+    times: Sequence[int] | np.ndarray | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run several policies on one problem and one set of random numbers.
+
+    Each baseline first gets the settings, among its `candidates`, with the least mean regret in a pilot
+    study of the same horizon on another seed. The RAID policies are not tuned: their threshold is a
+    demand on the estimate, and the least regret would come from dropping it.
+
+    Args:
+        experiment: The problem. Settings that its policy shares with another, such as the degree, carry over.
+        policies: Kinds, `[policy]` tables or policies, in a list or by name. What a table sets is not tuned,
+            and a policy is taken as it is. By default the paper's algorithm, `raid-designed` and every baseline.
+        runs: This, the next two, `times`, `client` and `progress` are as in `simulate`.
+        horizon: The rounds in each run.
+        seed: The seed. The pilot uses the next one.
+        tune: Whether to run the pilot.
+        times: The rounds to record.
+        client: A Dask client.
+        progress: Show a progress bar.
+
+    Returns:
+        A sweep over `policy`, with the `tuned` settings of each. Over `policy` and `measure` it also has the
+        `mean` at the horizon, the `lower` and `upper` ends of its 95% bootstrap interval, and the `worst` run.
+
+    Example:
+        >>> import raidjax as rx
+        >>> found = compare(rx.load("cubic"), ["raid", "raid-designed"], runs=64, horizon=1e5)
+        >>> plain, designed = found["mean"].sel(measure="regret")
+        >>> bool(plain > 300 * designed)
+        True
+    """
+    experiment, times = sized(require_experiment(experiment), runs, horizon, seed, times)
+    options, chosen = Options(client=client, progress=progress), {}
+    variants = {name: _variants(experiment, entrant, tune) for name, entrant in _named(experiment, policies).items()}
+    for name, (policy, trials) in variants.items():
+        best = _best(experiment, policy, trials, options) if len(trials) > 1 else trials[0]
+        chosen[name] = dataclasses.replace(policy, **best), json.dumps(best)
+    axis = Axis("policy", [{"policy": policy} for policy, _ in chosen.values()], list(chosen))
+    result = sweep_axes(experiment, [axis], times, options)
+
+    finals = result[list(MEASURES)].isel(t=-1, drop=True).to_array("measure").transpose("run", "policy", "measure")
+    lower, upper = np.quantile(bootstrap_means(finals.to_numpy()), [0.025, 0.975], 0)
+    mean = finals.mean("run", skipna=False)
+    tuned = ("policy", [text for _, text in chosen.values()])
+    return result.assign(
+        mean=mean, lower=(mean.dims, lower), upper=(mean.dims, upper), worst=finals.max("run"), tuned=tuned
+    )
+
+
+def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
+    if policies is None:
+        paper = ["raid"] + ["raid-repeated"] * (experiment.noise.endogenous is not None)
+        own = experiment.policy
+        return {kind: kind for kind in (*paper, *RIVALS)} | {own.label: own}
+    if isinstance(policies, str) or not isinstance(policies, Sequence | Mapping) or not policies:
+        raise refuse("policies", 'a list such as ["raid", "dither"]', policies)
+    if isinstance(policies, Mapping):
+        return {str(name): entrant for name, entrant in policies.items()}
+    names = [_variants(experiment, entrant, False)[0].label for entrant in policies]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{name} is among the policies twice; give them names, in a dictionary")
+    return dict(zip(names, policies, strict=True))
+
+
+def _variants(experiment: Experiment, entrant: Entrant, tune: bool) -> tuple[Policy, list[dict[str, Any]]]:
+    """An entrant's policy, and the changes to it that are worth trying."""
+    if isinstance(entrant, Policy):
+        return entrant, [{}]
+    given = {"kind": entrant} if isinstance(entrant, str) else entries(entrant, "a policy to compare")
+    member = Policy.member(given.get("kind", type(experiment.policy)), "policy")
+    shared = {key: value for key, value in _heritage(experiment, member).items() if key in member.names()}
+    policy = experiment.replace({"policy": shared | given | {"kind": member}}).policy
+    grid = {key: values for key, values in policy.candidates(experiment.run.horizon).items() if key not in given}
+    grid = grid if tune else {}
+    return policy, [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def _heritage(experiment: Experiment, member: type[Policy]) -> dict[str, Any]:
+    """The experiment's policy settings. The probes' mean is prior knowledge, so every policy gets to start there."""
+    own, n = experiment.policy, experiment.game.n
+    table = own.to_table()
+    if isinstance(own, Probing) and np.any(own.probe_mean) and not issubclass(member, Probing):
+        table["initial_incentive"] = own.probe_mean
+        if issubclass(member, Learning) and own.initial_estimate is None:
+            table["initial_estimate"] = -np.broadcast_to(own.probe_mean, n)[:, None] * np.eye(
+                1, math.comb(n + own.degree, n)
+            )
+    return table
+
+
+def _best(experiment: Experiment, policy: Policy, trials: list[dict[str, Any]], options: Options) -> dict[str, Any]:
+    run = experiment.run
+    pilot, times = sized(experiment, min(run.runs, _PILOT_RUNS), None, (run.seed + 1) % 2**63, [run.horizon])
+    variants = [pilot.replace({"policy": dataclasses.replace(policy, **changes)}) for changes in trials]
+    with quietly():  # the study itself will give them
+        results = conduct(variants, times, options, task=f"Tuning {policy.label}")
+    regrets = [math.inf if each["solver_failures"].any() else each["regret"].to_numpy().mean() for each in results]
+    return trials[int(np.nan_to_num(regrets, nan=np.inf).argmin())]

@@ -1,0 +1,91 @@
+"""`raidjax fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from raidjax.cli import options, output
+from raidjax.files import claim, write_csv, write_text
+
+FILES = ("theta.csv", "residuals.png", "fitted.toml")
+_AT_TARGET = ("target", "incentive", "incentive_standard_error", "incentive_lower", "incentive_upper")
+_SUMMARY = ("informative", "condition", "r_squared", "noise_variance", "monotone", "m", "suggested_degree")
+
+
+def fit(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV or .xlsx file.", show_default=False)],
+    incentives: options.Incentives,
+    actions: options.Actions,
+    degree: options.Degree = "2",
+    lower: options.Lower = None,
+    upper: options.Upper = None,
+    target: options.Target = None,
+    rounds: options.Rounds = None,
+    margin: Annotated[
+        str | None, typer.Option(metavar="M", help="How far from the bounds a third trial must be.")
+    ] = None,
+    tolerance: options.Tolerance = None,
+    decimal: options.Decimal = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Estimate the agents' types from a log of prices and responses."""
+    from raidjax.field.fit import fit as fit_log
+
+    with output.reporting() as warnings:
+        files = [out / name for name in FILES] if out else []
+        if out:
+            claim(out, FILES, overwrite)
+        given = options.vectors(lower=lower, upper=upper, target=target, tolerance=tolerance)
+        fitted = fit_log(log, incentives, actions, degree, rounds=rounds, margin=margin, decimal=decimal, **given)  # type: ignore[arg-type]
+        if files:
+            _write(fitted, log.name, files)
+
+    if json:
+        names = ("theta", "standard_error", *_AT_TARGET, *_SUMMARY)
+        labels = {"actions": fitted["action"].values, "features": fitted["feature"].values}
+        tables = {
+            "left_out": fitted["left_out"].to_series().to_dict(),
+            "degrees": output.records(fitted[["left_one_out_error", "p_value"]]),
+        }
+        values = {name: fitted[name].values for name in names if name in fitted}
+        output.print_json({**fitted.attrs, **labels, **values, **tables, "files": files, "warnings": warnings})
+    else:
+        _print(fitted, log.name)
+        print("\n" + output.written(files))
+
+
+def _write(fitted: Any, title: str, files: list[Path]) -> None:
+    from raidjax.analysis.figures import save
+    from raidjax.field.fitted import fitted_experiment
+    from raidjax.field.residual_plot import plot_fit
+    from raidjax.simulation.provenance import to_toml
+
+    write_csv(fitted[["theta", "standard_error"]].to_dataframe(["action", "feature"]).reset_index(), files[0])
+    save(plot_fit(fitted, title=title), files[1])
+    write_text(to_toml(fitted_experiment(fitted)) or "", files[2])
+
+
+def _print(fitted: Any, title: str) -> None:
+    unit = "rows" if fitted.sizes["trial"] == 1 else "rounds"
+    print(f"{title}: {fitted.attrs['estimator']} on {int(fitted['informative']):,} informative {unit}")
+    for reason, count in fitted["left_out"].to_series().items():
+        print(f"  {count:,} left out for {reason}")
+    print(f"Condition number {float(fitted['condition']):.3g}; R² {output.numbers(fitted['r_squared'].values, 3)}")
+    verdict = "monotone" if fitted["monotone"] else "NOT monotone"
+    print(f"The fitted game is {verdict} over the responses (m = {float(fitted['m']):.3g})\n")
+    output.print_theta(*(fitted[name].values for name in ("action", "feature", "theta", "standard_error")))
+    if "target" in fitted:
+        print()
+        rows = zip(fitted["price"].values, *(fitted[name].values for name in _AT_TARGET), strict=True)
+        header = ["price", "target", "incentive", "standard error", "2.5%", "97.5%"]
+        output.print_table(header, ([name, *map(output.number, values)] for name, *values in rows))
+    print()
+    degrees = output.records(fitted[["left_one_out_error", "p_value"]]).items()
+    output.print_table(
+        ["degree", "left-one-out error", "p-value of its highest terms"],
+        ([str(degree), *(output.number(value, 3) for value in row.values())] for degree, row in degrees),
+    )
+    print(f"\nThe data support degree {int(fitted['suggested_degree'])}")

@@ -1,0 +1,1 @@
+"""Real observations: reading and fitting a log, and running a live campaign."""

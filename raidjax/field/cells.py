@@ -1,0 +1,94 @@
+"""Numbers as people and spreadsheets write them."""
+
+import contextlib
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from raidjax.errors import InputError
+
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>", "-", "--", "—", ".", "?", "\\n"}
+_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’", "--   '", "$€£¥\u200b")
+_FORMS = {
+    mark: re.compile(rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)(\{mark}\d*)?([eE][+-]?\d+)?", re.A)
+    for mark, group in (".,", ",.")
+}
+_NAMES = {".": "a decimal point", ",": "a decimal comma"}
+
+Place = Callable[[str, int], str]
+"""Names a cell, from its column and its index."""
+
+
+def to_numbers(
+    columns: Mapping[str, Sequence[Any]], place: Place, decimal: str | None = None, european: bool = False
+) -> dict[str, np.ndarray]:
+    """Each column as floats, with NaN for a missing value.
+
+    All the columns share one decimal mark, which is inferred unless it is given. 1,234 could be read either
+    way, and so could 1.234 in a file that looks `european`. If no other cell settles it, that is an error.
+    """
+    if decimal not in (None, *_FORMS):
+        raise InputError(f'decimal must be "." or ","; got {decimal!r}')
+    if decimal == "." or not (decimal or european):
+        with contextlib.suppress(ValueError, TypeError, OverflowError):
+            return {name: _plain(cells) for name, cells in columns.items()}
+    texts = {name: [_tidy(cell) for cell in cells] for name, cells in columns.items()}
+    mark = decimal or _decimal_mark(texts, place, european)
+    return {
+        name: np.array([_number(cell, mark, place, name, i) for i, cell in enumerate(cells)], float)
+        for name, cells in texts.items()
+    }
+
+
+def _plain(cells: Sequence[Any]) -> np.ndarray:
+    """The quick way, for a column of clean numbers."""
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu":
+        values = cells.astype(float)
+    elif "_" in "".join(cells):
+        raise ValueError
+    else:
+        values = np.fromiter((float(cell or "nan") for cell in cells), float, len(cells))
+    if np.isinf(values).any():
+        raise ValueError
+    return values
+
+
+def _tidy(cell: Any) -> str | float:
+    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+        return float(cell)
+    text = str(cell).translate(_TYPOGRAPHY).strip().lstrip("'")
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        return "-" + text[1:-1].strip()
+    return math.nan if text.lower() in _MISSING else text
+
+
+def _decimal_mark(columns: Mapping[str, Sequence[str | float]], place: Place, european: bool) -> str:
+    seen: dict[str, tuple[str, str]] = {}
+    for name, cells in columns.items():
+        for i, cell in enumerate(cells):
+            if isinstance(cell, str) and ("," in cell or "." in cell):
+                marks = "".join(mark for mark, form in _FORMS.items() if form.fullmatch(cell))
+                if marks not in seen and (len(marks) == 1 or (marks and (european or "," in cell))):
+                    seen[marks] = place(name, i), cell
+    if all(mark in seen for mark in _FORMS):
+        raise InputError(", but ".join(f"{seen[mark][0]} has {_NAMES[mark]} ({seen[mark][1]})" for mark in _FORMS))
+    if list(seen) == [".,"]:
+        where, cell = seen[".,"]
+        raise InputError(
+            f"{where}: {cell} may have a decimal mark or a thousands mark; give --decimal . or --decimal ,"
+        )
+    return "," if "," in seen else "."
+
+
+def _number(cell: str | float, mark: str, place: Place, name: str, index: int) -> float:
+    if isinstance(cell, str) and _FORMS[mark].fullmatch(cell):
+        value = float(re.sub(rf"[^\d{mark}eE+-]", "", cell).replace(",", "."))
+    else:
+        value = math.inf if isinstance(cell, str) else cell
+    if math.isinf(value):
+        raise InputError(f"{place(name, index)}: {str(cell)[:40]!r} is not a finite number")
+    return value

@@ -1,0 +1,62 @@
+"""A fitted game as an experiment, on which to rehearse a campaign."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from raidjax.analysis.theory.predict import predict
+from raidjax.errors import InputError, quietly
+from raidjax.field.fit import require_fit
+from raidjax.simulation.experiment import Experiment
+
+
+def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
+    """The box, the goal and the policy that a log suggests: probes like its prices, and features like its fit's."""
+    x, p = (require_fit(fitted)[name].to_numpy()[:, 0] for name in ("response", "observed_incentive"))
+    lower, upper = fitted["lower"].to_numpy(), fitted["upper"].to_numpy()
+    target = fitted["target"].to_numpy() if "target" in fitted else x.mean(0)
+    # A bound that was not stated lies a little beyond all that was seen.
+    seen = np.vstack([*fitted["response"].to_numpy().swapaxes(0, 1), target])
+    slack = np.ptp(seen, axis=0) / 100
+    lower, upper = (
+        np.where(lower > -np.inf, lower, seen.min(0) - slack),
+        np.where(upper < np.inf, upper, seen.max(0) + slack),
+    )
+    policy = {
+        "kind": "raid" if fitted.sizes["trial"] == 1 else "raid-repeated",
+        "degree": int(fitted.attrs["fitted_degree"]),
+        "features": "legendre",
+        "probe_mean": p.mean(0),
+        "probe_variance": p.var(0),
+    }
+    if "margin" in fitted.attrs:
+        policy["margin"] = fitted.attrs["margin"]
+    return {"game": {"lower": lower, "upper": upper}, "goal": {"target": target}, "policy": policy}
+
+
+def fitted_experiment(fitted: xr.Dataset) -> Experiment:
+    """The game that `fit` found, as an experiment for `predict`, `simulate`, `tune` and `compare`.
+
+    Bounds that were not stated become the range of the responses, and a missing target their mean. The
+    probes are spread like the logged prices, and the threshold suits the default horizon. The residuals
+    become measurement noise. With repeated trials, what the prices' own scatter leaves of them becomes
+    uniform endogenous noise.
+    """
+    tables, variance = fitted_tables(fitted), fitted["noise_variance"].to_numpy()
+    tables["game"]["theta"] = fitted["theta"].to_numpy()
+    tables["noise"] = {"measurement": {"kind": "normal", "variance": variance}}
+    if fitted.sizes["trial"] > 1:
+        measured = np.minimum(fitted["observed_incentive"].var("trial", ddof=1).mean("row").fillna(0), variance).values
+        tables["noise"] = {
+            "measurement": {"kind": "normal", "variance": measured},
+            "endogenous": {"kind": "uniform", "bound": np.sqrt(3 * (variance - measured))},
+        }
+    experiment = Experiment.from_table(tables)
+    try:
+        with quietly():  # a study of it will give them
+            return experiment.replace(
+                {"policy.threshold_scale": float(predict(experiment, nodes=4096).threshold_scale)}
+            )
+    except InputError:  # a fit that is far from monotone has no prediction
+        return experiment

@@ -1,0 +1,51 @@
+"""All that a live planner remembers."""
+
+import dataclasses
+from typing import NamedTuple
+
+from raidjax.planner.policy import State
+
+
+class Entry(NamedTuple):
+    """One trial: an incentive that was posted, and its answer."""
+
+    round: int
+    trial: int
+    probing: bool
+    incentive: list[float]
+    response: list[float]
+    observed_incentive: list[float]
+
+
+class Open(NamedTuple):
+    """A request that has not had all its answers."""
+
+    incentive: list[float]
+    probing: bool
+    learns: bool
+    rounds: int
+    trials: int
+    """In each round."""
+    answers: int = 0
+
+
+class Prior(NamedTuple):
+    """The log that the campaign started from."""
+
+    rows: int
+    noise_variance: list[float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Ledger:
+    """The policy's state, and where the campaign stands."""
+
+    state: State
+    round: int = 1
+    told: int = 0
+    """How many observations the policy has had in the campaign. It is the index of its random stream."""
+    open: Open | None = None
+    asked: bool = False
+    """Whether an incentive has been given out and not answered."""
+    prior: Prior | None = None
+    history: list[Entry] = dataclasses.field(default_factory=list)

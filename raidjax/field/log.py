@@ -1,0 +1,148 @@
+"""A log of prices and responses, and which of its rows say anything about the agents' costs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from raidjax.errors import InputError
+from raidjax.field.cells import to_numbers
+from raidjax.field.tables import read_table
+from raidjax.numerics.settings import reals, refuse
+
+TOLERANCE = 1e-7
+"""By default, a reading within this share of the box's side from a bound counts as on it."""
+
+
+class Log(NamedTuple):
+    """Rounds of one or more trials. What is missing is NaN."""
+
+    incentives: np.ndarray
+    """As `(round, trial, coordinate)`, like the next."""
+    actions: np.ndarray
+    incentive_names: list[str]
+    action_names: list[str]
+    rows: np.ndarray
+    """What the source calls the first row of each round."""
+    left_out: dict[str, int]
+    """How many rows or rounds are gone, for each reason."""
+
+    def without(self, dropped: Any, reason: str) -> "Log":
+        """The log less some rounds."""
+        if not dropped.any():
+            return self
+        kept, counts = ~dropped, self.left_out | {reason: int(dropped.sum())}
+        return self._replace(
+            incentives=self.incentives[kept], actions=self.actions[kept], rows=self.rows[kept], left_out=counts
+        )
+
+
+def read_log(source: Any, incentives: Any, actions: Any, rounds: str | None = None, decimal: str | None = None) -> Log:
+    """A log from named columns of `source`, or if that is None from two arrays. The arguments are `fit`'s."""
+    if source is None:
+        return _from_arrays(incentives, actions)
+    prices, responses = _names(incentives, "incentives"), _names(actions, "actions")
+    if len(prices) != len(responses):
+        raise InputError(f"each action needs its own price; got {len(prices)} incentives and {len(responses)} actions")
+    table = read_table(source, [*prices, *responses, *([] if rounds is None else [str(rounds)])])
+    values = to_numbers(
+        {name: table.columns[name] for name in prices + responses}, table.place, decimal, table.european
+    )
+    p, x = (np.stack([values[name] for name in names], -1)[:, None] for names in (prices, responses))
+    notes = {"a note, a total or a repeated header": table.notes} if table.notes else {}
+    log = Log(p, x, prices, responses, np.asarray(table.rows), notes)
+    return log if rounds is None else _grouped(log, table.columns[str(rounds)], str(rounds))
+
+
+def _names(given: Any, name: str) -> list[str]:
+    names = given.split(",") if isinstance(given, str) else given
+    if not isinstance(names, Sequence) or not names or not all(isinstance(each, str | int) for each in names):
+        raise refuse(name, 'a list of column names, such as ["p1", "p2"]', given)
+    return [str(each).strip() for each in names]
+
+
+def _from_arrays(incentives: Any, actions: Any) -> Log:
+    try:
+        p, x = (np.array(array, float) for array in (incentives, actions))
+    except (TypeError, ValueError):
+        raise InputError("without a log, incentives and actions must be arrays of numbers") from None
+    shapes = f"{p.shape} and {x.shape}"
+    if not (1 <= p.ndim <= 3 and 1 <= x.ndim <= 3):
+        raise InputError(f"incentives and actions must have shape (rows, n) or (rows, trials, n); got {shapes}")
+    p, x = (array.reshape(*array.shape[:1], *(1,) * (3 - array.ndim), *array.shape[1:]) for array in (p, x))
+    if p.shape[::2] != x.shape[::2] or p.shape[1] not in (1, x.shape[1]) or 0 in x.shape[1:]:
+        raise InputError(f"incentives and actions must have the same rows and coordinates; got {shapes}")
+    for row in np.flatnonzero(np.isinf(p).any((1, 2)) | np.isinf(x).any((1, 2))):
+        raise InputError(f"row {row} holds an infinite number")
+    numbers = range(1, x.shape[2] + 1)
+    names = [f"p{i}" for i in numbers], [f"x{i}" for i in numbers]
+    return Log(np.broadcast_to(p, x.shape)[:, :3], x[:, :3], *names, np.arange(len(x)), {})
+
+
+def _grouped(log: Log, labels: Any, column: str) -> Log:
+    """Rows with the same label as the trials of one round, in their order. Three are used at most."""
+    import pandas as pd
+
+    texts = pd.Series(labels).astype("string").str.strip().replace("", None)
+    log, codes = log.without(texts.isna().to_numpy(), f"no {column}"), pd.factorize(texts.dropna())[0]
+    counts = np.bincount(codes)
+    if not (counts > 1).any():
+        raise InputError(f"no two rows share a value of {column}, so the log has no repeated trials")
+    trials = min(3, int(np.median(counts[counts > 1])))
+    starts = (np.cumsum(counts) - counts)[counts >= trials]
+    index = np.argsort(codes, kind="stable")[starts[:, None] + np.arange(trials)]
+    few = {f"fewer than {trials} trials": int((counts < trials).sum())} if (counts < trials).any() else {}
+    return log._replace(
+        incentives=log.incentives[index, 0],
+        actions=log.actions[index, 0],
+        rows=log.rows[index[:, 0]],
+        left_out=log.left_out | few,
+    )
+
+
+def for_each(value: Any, n: int, name: str, **limits: Any) -> np.ndarray:
+    """A number, or one for each coordinate, as a vector."""
+    vector = reals(0, 1, **limits)(value, name)
+    if vector.shape not in ((), (1,), (n,)):
+        raise InputError(f"{name} has {len(vector)} entries, but there are {n} actions")
+    return np.broadcast_to(vector, n)
+
+
+class Bounds(NamedTuple):
+    """The box, and how near to a bound a reading must be to count as on it."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    tolerance: np.ndarray
+
+    @classmethod
+    def of(cls, lower: Any, upper: Any, tolerance: Any, n: int) -> "Bounds":
+        """From a user's arguments, any of which may be None."""
+        low = for_each(-np.inf if lower is None else lower, n, "lower", infinite=True)
+        high = for_each(np.inf if upper is None else upper, n, "upper", infinite=True)
+        if (low >= high).any():
+            raise InputError("lower must be below upper")
+        size = np.maximum(1, abs(np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 1))))
+        default = TOLERANCE * np.where(np.isfinite(high - low), high - low, size)
+        near = default if tolerance is None else for_each(tolerance, n, "tolerance", ge=0)
+        if (2 * near >= high - low).any():
+            raise InputError("tolerance must be less than half the distance between the bounds")
+        return cls(low, high, near)
+
+    def depth(self, x: np.ndarray) -> np.ndarray:
+        """How far inside its bounds each entry is: exactly zero if on one, and negative beyond."""
+        depth = np.minimum(x - self.lower, self.upper - x)
+        return np.where(abs(depth) <= self.tolerance, 0, depth)
+
+
+def informative(log: Log, bounds: Bounds, margin: float | None) -> Log:
+    """The complete rounds whose responses are interior, so that they obey p + ΘΦ(x) = 0.
+
+    Of three trials, the last alone decides, so that the choice does not depend on the others' noise.
+    """
+    log = log.without(np.isnan(log.incentives[:, 0]).any(1) | np.isnan(log.actions).any((1, 2)), "a missing value")
+    log = log.without((bounds.depth(log.actions) < 0).any((1, 2)), "a response outside the bounds")
+    if log.actions.shape[1] < 3:
+        return log.without((bounds.depth(log.actions) == 0).any((1, 2)), "a response on a bound")
+    depth = bounds.depth(log.actions[:, 2]).min(1)
+    return log.without((depth == 0) | (depth < (margin or 0)), "a third trial within the margin of a bound")

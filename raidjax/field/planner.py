@@ -1,0 +1,240 @@
+"""A policy that faces real agents, one price at a time."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from raidjax.errors import InputError
+from raidjax.field import state_file, steps
+from raidjax.field.campaign import campaign
+from raidjax.field.fit import require_fit
+from raidjax.field.fitted import fitted_tables
+from raidjax.field.ledger import Entry, Ledger, Open, Prior
+from raidjax.field.log import Bounds
+from raidjax.field.status import Status, status
+from raidjax.numerics.settings import reals
+from raidjax.planner.goal import Task
+from raidjax.planner.learning import Learning
+from raidjax.planner.policy import Observation, State
+from raidjax.simulation import diagnostics
+from raidjax.simulation.experiment import Experiment
+
+PathLike = str | os.PathLike[str]
+
+
+class Planner:
+    """Runs a policy live: `ask` for a price, post it, and `tell` what the agents did.
+
+    It takes the simulator's own steps and random numbers, so it issues the incentives of run 0 of
+    `simulate` if it is given the same answers. A call that is refused changes nothing.
+
+    Example:
+        >>> planner = Planner(lower=0, upper=10, target=4, policy={"degree": 1, "threshold_scale": 0.1})
+        >>> for _ in range(30):
+        ...     price = planner.ask()
+        ...     planner.tell(np.clip(5 - price / 2, 0, 10))
+        >>> planner.status().incentive.round(1).tolist()
+        [2.0]
+    """
+
+    def __init__(
+        self,
+        spec: Experiment | PathLike | Mapping[str, Any] | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        target: Any = None,
+        policy: Any = None,
+        seed: int | None = None,
+        start: xr.Dataset | None = None,
+        tolerance: Any = None,
+    ) -> None:
+        """Set up a campaign.
+
+        Args:
+            spec: An experiment, a preset's name, a spec file or its tables. Costs are not needed, and not used.
+            overrides: Changes to it, as for `load`. The next five arguments are shorthand for some.
+            lower: The least action.
+            upper: The greatest action.
+            target: The actions wanted.
+            policy: A policy, or its table.
+            seed: The seed of the probes.
+            start: What `fit` returned. The policy learns from its rows first. Without a spec, the box, the
+                target, the degree and the spread of the probes come from it too.
+            tolerance: How near to a bound a reading counts as on it. 1e-7 of the box's side by default.
+        """
+        given = {"game.lower": lower, "game.upper": upper, "goal.target": target, "policy": policy, "run.seed": seed}
+        changes = {path: value for path, value in given.items() if value is not None} | dict(overrides or {})
+        if spec is None:
+            spec = {} if start is None else fitted_tables(start)
+        self._adopt(campaign(spec, changes), tolerance)
+        self.ledger = Ledger(steps.on_host(steps.init, self.experiment.policy, self._task))
+        if start is not None:
+            self._learn_from(start)
+
+    def _adopt(self, experiment: Experiment, tolerance: Any) -> None:
+        self._task, game = diagnostics.prepare(experiment).task, experiment.game
+        self.experiment, self.bounds = experiment, Bounds.of(game.lower, game.upper, tolerance, game.n)
+
+    @property
+    def round(self) -> int:
+        """The round that is open, or else the next one. The first is 1."""
+        return self.ledger.round
+
+    def task(self, t: int) -> Task:
+        """The box and the goal of round `t`."""
+        targets = [change.target for change in self.experiment.goal.changes or () if change.at <= t]
+        return dataclasses.replace(self._task, target=targets[-1] + 0 * self._task.target) if targets else self._task
+
+    def ask(self) -> np.ndarray:
+        """The incentive to post now. It stays the same until `tell` is called, and over the trials of a probe."""
+        ledger, policy = self.ledger, self.experiment.policy
+        if ledger.open is None:
+            seed = np.uint64(self.experiment.run.seed)
+            state, request = steps.on_host(
+                steps.ask, policy, self.task(self.round), ledger.state, self.round, ledger.told, seed
+            )
+            if not np.isfinite(request.incentive).all():
+                raise InputError(f"the policy {policy.label} has no finite incentive to offer; check the responses")
+            probing, learns = bool(request.probing), bool(request.learns)
+            rounds, trials = int(request.hold) if learns else 1, policy.trials if probing else 1
+            ledger = dataclasses.replace(
+                ledger, state=state, open=Open(request.incentive.tolist(), probing, learns, rounds, trials)
+            )
+        assert ledger.open is not None
+        self.ledger = dataclasses.replace(ledger, asked=True)
+        return np.array(ledger.open.incentive)
+
+    def tell(self, response: Any, observed_incentive: Any = None) -> None:
+        """Record the agents' answer to the incentive that `ask` gave.
+
+        Args:
+            response: Their actions.
+            observed_incentive: The incentive as it was measured, if that differs from the one issued.
+        """
+        ledger, request = self.ledger, self.ledger.open
+        if request is None or not ledger.asked:
+            raise InputError("no incentive is waiting for a response: ask comes before each tell")
+        x = self._vector(response, "response")
+        seen = (
+            request.incentive if observed_incentive is None else self._vector(observed_incentive, "observed_incentive")
+        )
+        depth, (lower, upper, _) = self.bounds.depth(x), self.bounds
+        for i in np.flatnonzero(depth < 0):
+            raise InputError(
+                f"the response is outside the box: x{i + 1} = {x[i]:g} is not in [{lower[i]:g}, {upper[i]:g}]"
+            )
+        x = np.where(depth > 0, x, np.where(x - lower < upper - x, lower, upper))
+
+        trial, t = request.answers % request.trials + 1, self.round
+        entry = Entry(t, trial, request.probing, request.incentive, x.tolist(), list(map(float, seen)))
+        request = request._replace(answers=request.answers + 1)
+        ledger = dataclasses.replace(ledger, open=request, asked=False, round=t + (trial == request.trials))
+        moves = any(change.at == t + 1 for change in self.experiment.goal.changes or ())
+        if request.answers == request.rounds * request.trials or (moves and trial == request.trials):
+            ledger = self._closed(ledger, [*ledger.history[len(ledger.history) + 1 - request.answers :], entry])
+        ledger.history.append(entry)
+        self.ledger = ledger
+
+    def retarget(self, target: Any) -> None:
+        """Aim at other actions, from the next round that has not begun. What has been learned is kept."""
+        ledger, request, goal = self.ledger, self.ledger.open, self.experiment.goal
+        begun = request is not None and (ledger.asked or request.answers % request.trials > 0)
+        at, target = self.round + begun, reals(0, 1)(target, "target")
+        changes = [change for change in goal.changes or () if change.at != at]
+        moved: dict[str, Any] = (
+            {"goal.target": target} if at == 1 else {"goal.changes": [*changes, {"at": at, "target": target}]}
+        )
+        experiment = self.experiment.replace(moved)
+        if request is not None and not begun:  # a hold ends early
+            self.ledger = self._closed(ledger, ledger.history[-request.answers :])
+        self._adopt(experiment, self.bounds.tolerance)
+
+    def status(self) -> Status:
+        """The phase, the estimate, its uncertainty, and how much more probing to expect."""
+        return status(self.experiment, self.task(self.round), self.ledger, self.bounds)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each trial so far, which `fit` can read: `round`, `trial`, `probing`, `p1`, `x1`, `observed_p1`…"""
+        entries, n = self.ledger.history, self.experiment.game.n
+        table = {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")}
+        for prefix, name in (("p", "incentive"), ("x", "response"), ("observed_p", "observed_incentive")):
+            table |= {f"{prefix}{i + 1}": [getattr(entry, name)[i] for entry in entries] for i in range(n)}
+        return pd.DataFrame(table)
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the state file, whole or not at all. Unless told to, it won't replace one that holds anything more."""
+        with state_file.lock(Path(path)):
+            if not overwrite:
+                state_file.require_earlier(Path(path), self.experiment, self.ledger)
+            state_file.write(Path(path), self.experiment, self.bounds.tolerance, self.ledger)
+
+    @classmethod
+    def load(cls, path: PathLike, experiment: Experiment | None = None) -> Self:
+        """Read a state file. `experiment` is needed only if the policy or the social cost was Python's own."""
+        stored = state_file.read(Path(path))
+        planner = cls(state_file.tables(stored, experiment), tolerance=stored["tolerance"])
+        planner.ledger = state_file.ledger(stored, planner.ledger.state, Path(path))
+        return planner
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, path: PathLike, experiment: Experiment | None = None) -> Iterator[Self]:
+        """Load a planner for a `with` block that keeps other processes out, and save it unless the block fails."""
+        state_file.read(Path(path))
+        with state_file.lock(Path(path)):
+            planner = cls.load(path, experiment)
+            yield planner
+            state_file.write(Path(path), planner.experiment, planner.bounds.tolerance, planner.ledger)
+
+    def _vector(self, value: Any, name: str) -> np.ndarray:
+        vector, n = np.atleast_1d(reals(0, 1, ge=-1e100, le=1e100)(value, name)), self.experiment.game.n
+        if len(vector) != n:
+            raise InputError(f"{name} has {len(vector)} entries, but there are {n} actions")
+        return vector
+
+    def _told(self, state: State, t: int, x: Any, seen: Any) -> State:
+        """The state after some observations, each the mean of some rounds: `(observation, round, trial, n)`."""
+        policy, interior = self.experiment.policy, np.all(self.bounds.depth(x) > 0, (1, 3))
+        # This mean is exact where the rounds are all alike.
+        fields: Any = [*(rows[:, 0] + (rows - rows[:, :1]).mean(1) for rows in (x, seen)), interior, interior | True]
+        observations = Observation(*fields)._replace(rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None)
+        return steps.on_host(steps.tell, policy, self.task(t), state, observations)
+
+    def _closed(self, ledger: Ledger, entries: list[Entry]) -> Ledger:
+        """The ledger once its open request, which had these answers, is over."""
+        assert ledger.open is not None
+        if not ledger.open.learns:
+            return dataclasses.replace(ledger, open=None)
+        shape = (1, -1, ledger.open.trials, self.experiment.game.n)
+        x, seen = (
+            np.reshape([getattr(e, name) for e in entries], shape) for name in ("response", "observed_incentive")
+        )
+        state = self._told(ledger.state, entries[-1].round, x, seen)
+        return dataclasses.replace(ledger, state=state, told=ledger.told + 1, open=None)
+
+    def _learn_from(self, fitted: xr.Dataset) -> None:
+        policy, n = self.experiment.policy, self.experiment.game.n
+        require_fit(fitted)
+        if not isinstance(policy, Learning):
+            raise InputError(f"the policy {policy.label} keeps no estimate, so it can't start from a log")
+        if fitted.sizes["action"] != n or fitted.sizes["trial"] < policy.trials:
+            raise InputError(
+                f"the planner needs {n} actions and {policy.trials} trials in a round; the log has "
+                f"{fitted.sizes['action']} and {fitted.sizes['trial']}"
+            )
+        x, seen = (fitted[name].to_numpy()[:, : policy.trials] for name in ("response", "observed_incentive"))
+        if (self.bounds.depth(x) < 0).any():
+            raise InputError("the log has responses outside the planner's box; fit it with the same lower and upper")
+        seen = np.where(np.isnan(seen), seen[:, :1], seen)
+        state = self._told(self.ledger.state, 1, x[:, None], seen[:, None])
+        self.ledger = Ledger(state, prior=Prior(len(x), fitted["noise_variance"].values.tolist()))

@@ -1,0 +1,98 @@
+"""Both estimators on a whole log at once, by QR in Legendre features scaled to the data."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg, stats
+
+from raidjax.errors import InputError
+from raidjax.numerics.box import Box
+from raidjax.numerics.features import Legendre
+from raidjax.numerics.precision import float64, kernel
+
+_SINGULAR = 1e-11
+
+
+def _evaluate(features: Legendre, x: Any) -> Any:
+    return features(x.T).T
+
+
+def _expansion(features: Legendre) -> Any:
+    return features.to_monomials(jnp.eye(features.count))
+
+
+def design(features: Legendre, x: np.ndarray) -> np.ndarray:
+    """Φ at each row of x."""
+    with float64():
+        return np.asarray(kernel(_evaluate)(features, x))
+
+
+class Regression(NamedTuple):
+    """The solution of Σ (p̂ + Θ̂ξ)ζᵀ = 0, where the instrument ζ is ξ itself or the second trial's features."""
+
+    features: Legendre
+    coefficients: np.ndarray
+    """Θ̂ in those features."""
+    roots: np.ndarray
+    """For each row of Θ̂, a matrix R whose RᵀR is its covariance, robust to unequal noise (HC1)."""
+    residuals: np.ndarray
+    leverage: np.ndarray
+    condition: float
+    strength: float
+    """The least canonical correlation of the instruments with the features."""
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom."""
+        return len(self.residuals) - self.features.count
+
+    def combine(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Θ̂ times a matrix of weights, and the standard errors of that."""
+        return self.coefficients @ weights, np.linalg.norm(self.roots @ weights, axis=1)
+
+    def in_monomials(self) -> tuple[np.ndarray, np.ndarray]:
+        """Θ̂ as the paper writes it, and its standard errors."""
+        with float64():
+            return self.combine(np.asarray(kernel(_expansion)(self.features)))
+
+    def left_one_out(self) -> float:
+        """The root mean square error of each row's incentive, as the other rows predict it."""
+        return float(np.sqrt(np.mean((self.residuals / np.maximum(abs(1 - self.leverage), 1e-12)[:, None]) ** 2)))
+
+    def p_value(self, size: float) -> float:
+        """Of Wald's test that the terms of the highest degree are all zero. Prices of `size` set what is rounding."""
+        first = math.comb(self.features.box.n + self.features.degree - 1, self.features.box.n)
+        terms, chances = self.features.count - first, []
+        for row, root in zip(self.coefficients[:, first:], self.roots[:, :, first:], strict=True):
+            covariance = root.T @ root + (1e-10 * size) ** 2 * np.eye(terms)
+            chances.append(stats.f.sf(row @ np.linalg.lstsq(covariance, row)[0] / terms, terms, self.freedom))
+        return min(1.0, len(chances) * min(chances))  # Bonferroni's bound, over the coordinates
+
+
+def regress(incentives: np.ndarray, actions: np.ndarray, degree: int) -> Regression:
+    """Fit incentives `(row, n)` to actions `(row, trial, n)`. A second trial is the instrument of the first."""
+    rows, trials, n = actions.shape
+    features = Legendre(Box(actions[:, :2].min((0, 1)), actions[:, :2].max((0, 1)), (1,) * n), degree)
+    regressors = design(features, actions[:, 0])
+    basis, triangle = linalg.qr(regressors if trials == 1 else design(features, actions[:, 1]), mode="economic")
+    square = triangle if trials == 1 else basis.T @ regressors
+    condition = float(max(np.linalg.cond(square), np.linalg.cond(triangle)))
+    if not condition < 1 / _SINGULAR:
+        raise InputError(
+            f"the responses take too few distinct values, or move together too closely, to tell {features.count} "
+            "features apart; lower the degree, or vary the prices separately"
+        )
+    factors, coefficients, residuals = linalg.lu_factor(square), np.zeros((features.count, n)), incentives
+    for _ in range(2):  # the second pass recovers what rounding lost in the first
+        coefficients = coefficients - linalg.lu_solve(factors, basis.T @ residuals)
+        residuals = incentives + regressors @ coefficients
+    influence = linalg.lu_solve(factors, basis.T).T
+    scaled = residuals * math.sqrt(rows / (rows - features.count))
+    roots = np.array([np.linalg.qr(influence * column[:, None], "r") for column in scaled.T])
+    strength = 1.0
+    if trials > 1:
+        strength = float(linalg.svdvals(square @ np.linalg.inv(np.linalg.qr(regressors, "r")))[-1])
+    leverage = np.einsum("ij,ij->i", regressors, influence)
+    return Regression(features, coefficients.T, roots, residuals, leverage, condition, strength)

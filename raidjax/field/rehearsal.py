@@ -1,0 +1,58 @@
+"""Simulated agents for a live planner."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from raidjax.errors import InputError
+from raidjax.field import steps
+from raidjax.field.planner import Planner
+from raidjax.planner.policy import Policy
+from raidjax.simulation import diagnostics
+from raidjax.simulation.environment import Environment
+from raidjax.simulation.experiment import Experiment
+
+
+def _answer(environment: Environment, policy: Policy, seed: Any, incentive: Array, place: tuple[Any, ...]) -> Any:
+    """Every trial of a round: its responses and whether they converged, and the noise e with its variance."""
+    (t, told, telling), draws, n = place, steps.draws(policy, seed), len(incentive)
+    keys = [stream.key(told) for stream in draws.endogenous]
+    trials = environment.replay(incentive, [lax.select(telling, keys[0], draws.holding.key(t)), *keys[1:]])
+    seen, noise = environment.observe(incentive, trials, draws, told), environment.noise.measurement
+    variance = jnp.zeros(n) if noise is None else jnp.diag(noise.covariance(n))
+    return seen.response, seen.valid, seen.incentive - incentive[None], variance
+
+
+class SimulatedAgents:
+    """An experiment's game and noise, to try a `Planner` on before it meets real agents.
+
+    They answer with the random numbers of run 0 of `simulate`, at the planner's seed. Rounds that the
+    simulator does not observe one by one get normal measurement noise, about the simulator's mean.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._environment = diagnostics.prepare(experiment)
+
+    def answer(self, planner: Planner) -> tuple[np.ndarray, np.ndarray]:
+        """The response to what the planner asks for, and the incentive as observed: the arguments of `tell`."""
+        if planner.experiment.game.n != self._environment.game.n:
+            raise InputError("the planner and the agents have different numbers of actions")
+        incentive, ledger, seed = planner.ask(), planner.ledger, planner.experiment.run.seed
+        assert ledger.open is not None
+        done, trial = divmod(ledger.open.answers, ledger.open.trials)
+        began, changes = ledger.round - done, planner.experiment.goal.changes or ()
+        rounds = min([ledger.open.rounds, *(change.at - began for change in changes if change.at > began)])
+        place = ledger.round, ledger.told, ledger.open.learns and done == rounds - 1
+        x, valid, error, variance = steps.on_host(
+            _answer, self._environment, planner.experiment.policy, np.uint64(seed), incentive, place
+        )
+        if not valid[trial]:
+            raise InputError(
+                f"the game has no equilibrium that the solver can find under {diagnostics.show(incentive)}"
+            )
+        scatter = np.sqrt(variance) * np.random.default_rng([seed, began]).standard_normal((rounds, len(incentive)))
+        if not ledger.open.learns:
+            return x[trial], incentive + scatter[0]
+        return x[trial], incentive + error[trial] / np.sqrt(rounds) + (scatter[done] - scatter.mean(0))

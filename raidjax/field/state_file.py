@@ -1,0 +1,125 @@
+"""A live planner's state on disk: JSON, with a line for each trial of its history."""
+
+import json
+import math
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from raidjax.errors import InputError
+from raidjax.field.ledger import Entry, Ledger, Open, Prior
+from raidjax.files import claim, locked, write_text
+from raidjax.planner.policy import State
+from raidjax.sealed import damage, seal, unseal
+from raidjax.simulation import provenance
+from raidjax.simulation.batch.checkpoint import named_leaves
+from raidjax.simulation.experiment import Experiment
+from raidjax.text import decode, read_bytes
+
+FORMAT_VERSION = 1
+MAX_STATE_BYTES = 2**30
+
+_PATIENCE = 10
+_CURE = "restore it from a copy"
+
+
+def lock(path: Path) -> AbstractContextManager[None]:
+    """Keep other processes away from a state file."""
+    claim(path.parent, [path.name], overwrite=True)
+    path = path.resolve()
+    return locked(path.with_name(f".{path.name}.lock"), f"another process is using {path}", _PATIENCE)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no words for numbers that are not finite, so those are kept as text."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_strict, value))
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _spec(experiment: Experiment) -> dict[str, Any]:
+    spec = provenance.plain_tables(experiment)[0]
+    del spec["game"]["theta"], spec["noise"]
+    return dict(_strict(spec))
+
+
+def write(path: Path, experiment: Experiment, tolerance: np.ndarray, ledger: Ledger) -> None:
+    """Replace the file, whole or not at all."""
+    content = {
+        "spec": _spec(experiment),
+        "tolerance": tolerance.tolist(),
+        "round": ledger.round,
+        "told": ledger.told,
+        "asked": ledger.asked,
+        "open": ledger.open and ledger.open._asdict(),
+        "prior": ledger.prior and ledger.prior._asdict(),
+        "state": {name: _strict(leaf.tolist()) for name, leaf in named_leaves(ledger.state).items()},
+        "history": [entry._asdict() for entry in ledger.history],
+    }
+
+    def laid_out(key: str, value: Any) -> str:
+        if key == "history":
+            return "[" + ",".join(f"\n  {json.dumps(entry)}" for entry in value) + "\n ]"
+        if key in ("spec", "state"):
+            return (
+                "{" + ",".join(f"\n  {json.dumps(name)}: {json.dumps(item)}" for name, item in value.items()) + "\n }"
+            )
+        return json.dumps(value)
+
+    lines = (f' "{key}": {laid_out(key, value)}' for key, value in seal(content, FORMAT_VERSION).items())
+    write_text("{\n" + ",\n".join(lines) + "\n}\n", path.resolve())
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The content of a state file that is whole, and in a format that this version knows."""
+    return unseal(
+        decode(read_bytes(path, MAX_STATE_BYTES, "a planner's state"), str(path)), FORMAT_VERSION, path, _CURE
+    )
+
+
+def tables(stored: dict[str, Any], experiment: Experiment | None) -> dict[str, Any]:
+    """The stored spec, with whatever was Python's own taken from `experiment`."""
+    if "spec" not in stored:
+        raise InputError("this file is not a planner's state")
+    spec: dict[str, Any] = stored["spec"]
+    for name, table in spec.items():
+        for key in [key for key, value in table.items() if value == provenance.PYTHON]:
+            if experiment is None:
+                raise InputError(
+                    f"this planner's {name}.{key} is a Python object, which is not stored; pass experiment="
+                )
+            table[key] = getattr(experiment, name).to_table().get(key)
+    return spec
+
+
+def ledger(stored: dict[str, Any], blank: State, path: Path) -> Ledger:
+    """The stored ledger, whose state has the structure of `blank`."""
+    with damage(path, _CURE):
+        leaves = [
+            np.array(stored["state"][name], leaf.dtype).reshape(leaf.shape)
+            for name, leaf in named_leaves(blank).items()
+        ]
+        return Ledger(
+            state=jax.tree.unflatten(jax.tree.structure(blank), leaves),
+            round=stored["round"],
+            told=stored["told"],
+            open=stored["open"] and Open(**stored["open"]),
+            asked=stored["asked"],
+            prior=stored["prior"] and Prior(**stored["prior"]),
+            history=[Entry(**entry) for entry in stored["history"]],
+        )
+
+
+def require_earlier(path: Path, experiment: Experiment, later: Ledger) -> None:
+    """Raise `InputError` if the file holds anything but this campaign, as it is now or as it was."""
+    if not path.exists() or not path.stat().st_size:
+        return
+    stored, spec = read(path), _spec(experiment)
+    same = all(stored.get("spec", {}).get(name) == spec[name] for name in ("game", "policy", "run"))
+    if not same or stored["history"] != [entry._asdict() for entry in later.history[: len(stored["history"])]]:
+        raise InputError(f"{path} holds another campaign, or rounds that this planner lacks; pass overwrite=True")

@@ -1,0 +1,111 @@
+"""Where a live campaign stands."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from raidjax.field import steps
+from raidjax.field.ledger import Ledger
+from raidjax.field.log import Bounds
+from raidjax.numerics.features import exponents, monomial_names
+from raidjax.planner.goal import Task
+from raidjax.planner.learning import Learning
+from raidjax.planner.policy import Policy, State
+from raidjax.planner.raid import Thresholded
+from raidjax.simulation.experiment import Experiment
+
+
+@dataclasses.dataclass(frozen=True)
+class Status:
+    """What `Planner.status` returns. Whatever is not known yet, or has no meaning for the policy, is NaN."""
+
+    round: int
+    trial: int
+    phase: str
+    """`"probing"` or `"exploiting"`: that of the open request, or else of the next."""
+    waiting: bool
+    """Whether an incentive has been asked for and not answered."""
+    target: np.ndarray
+    incentive: np.ndarray
+    """The best guess at the incentive for the target."""
+    incentive_standard_error: np.ndarray
+    features: list[str]
+    theta: np.ndarray
+    standard_error: np.ndarray
+    """Of `theta`, with the noise estimated from the residuals. It says nothing of bias."""
+    information: float
+    threshold: float
+    """A(t), which the information must reach."""
+    probes: int
+    """Probing rounds so far."""
+    horizon: int
+    """`run.horizon`, or twice the present round once that has passed."""
+    probes_to_come: float
+    """The probes expected until then, if they go on adding information as they have."""
+
+
+def _beliefs(policy: Policy, task: Task, state: State) -> Any:
+    """The policy's report, and for unit noise the variances of a row of Θ̂ and of the incentive."""
+    if not isinstance(policy, Learning):
+        return policy.report(state, task), jnp.nan, jnp.nan
+    estimator = policy.estimator(task.box)
+    covariance, at_target = estimator.covariance(policy.learned(state)), estimator.features(task.target)
+    expansion = estimator.features.to_monomials(jnp.eye(len(covariance)))
+    return (
+        policy.report(state, task),
+        jnp.diag(expansion.T @ covariance @ expansion),
+        at_target @ covariance @ at_target,
+    )
+
+
+def _noise_variance(theta: np.ndarray, degree: int, ledger: Ledger, bounds: Bounds) -> np.ndarray:
+    """Pooled over the interior responses of the campaign, and the log that it started from."""
+    n, features = theta.shape
+    x, seen = (
+        np.reshape([getattr(e, name) for e in ledger.history], (-1, n)) for name in ("response", "observed_incentive")
+    )
+    inside = (bounds.depth(x) > 0).all(1)
+    fitted = sum(np.outer((x[inside] ** row).prod(1), theta[:, j]) for j, row in enumerate(exponents(n, degree)))
+    squares, freedom = ((seen[inside] + fitted) ** 2).sum(0), inside.sum() - features
+    if ledger.prior:
+        squares = squares + np.array(ledger.prior.noise_variance) * max(ledger.prior.rows - features, 0)
+        freedom += ledger.prior.rows
+    return squares / freedom if freedom > 0 else np.full(n, np.nan)
+
+
+def status(experiment: Experiment, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
+    """Describe a ledger."""
+    policy, t, names = experiment.policy, ledger.round, monomial_names(experiment.game.n, experiment.policy.degree)
+    report, variances, at_target = steps.on_host(_beliefs, policy, task, ledger.state)
+    theta, information = report.theta + np.zeros((experiment.game.n, len(names))), float(report.information)
+    noise = _noise_variance(theta, policy.degree, ledger, bounds)
+    seed = np.uint64(experiment.run.seed)
+    request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
+
+    probes = sum(entry.probing and entry.trial == policy.trials for entry in ledger.history)
+    horizon = experiment.run.horizon if experiment.run.horizon >= t else 2 * t
+    threshold = to_come = math.nan
+    if isinstance(policy, Thresholded):
+        threshold, samples = policy.threshold(t), probes + (ledger.prior.rows if ledger.prior else 0)
+        if information > 0 and samples > len(names):
+            to_come = min(max(samples * (policy.threshold(horizon) / information - 1), 0), horizon - t + 1)
+    return Status(
+        round=t,
+        trial=ledger.open.answers % ledger.open.trials + 1 if ledger.open else 1,
+        phase="probing" if request.probing else "exploiting",
+        waiting=ledger.asked,
+        target=np.array(task.target),
+        incentive=np.array(report.incentive),
+        incentive_standard_error=np.sqrt(noise * at_target),
+        features=names,
+        theta=theta,
+        standard_error=np.sqrt(noise[:, None] * variances) + 0 * theta,
+        information=information,
+        threshold=threshold,
+        probes=probes,
+        horizon=horizon,
+        probes_to_come=float(np.round(to_come)),
+    )

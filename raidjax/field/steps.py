@@ -1,0 +1,40 @@
+"""A policy's steps as compiled functions, for a planner that takes them one at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.random import run_keys
+from raidjax.planner.goal import Task
+from raidjax.planner.policy import Observation, Policy, Request, State
+from raidjax.simulation.environment import Draws
+
+
+def on_host(step: Callable[..., Any], *arguments: Any) -> Any:
+    """Take a step in float64, and return NumPy's arrays."""
+    with float64():
+        return jax.device_get(kernel(step)(*arguments))
+
+
+def draws(policy: Policy, seed: Any) -> Draws:
+    """The random streams of run 0 of `simulate`."""
+    return Draws.of(run_keys(seed, jnp.zeros(1))[0], policy.trials)
+
+
+def init(policy: Policy, task: Task) -> State:
+    """The state before round 1."""
+    return policy.init(task)
+
+
+def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: Any) -> tuple[State, Request]:
+    """The request of round `t`, after so many observations."""
+    return policy.request(state, t, draws(policy, seed).policy.key(told), task)
+
+
+def tell(policy: Policy, task: Task, state: State, observations: Observation) -> State:
+    """Take in observations, which are stacked along a first axis."""
+    return lax.scan(lambda state, seen: (policy.tell(state, seen, task), None), state, observations)[0]

@@ -1,0 +1,175 @@
+"""Finding named columns in a CSV file, a workbook or a DataFrame."""
+
+import csv
+import difflib
+import io
+import itertools
+import os
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from raidjax.errors import InputError
+from raidjax.text import decode, read_bytes
+
+MAX_LOG_BYTES = 2**30
+
+_HEADER_ROWS = 200
+_DELIMITERS = ",;\t|"
+_SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\W*", re.IGNORECASE)
+
+Row = tuple[int, Sequence[Any]]
+"""A row's number in its file, and its cells."""
+
+
+class Table(NamedTuple):
+    """The cells of the columns that were asked for."""
+
+    source: str
+    columns: dict[str, Any]
+    rows: Any
+    """What the source calls each row."""
+    notes: int = 0
+    """Rows below the header that hold no observation: comments, totals and repeated headers."""
+    european: bool = False
+    """Whether semicolons part the cells, as they do where a comma is the decimal mark."""
+
+    def place(self, column: str, index: int) -> str:
+        """Name a cell."""
+        return f"{self.source}, row {self.rows[index]}, column {column}"
+
+
+def read_table(source: Any, names: Sequence[str]) -> Table:
+    """The named columns of a path, a DataFrame or a dictionary of columns. Spaces and letter case don't matter."""
+    if not isinstance(source, str | os.PathLike):
+        return _from_frame(source, names)
+    data, name = read_bytes(source, MAX_LOG_BYTES, "a log"), str(source)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or a locked Excel file; save it as .xlsx or .csv")
+    if data.startswith(b"PK\x03\x04"):
+        return _from_rows(name, _sheets(data, name), names)
+    text = decode(data, name)
+    return _from_rows(name, {mark: _csv_rows(text, mark, name) for mark in _DELIMITERS}, names)
+
+
+def _key(name: Any) -> str:
+    return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", str(name))).strip("#'\"").casefold()
+
+
+def _positions(header: Sequence[Any], names: Sequence[str], source: str) -> list[int]:
+    """Where each name is. An exact match wins over one that differs in case."""
+    positions = []
+    for name in names:
+        found = [i for i, cell in enumerate(header) if str(cell).strip() == name]
+        found = found or [i for i, cell in enumerate(header) if _key(cell) == _key(name)]
+        if len(found) > 1:
+            raise InputError(f"{source} has {len(found)} columns called {name}")
+        if not found:
+            known = [str(cell).strip()[:40] for cell in header if _filled(cell)]
+            near = difflib.get_close_matches(name, known, 1)
+            hint = f"did you mean {near[0]}?" if near else f"its columns are {', '.join(known[:20]) or 'none'}"
+            raise InputError(f"{source} has no column {name}; {hint}")
+        positions += found
+    if len(set(positions)) < len(positions):
+        raise InputError(f"one column is named twice among {', '.join(names)}")
+    return positions
+
+
+def _filled(cell: Any) -> bool:
+    return cell is not None and bool(str(cell).strip())
+
+
+def _from_frame(source: Any, names: Sequence[str]) -> Table:
+    import pandas as pd
+
+    try:
+        frame = pd.DataFrame(source)
+    except (ValueError, TypeError):
+        raise InputError(f"a log is a path or a DataFrame; got {type(source).__name__}") from None
+    columns = [frame.iloc[:, i].to_numpy() for i in _positions(list(frame.columns), names, "the log")]
+    return Table("the log", dict(zip(names, columns, strict=True)), frame.index)
+
+
+def _csv_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
+    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader, ended = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    try:
+        for cells in reader:
+            if reader.line_num > ended + 1 and "".join(cells).count(delimiter) > 2 * len(cells) and text.count('"') % 2:
+                raise csv.Error("a quotation mark is never closed")
+            yield ended + 1, cells
+            ended = reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{name}, row {ended + 1}: {error}") from None
+
+
+def _sheets(data: bytes, name: str) -> dict[str, Iterator[Row]]:
+    import openpyxl
+
+    try:
+        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_LOG_BYTES:
+            raise ValueError(f"it unpacks to more than {MAX_LOG_BYTES >> 20:,} MiB")
+        with warnings.catch_warnings(action="ignore"):  # about styles and other things that hold no data
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for sheet in book:
+                sheet.reset_dimensions()
+            return {f"sheet {sheet.title}": enumerate(list(sheet.values), 1) for sheet in book}
+    except Exception as error:  # a damaged file can fail in any layer of the reader
+        raise InputError(f"{name} can't be read as an .xlsx workbook ({str(error)[:100]})") from None
+
+
+def _header(rows: Iterator[Row], wanted: set[str]) -> tuple[tuple[int, int], Sequence[Any]]:
+    """Read up to the first row that has every name. Returns the likeliest header met, after its score."""
+    best: tuple[tuple[int, int], Sequence[Any]] = (0, 0), []
+    try:
+        for _, cells in itertools.islice(rows, _HEADER_ROWS):
+            if (score := (len(wanted & set(map(_key, cells))), sum(map(_filled, cells)))) > best[0]:
+                best = score, cells
+            if score[0] == len(wanted):
+                break
+    except InputError:  # with the wrong delimiter, quotation marks fall anywhere
+        pass
+    return best
+
+
+def _from_rows(source: str, readings: dict[str, Iterator[Row]], names: Sequence[str]) -> Table:
+    """The table under the header, in whichever of the `readings` of a file has one."""
+    wanted = set(map(_key, names))
+    headers = {reading: _header(rows, wanted) for reading, rows in readings.items()}
+    sheets = [reading for reading, ((found, _), _) in headers.items() if found == len(wanted) and len(reading) > 1]
+    if len(sheets) > 1:
+        raise InputError(f"{source} has these columns in {' and in '.join(sheets)}; keep one, or save it as .csv")
+    reading = max(headers, key=lambda reading: headers[reading][0])
+    return _gather(source, readings[reading], headers[reading][1], names)._replace(european=reading == ";")
+
+
+def _gather(source: str, rows: Iterable[Row], header: Sequence[Any], names: Sequence[str]) -> Table:
+    positions, width = _positions(header, names, source), len(header)
+    columns: list[list[Any]] = [[] for _ in names]
+    numbers, notes, named = [], 0, max(i for i, cell in enumerate(header) if _filled(cell)) + 1
+    for number, cells in rows:
+        first = cells[0] if cells else None
+        if not (isinstance(first, str) and first[-1:].isdigit() and first[0] != "#" and first != header[0]):
+            filled = [cell for cell in cells if _filled(cell)]
+            if not filled:
+                continue
+            comment = str(filled[0]).startswith("# ") or (len(filled) == 1 and str(filled[0]).count(" ") > 1)
+            if comment or _SUMMARY.fullmatch(str(filled[0])) or list(cells) == list(header):
+                notes += 1
+                continue
+        if len(cells) != width or named < width:
+            if isinstance(cells, list) and any(map(_filled, cells[named:])):
+                raise InputError(
+                    f"{source}, row {number} has more cells than the header's {named}. If its numbers have decimal "
+                    "commas, put them in quotes or part the cells with semicolons"
+                )
+            cells = [*cells, *[""] * (width - len(cells))]
+        numbers.append(number)
+        for column, position in zip(columns, positions, strict=True):
+            column.append(cells[position])
+    return Table(source, dict(zip(names, columns, strict=True)), np.array(numbers), notes)

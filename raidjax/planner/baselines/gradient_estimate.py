@@ -1,0 +1,54 @@
+"""Our adaptation of the online estimator of Ratliff and Fiez, "Adaptive Incentive Design" (2021)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from raidjax.numerics.box import Box
+from raidjax.numerics.linalg import outer
+from raidjax.numerics.settings import reals, setting
+from raidjax.planner.estimator import Estimator
+from raidjax.planner.goal import Task
+from raidjax.planner.learning import Learning
+from raidjax.planner.policy import Request, State
+
+
+class GradientState(NamedTuple):
+    theta: Float[Array, "n D *lanes"]
+    information: Float[Array, "*lanes"]  # NaN: it keeps no measure of that
+
+
+class NormalisedGradient(Estimator):
+    """θᵢ ← θᵢ + η ξ(-p̂ᵢ - ξᵀθᵢ), with η = `step`/(1 + ‖ξ‖²), where the response is interior."""
+
+    step: Float[Array, ""]
+
+    def init(self) -> GradientState:
+        return GradientState(self.initial, jnp.full((), jnp.nan, self.initial.dtype))
+
+    def update(self, state: GradientState, sample: tuple[Array, Array]) -> GradientState:
+        xi, incentive = sample
+        miss = incentive + (state.theta * xi[None]).sum(1)
+        return state._replace(theta=state.theta - outer(miss, xi * self.step / (1 + (xi**2).sum(0, keepdims=True))))
+
+
+class GradientEstimate(Learning):
+    """Posts -Θ̂Φ(x†) and never probes, with one gradient step on Θ̂ for each round.
+
+    It observes every round's response and noisy incentive.
+    """
+
+    kind = "gradient-estimate"
+
+    step: Array = setting(reals(gt=0, lt=2), 0.5)
+
+    def estimator(self, box: Box) -> NormalisedGradient:
+        return NormalisedGradient(*self.basis(box), jnp.asarray(self.step))
+
+    def ask(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:
+        return state, Request(self.exploit(state.theta, task), learns=True)
+
+    def candidates(self, horizon: int) -> dict[str, list[Any]]:
+        return {"step": [0.01, 0.03, 0.1, 0.25, 0.5, 1]}

@@ -1,0 +1,59 @@
+"""Our adaptation of the social-gradient method of Vasileiou, Zhang and Zhang (2026)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from raidjax.numerics.box import Box
+from raidjax.numerics.settings import reals, setting
+from raidjax.planner.goal import Task
+from raidjax.planner.policy import Observation, Policy, Report, Request
+
+
+class SocialGradientState(NamedTuple):
+    incentive: Float[Array, " n"]
+    steps: Float[Array, ""]
+
+
+class SocialGradient(Policy):  # type: ignore[misc]
+    """p ← p + β_t ∇ₓΨ(x), with β_t = `step_size`·t^-`step_decay`. It has no model, and learns nothing of Θ*.
+
+    It observes every round's response. It remembers its own incentive, so measurement noise never reaches it.
+
+    Attributes:
+        step_size: β₁.
+        step_decay: Zero for a constant step. Endogenous noise calls for a shrinking one.
+        initial_incentive: The first price: a number, or one for each coordinate.
+    """
+
+    kind = "social-gradient"
+    degree: ClassVar[int] = 1  # type: ignore[misc]
+
+    step_size: Array = setting(reals(gt=0), 1.0)
+    step_decay: Array = setting(reals(ge=0, le=1), 0.0)
+    initial_incentive: Array = setting(reals(0, 1), 0.0)
+
+    def init(self, task: Task) -> SocialGradientState:
+        zero = jnp.zeros_like(task.target)
+        return SocialGradientState(self.limit(zero + self.initial_incentive), zero[0])
+
+    def ask(self, state: SocialGradientState, t: Array, key: Array, task: Task) -> tuple[SocialGradientState, Request]:
+        return state, Request(state.incentive, learns=True)
+
+    def tell(self, state: SocialGradientState, observation: Observation, task: Task) -> SocialGradientState:
+        x, steps = observation.response[0], state.steps + 1
+        slope = jax.grad(task.social_cost)(x, task.payments(x, state.incentive))
+        moved = self.limit(state.incentive + self.step_size * steps**-self.step_decay * slope)
+        return SocialGradientState(jnp.where(observation.valid[0], moved, state.incentive), steps)
+
+    def report(self, state: SocialGradientState, task: Task, eigenvalue: bool = False) -> Report:
+        return Report(state.incentive)
+
+    def check(self, box: Box) -> None:
+        self.check_shapes(initial_incentive=[(box.n,)])
+
+    def candidates(self, horizon: int) -> dict[str, list[Any]]:
+        return {"step_size": [0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30], "step_decay": [0, 0.6]}

@@ -1,0 +1,67 @@
+"""Policies that keep an estimate of the type matrix."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from raidjax.numerics.box import Box
+from raidjax.numerics.features import FEATURES, MAX_DEGREE, Features, count_features, evaluate
+from raidjax.numerics.settings import one_of, reals, setting, wholes
+from raidjax.planner.estimator import Estimator
+from raidjax.planner.goal import Task
+from raidjax.planner.policy import Observation, Policy, Report, State
+
+
+class Learning(Policy):
+    """A policy built on an estimator, whose state is its own. A subclass says which one, and what to `ask`.
+
+    Attributes:
+        degree: The highest total degree d of the features.
+        features: `"monomial"`, as in the paper, or `"legendre"`, for games in real units.
+        initial_estimate: Θ̂ before any observation, in monomials whatever the features. Zero by default.
+    """
+
+    degree: int = setting(wholes(1, MAX_DEGREE), 2, static=True)
+    features: str = setting(one_of(FEATURES), "monomial", static=True)
+    initial_estimate: Array | None = setting(reals(0, 2), None)
+
+    @abc.abstractmethod
+    def estimator(self, box: Box) -> Estimator:
+        """How it learns."""
+
+    def basis(self, box: Box) -> tuple[Features, Float[Array, "n D"]]:
+        """The features, and the initial estimate in them: the first two arguments of any estimator."""
+        features = FEATURES[self.features](box, self.degree)
+        initial = jnp.zeros((box.n, features.count), box.lower.dtype)
+        if self.initial_estimate is not None:
+            initial = features.from_monomials(initial + self.initial_estimate)
+        return features, initial
+
+    def exploit(self, theta: Float[Array, "n D *lanes"], task: Task) -> Float[Array, "n *lanes"]:
+        """-Θ̂Φ(x†): the optimal incentive, were the estimate right."""
+        return -evaluate(theta, FEATURES[self.features](task.box, self.degree)(task.target))
+
+    def learned(self, state: State) -> State:
+        """The estimator's part of the state."""
+        return state
+
+    def init(self, task: Task) -> State:
+        return self.estimator(task.box).init()
+
+    def tell(self, state: State, observation: Observation, task: Task) -> State:
+        estimator = self.estimator(task.box)
+        return estimator.update(state, estimator.sample(observation))
+
+    def accepts(self, observation: Observation, task: Task) -> Array:
+        return self.estimator(task.box).accepts(observation)
+
+    def report(self, state: State, task: Task, eigenvalue: bool = False) -> Report:
+        estimator, state = self.estimator(task.box), self.learned(state)
+        theta = estimator.estimate(state)
+        least = estimator.min_eigenvalue(state) if eigenvalue else jnp.nan
+        return Report(self.exploit(theta, task), estimator.features.to_monomials(theta), state.information, least)
+
+    def check(self, box: Box) -> None:
+        self.check_shapes(initial_estimate=[(box.n, count_features(box.n, self.degree, "policy.degree"))])

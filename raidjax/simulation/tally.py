@@ -1,0 +1,20 @@
+"""What the engines add up along a run."""
+
+from typing import Any, NamedTuple
+
+
+class Tally(NamedTuple):
+    """Sums over rounds. Counts are floats too, and exact up to 2⁵³."""
+
+    regret: Any = 0.0
+    cost_gap: Any = 0.0
+    regret_variance: Any = 0.0
+    """The variance of the error in `regret`, where an engine samples rounds."""
+    cost_gap_variance: Any = 0.0
+    informative_probes: Any = 0.0
+    boundary_contacts: Any = 0.0
+    solver_failures: Any = 0.0
+
+    def plus(self, *others: "Tally") -> "Tally":
+        """The sum of tallies."""
+        return Tally(*(sum(terms[1:], terms[0]) for terms in zip(self, *others, strict=True)))
