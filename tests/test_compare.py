@@ -43,7 +43,7 @@ def test_bad_policies(policies, message):
 
 def test_the_river_basin_calls_for_the_published_taxes():
     environment, published = prepare(rx.load("river-basin")), PUBLISHED["river_basin_taxed"]
-    assert_allclose(environment.task.target, published["published"], atol=published["published_atol"])
+    assert_allclose(environment.task.target, published["equilibrium"], atol=published["accuracy"])
     assert_allclose(environment.optimal_incentive, published["incentive"], atol=1e-5)
 
 

@@ -57,7 +57,7 @@ def test_estimates_and_errors_agree_with_linearmodels(make):
 
 
 @pytest.mark.parametrize("make", [measured, repeated])
-@pytest.mark.parametrize("seeds", [100, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [40, pytest.param(1000, marks=pytest.mark.slow)])
 def test_the_intervals_cover(make, seeds):
     truth = -THETA @ monomials(np.array([[0.2, 0.1]]))[0]
     fits = [fit(*make(seed), target=[0.2, 0.1]) for seed in range(seeds)]

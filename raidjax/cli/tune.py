@@ -28,10 +28,8 @@ def tune(
     json: options.Json = False,
 ) -> None:
     """Tune a policy's settings, for the spec's game or over its [family]."""
-    import tomli_w
-
     from raidjax.analysis.tuning.tune import tune as tune_settings
-    from raidjax.simulation.provenance import to_toml
+    from raidjax.simulation.provenance import compact_toml, to_toml
 
     with output.reporting() as warnings:
         experiment, family, _ = options.study(spec, runs, horizon, seed, changes)
@@ -66,6 +64,6 @@ def tune(
         else:
             print(
                 "\n"
-                + tomli_w.dumps({"policy": {path.partition(".")[2]: value for path, value in tuning.settings.items()}})
+                + compact_toml({"policy": {path.partition(".")[2]: value for path, value in tuning.settings.items()}})
             )
     raise typer.Exit(0 if tuning.meets_ceiling else output.FAILED)

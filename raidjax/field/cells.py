@@ -12,6 +12,7 @@ import numpy as np
 from raidjax.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>", "-", "--", "—", ".", "?", "\\n"}
+_BLANKS = dict.fromkeys([*_MISSING, *map(str.upper, _MISSING)], "nan")
 _TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’", "--   '", "$€£¥\u200b")
 _FORMS = {
     mark: re.compile(rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)(\{mark}\d*)?([eE][+-]?\d+)?", re.A)
@@ -33,9 +34,8 @@ def to_numbers(
     """
     if decimal not in (None, *_FORMS):
         raise InputError(f'decimal must be "." or ","; got {decimal!r}')
-    if decimal == "." or not (decimal or european):
-        with contextlib.suppress(ValueError, TypeError, OverflowError):
-            return {name: _plain(cells) for name, cells in columns.items()}
+    with contextlib.suppress(ValueError, TypeError, OverflowError):
+        return _plain(columns, decimal, european)
     texts = {name: [_tidy(cell) for cell in cells] for name, cells in columns.items()}
     mark = decimal or _decimal_mark(texts, place, european)
     return {
@@ -44,15 +44,20 @@ def to_numbers(
     }
 
 
-def _plain(cells: Sequence[Any]) -> np.ndarray:
-    """The quick way, for a column of clean numbers."""
-    if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu":
-        values = cells.astype(float)
-    elif "_" in "".join(cells):
+def _plain(columns: Mapping[str, Any], decimal: str | None, european: bool) -> dict[str, np.ndarray]:
+    """The quick way, for clean numbers with one decimal mark that is not in doubt. Anything else raises."""
+    texts = {name: "\0".join(cells) for name, cells in columns.items() if isinstance(cells, list)}
+    marks = "".join(mark for mark in ".,_" if any(mark in text for text in texts.values()))
+    settled = marks in ("", decimal) or (marks == "." and not european and not decimal)
+    if marks in _FORMS and not decimal:  # a thousands mark has just three digits after it
+        settled = settled or any(re.search(rf"\{marks}(?!\d{{3}}\b)", text) for text in texts.values())
+    if not settled:
         raise ValueError
-    else:
-        values = np.fromiter((float(cell or "nan") for cell in cells), float, len(cells))
-    if np.isinf(values).any():
+    values = {name: np.asarray(cells, float) for name, cells in columns.items() if name not in texts}
+    for name, text in texts.items():
+        cells = text.replace(",", ".").split("\0")
+        values[name] = np.fromiter(map(float, map(_BLANKS.get, cells, cells)), float)
+    if any(np.isinf(column).any() or len(column) != len(columns[name]) for name, column in values.items()):
         raise ValueError
     return values
 

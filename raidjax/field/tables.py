@@ -91,7 +91,8 @@ def _from_frame(source: Any, names: Sequence[str]) -> Table:
         frame = pd.DataFrame(source)
     except (ValueError, TypeError):
         raise InputError(f"a log is a path or a DataFrame; got {type(source).__name__}") from None
-    columns = [frame.iloc[:, i].to_numpy() for i in _positions(list(frame.columns), names, "the log")]
+    chosen = (frame.iloc[:, i] for i in _positions(list(frame.columns), names, "the log"))
+    columns = [each.to_numpy(float, na_value=np.nan) if each.dtype.kind in "fiu" else each.tolist() for each in chosen]
     return Table("the log", dict(zip(names, columns, strict=True)), frame.index)
 
 
@@ -100,12 +101,18 @@ def _csv_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
     reader, ended = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
         for cells in reader:
-            if reader.line_num > ended + 1 and "".join(cells).count(delimiter) > 2 * len(cells) and text.count('"') % 2:
+            if reader.line_num > ended + 1 and _swallows_rows(cells, delimiter):
                 raise csv.Error("a quotation mark is never closed")
             yield ended + 1, cells
             ended = reader.line_num
     except csv.Error as error:
         raise InputError(f"{name}, row {ended + 1}: {error}") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines holds what look like whole rows."""
+    later = (line for cell in cells for line in cell.split("\n")[1:])
+    return any(line.count(delimiter) >= max(len(cells) - 1, 1) and re.search(r"\d", line) for line in later)
 
 
 def _sheets(data: bytes, name: str) -> dict[str, Iterator[Row]]:

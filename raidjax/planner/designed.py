@@ -23,7 +23,6 @@ from raidjax.planner.repeated_sampling import RepeatedSampling, check_margin, de
 
 _LEAD = 0.1
 """A probe may be held for this share of the rounds so far, so the threshold is read that far ahead."""
-_WIDENING = 1.1
 _REACH = (0.3, 0.9)
 _MISSES = 0.1
 """The share of designed probes that may miss the informative region without the design drawing in."""
@@ -74,7 +73,7 @@ class RaidDesigned(WithLeastSquares, Thresholded):
     Attributes:
         margin: As for `RaidRepeated`.
         caution: Random probes have this share of the spread of `probe_variance`. They start about
-            `probe_mean`, widen while they miss, and follow the informative response nearest to the target.
+            `probe_mean`, move until one is informative, and then follow the response nearest to the target.
         random_share: The chance that a probe is a random one, which does not depend on the estimate.
         patience: How many times slower than the quickest design it may learn, to save regret. By default
             30,000 where it can hold a probe, and 30 where each round of one is a new experiment.
@@ -146,8 +145,9 @@ class RaidDesigned(WithLeastSquares, Thresholded):
         point = (left > 0).argmax()
         staging &= left[point] > 0
 
-        width = jnp.minimum(self.caution * _WIDENING ** jnp.where(bearings.hits > 0, 0, bearings.misses), 1)
-        probe = jnp.where(staging, stage.incentives[point], bearings.anchor + width * self.scatter(scatter, task))
+        probe = jnp.where(
+            staging, stage.incentives[point], bearings.anchor + self.caution * self.scatter(scatter, task)
+        )
         incentive = jnp.where(probing, probe, self.exploit(learned.theta, task))
         hold = jnp.where(staging, left[point], jnp.where(probing, 1, hold))
         state = DesignedState(learned, bearings, stage, progress, staging)
@@ -161,12 +161,16 @@ class RaidDesigned(WithLeastSquares, Thresholded):
 
         nearer = hit & ((old.hits == 0) | (distance(x) < distance(old.nearest)))
         slot = hit & (jnp.arange(len(old.responses)) == old.hits % len(old.responses))
+        # Until there is a hit, an action that is too high says that its price is too low.
+        box, spread = self.informative_box(task.box), jnp.linalg.norm(self.probe_moments(len(x))[1], axis=1)
+        side = (x >= box.upper).astype(x.dtype) - (x <= box.lower).astype(x.dtype)
+        drift = jnp.where((old.hits == 0) & observation.valid[-1], self.caution * spread * side, 0)
         bearings = Bearings(
             hits=old.hits + hit,
             misses=jnp.where(hit, 0, old.misses + 1),
             responses=jnp.where(slot[:, None], x[None], old.responses),
             nearest=jnp.where(nearer, x, old.nearest),
-            anchor=jnp.where(nearer, observation.incentive[-1], old.anchor),
+            anchor=jnp.where(nearer, observation.incentive[-1], self.limit(old.anchor + drift)),
         )
         rounds = jnp.where(state.staging, 1 if observation.rounds is None else observation.rounds, 0)
         spent, missed, reach = state.progress

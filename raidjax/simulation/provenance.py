@@ -1,5 +1,6 @@
 """What a result says about where it came from."""
 
+import re
 from importlib.metadata import version
 from typing import Any
 
@@ -39,7 +40,13 @@ def plain_tables(experiment: Experiment) -> tuple[dict[str, Any], bool]:
 def to_toml(experiment: Experiment) -> str | None:
     """A spec file for `experiment`, or None if it holds Python functions."""
     tables, complete = plain_tables(experiment)
-    return tomli_w.dumps(tables) if complete else None
+    return compact_toml(tables) if complete else None
+
+
+def compact_toml(tables: dict[str, Any]) -> str:
+    """TOML with each list of numbers on one line."""
+    numbers = r"\[\n((?: +[-+.\w]+,\n)+) *\]"
+    return re.sub(numbers, lambda found: f"[{' '.join(found[1].split())[:-1]}]", tomli_w.dumps(tables))
 
 
 def _behaviour(environment: Environment) -> list[jax.Array]:
