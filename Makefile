@@ -3,7 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench studies
+# Versions to insist on, such as PINS=jax==0.10.2.
+PINS ?=
+
+.PHONY: demo test test-slow lint docs bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/raidjax run cubic --out results/demo-$$(date +%Y%m%d-%H%M%S)
@@ -20,6 +23,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+	$(BIN)/pytest -n auto --maxprocesses 4 -m docs tests/test_docs.py
+
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 
@@ -31,5 +38,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.$(if $(filter-out core,$*),[$*])'
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.$(if $(filter-out core,$*),[$*])' $(PINS)
 	@touch $@

@@ -8,7 +8,7 @@ import raidjax as rx
 from benchmarks.measure import machine
 
 TIMINGS = ["speed", "stages", "scale", "precision", "spreading"]
-STUDIES = ["rates", "relaxation"]
+STUDIES = ["rates", "relaxation", "policies"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"{TIMINGS} (the default), {STUDIES}, or studies")

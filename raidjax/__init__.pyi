@@ -1,3 +1,4 @@
+from . import extend as extend
 from .analysis.compare import compare as compare
 from .analysis.comparison_plot import plot_comparison as plot_comparison
 from .analysis.contract import check_policy as check_policy
@@ -26,7 +27,6 @@ from .games.nash import Equilibrium as Equilibrium
 from .games.nash import solve_nash as solve_nash
 from .planner.designed import RaidDesigned as RaidDesigned
 from .planner.goal import Goal as Goal
-from .planner.policy import Policy as Policy
 from .planner.raid import AlwaysProbe as AlwaysProbe
 from .planner.raid import Raid as Raid
 from .planner.raid import RaidRepeated as RaidRepeated

@@ -11,10 +11,15 @@ from typer.testing import CliRunner
 
 import raidjax as rx
 from raidjax.cli.main import app
+from raidjax.extend import Policy
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = {game["name"]: game for game in json.loads((ROOT / "tests/data/published_games.json").read_text())}
 UNIFORM_SHOCKS = {"noise.endogenous": {"kind": "uniform", "bound": 1}}
+# One agent, with p + 0.5 + 4x = 0. It is the game of `check_policy`, so the two share their compilations.
+LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
+MOVES = {"goal.changes": [{"at": 301, "target": 0.8}, {"at": 120, "target": -0.5}]}
+BUILT_IN = [kind for kind, member in Policy.kinds.items() if member.__module__.startswith("raidjax.")]
 
 
 def raidjax(*arguments):

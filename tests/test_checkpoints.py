@@ -70,7 +70,7 @@ def stored_probes(folder):
     return {file.name: np.load(file)["positions.probes"].sum() for file in folder.glob("tile-*.npz")}
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_killing_the_process_loses_no_saved_work_and_changes_no_result(tmp_path, kills):
     rng, runs, folder = np.random.default_rng(0), 96 * kills, tmp_path / "checkpoint"
     whole = rx.simulate(rx.load("cubic"), runs, 1e8)

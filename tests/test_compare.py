@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 import raidjax as rx
 from raidjax.simulation.diagnostics import prepare
 from raidjax.simulation.provenance import to_toml
-from tests.support import PUBLISHED, assert_same_study, quiet, raidjax
-from tests.test_policies import LINE
+from tests.support import LINE, PUBLISHED, assert_same_study, quiet, raidjax
 
 
 def test_each_policy_is_its_own_study_with_its_best_settings():

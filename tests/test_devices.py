@@ -17,10 +17,16 @@ from raidjax.simulation.batch.plan import Machine, Plan
 from raidjax.simulation.records import Study, pad_times
 
 
-@pytest.mark.parametrize("preset", ["cubic", "cubic-endogenous"])
-@pytest.mark.parametrize("engine", ["skipping", "stepwise"])
-def test_the_engines_lower_for_cuda_with_no_callback(x64, monkeypatch, preset, engine):
-    experiment = rx.load(preset)
+@pytest.mark.parametrize(
+    ("preset", "kind", "engine"),
+    [
+        *(("cubic", "raid", engine) for engine in ("skipping", "stepwise")),
+        *(("cubic-endogenous", "raid-repeated", engine) for engine in ("skipping", "stepwise")),
+        ("cubic", "raid-designed", "skipping"),
+    ],
+)
+def test_the_engines_lower_for_cuda_with_no_callback(x64, monkeypatch, preset, kind, engine):
+    experiment = rx.load(preset, {"policy.kind": kind})
     study = Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
     plan = Plan.of(study, engine, 1000, Machine("gpu", 1))
     assert plan.width > 256

@@ -51,7 +51,11 @@ def both(experiment, runs, horizon):
 
 @pytest.mark.parametrize(
     ("preset", "changes"),
-    [("cubic", {}), ("oscillator", {"policy.gamma": 0.6, "policy.threshold_scale": 1e-4}), ("cubic", ROTATING)],
+    [
+        ("cubic", {}),
+        pytest.param("oscillator", {"policy.gamma": 0.6, "policy.threshold_scale": 1e-4}, marks=pytest.mark.slow),
+        ("cubic", ROTATING),
+    ],
 )
 def test_the_engines_agree(preset, changes):
     skipping, stepwise = both(rx.load(preset, changes), 4, 5000)

@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
 from raidjax.field import state_file
-from tests.support import quiet, raidjax
+from tests.support import BUILT_IN, LINE, MOVES, quiet, raidjax
 from tests.test_fit import fit, measured
-from tests.test_policies import BUILT_IN, LINE, MOVES
 
 NOISY = {"noise.endogenous": {"kind": "uniform", "bound": 0.2}, **MOVES}
 LEARNING = {"degree": 1, "threshold_scale": 0.02}

@@ -7,12 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
 from raidjax.extend import Policy, Report, Request
-from tests.support import assert_mean, assert_same_study, quiet
-
-# One agent, with p + 0.5 + 4x = 0. It is the game of `check_policy`, so the two share their compilations.
-LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
-MOVES = {"goal.changes": [{"at": 301, "target": 0.8}, {"at": 120, "target": -0.5}]}
-BUILT_IN = [kind for kind, member in Policy.kinds.items() if member.__module__.startswith("raidjax.")]
+from tests.support import BUILT_IN, LINE, MOVES, assert_mean, assert_same_study, quiet
 
 
 def traced(policy, changes=None):
@@ -105,7 +100,7 @@ def test_explore_then_commit_commits():
 
 
 def test_dither_shrinks_as_stated():
-    incentives, _ = traced({"kind": "dither", "dither": 0.2, "decay": 0.7})
+    incentives, _ = traced({"kind": "dither", "dither": 0.2, "dither_decay": 0.7})
     assert_mean(((incentives + 1.7) ** 2 * np.arange(1, 401) ** 0.7)[20:], 0.2 * 10)
 
 

@@ -73,10 +73,12 @@ def assert_matches(experiment, runs, slack):
     return found, result
 
 
+@pytest.mark.slow
 def test_a_market_in_real_units_matches_simulation():
     assert_matches(rx.load(ROOT / "examples/cournot.toml", {"policy.threshold_scale": 2e-6}), 64, 0.02)
 
 
+@pytest.mark.slow
 def test_correlated_probes_and_cheap_ones_match_simulation():
     """Close to p*, probes cost so little that the exploiting rounds make up most of the cost gap."""
     experiment = rx.Experiment(
@@ -94,6 +96,7 @@ def test_correlated_probes_and_cheap_ones_match_simulation():
     assert_matches(experiment, 64, 0.01)
 
 
+@pytest.mark.slow
 def test_the_bias_of_least_squares_under_endogenous_noise():
     found, _ = assert_matches(rx.load("cubic", {**UNIFORM_SHOCKS, "run.horizon": 1e7}), 64, 0.03)
     assert 0.18 < found.error_floor < 0.24

@@ -37,7 +37,9 @@ def test_a_rollout_is_a_run_of_simulate_and_maps_over_settings():
             assert_allclose(values[run, ::-1], result[name][run], rtol=1e-8, err_msg=name)
 
 
-@pytest.mark.parametrize(("preset", "changes"), [("cubic", SMALL), ("cubic-endogenous", REPEATED)])
+@pytest.mark.parametrize(
+    ("preset", "changes"), [("cubic", SMALL), pytest.param("cubic-endogenous", REPEATED, marks=pytest.mark.slow)]
+)
 def test_reverse_mode_gives_each_paths_derivative_in_every_leaf(preset, changes):
     """The times include round 1, where A = 0, and rounds at which B is singular."""
     experiment = rx.load(preset, changes)
@@ -58,6 +60,7 @@ def test_reverse_mode_gives_each_paths_derivative_in_every_leaf(preset, changes)
     assert_allclose(gradient, np.subtract(up, down) / (2 * np.diag(steps)), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_smoothing_recovers_the_derivatives_that_hard_switching_misses():
     experiment, names = rx.load("cubic", SMALL), ["policy.gamma", "policy.probe_variance", "game.parameters.a"]
 

@@ -4,9 +4,17 @@ import numpy as np
 import pytest
 
 import raidjax as rx
-from tests.support import assert_mean, raidjax
+from tests.support import LINE, assert_mean, raidjax
 
 
+def test_tuning_moves_the_probes_towards_the_optimal_incentive():
+    tuning = rx.tune(LINE.replace({"policy.degree": 1, "policy.threshold_scale": 0.05}), runs=256, steps=40)
+    assert tuning.meets_ceiling
+    assert tuning.gain > 3
+    assert -1.7 < tuning.settings["policy.probe_mean"][0] < 0
+
+
+@pytest.mark.slow
 def test_tuning_the_cubic_game(tmp_path):
     done = raidjax("tune", "cubic", "--steps", 120, "--out", tmp_path, "--json")
     assert done.exit_code == 0

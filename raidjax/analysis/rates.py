@@ -108,8 +108,10 @@ def verify(result: xr.Dataset, experiment: Experiment | None = None, *, margin: 
     start = max(t[-1] / 10, 1.25 * _end_of_burn_in(experiment, result), 3)
     window, before = t >= start, (t >= max(start / 10, 3)) & (t <= start)
     obstacle = _obstacle(experiment, result, window, prediction)
+    cause = "see which assumptions fail in `raidjax predict`" if prediction else "the theorems don't cover this study"
     rows = [
-        _test(claim, result, window, before, margin, obstacle) | _constants(claim, experiment, result, prediction)
+        _test(claim, result, window, before, margin, obstacle, cause)
+        | _constants(claim, experiment, result, prediction)
         for claim in tested.values()
     ]
     verdicts = {row["verdict"] for row in rows}
@@ -158,7 +160,7 @@ def _slopes(claim: Claim, t: np.ndarray, curves: np.ndarray) -> np.ndarray:
 
 
 def _test(
-    claim: Claim, result: xr.Dataset, window: np.ndarray, before: np.ndarray, margin: float, obstacle: str
+    claim: Claim, result: xr.Dataset, window: np.ndarray, before: np.ndarray, margin: float, obstacle: str, cause: str
 ) -> dict:
     t, values = result["t"].to_numpy().astype(float), claim.of(result).to_numpy()
     late, runs = values[:, window], len(values)
@@ -189,7 +191,7 @@ def _test(
         elif earlier > 1.5 * claim.miss(exponent):
             advice = f"the exponent is still moving towards the claim; it takes a horizon of {100 * t[-1]:.0e} or so"
         else:
-            verdict, advice = INCONSISTENT, "see which assumptions fail in `raidjax predict`"
+            verdict, advice = INCONSISTENT, cause
     worst = int(np.argmax(claim.miss(each)))
     return {
         "variable": claim.variable,

@@ -10,6 +10,7 @@ from raidjax.cli import options, output
 from raidjax.files import claim, write_csv
 
 FILES = ("result.nc", "compare.csv", "compare.png")
+_LONG = 10**8
 _SHOWN = ("regret", "cost_gap", "estimation_error", "incentive_error", "trials")
 
 
@@ -17,9 +18,7 @@ def compare(
     spec: options.Spec,
     policies: Annotated[
         list[str] | None,
-        typer.Option(
-            "--policies", "--policy", metavar="KINDS", help="Kinds of policy, between commas. All by default."
-        ),
+        typer.Option(metavar="KINDS", help="Kinds of policy, between commas. All by default."),
     ] = None,
     tune: Annotated[bool, typer.Option(help="Give each baseline its best settings, from a pilot study.")] = True,
     out: options.Out = None,
@@ -41,6 +40,8 @@ def compare(
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)
         files = [out / name for name in FILES] if out else []
+        if experiment.run.runs * experiment.run.horizon > _LONG:
+            output.note("a baseline that learns in every round can't skip any; lower --runs or --horizon to wait less")
         with connect(scheduler) as client:
             if out:
                 claim(out, FILES, overwrite)

@@ -41,6 +41,8 @@ def _coordinates(game: dict[str, Any], goal: Any) -> int:
     target = entries(goal, "goal").get("target") if isinstance(goal, Mapping) else getattr(goal, "target", None)
     vectors: Any = (game["lower"], game["upper"], target)
     return (
-        max((len(each) for each in vectors if isinstance(each, list | tuple) or getattr(each, "ndim", 0)), default=1)
+        max(
+            (len(each) for each in vectors if isinstance(each, list | tuple) or getattr(each, "shape", None)), default=1
+        )
         or 1
     )

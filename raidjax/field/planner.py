@@ -89,7 +89,7 @@ class Planner:
         """The round that is open, or else the next one. The first is 1."""
         return self.ledger.round
 
-    def task(self, t: int) -> Task:
+    def _task_at(self, t: int) -> Task:
         """The box and the goal of round `t`."""
         targets = [change.target for change in self.experiment.goal.changes or () if change.at <= t]
         return dataclasses.replace(self._task, target=targets[-1] + 0 * self._task.target) if targets else self._task
@@ -100,7 +100,7 @@ class Planner:
         if ledger.open is None:
             seed = np.uint64(self.experiment.run.seed)
             state, request = steps.on_host(
-                steps.ask, policy, self.task(self.round), ledger.state, self.round, ledger.told, seed
+                steps.ask, policy, self._task_at(self.round), ledger.state, self.round, ledger.told, seed
             )
             if not np.isfinite(request.incentive).all():
                 raise InputError(f"the policy {policy.label} has no finite incentive to offer; check the responses")
@@ -160,7 +160,7 @@ class Planner:
 
     def status(self) -> Status:
         """The phase, the estimate, its uncertainty, and how much more probing to expect."""
-        return status(self.experiment, self.task(self.round), self.ledger, self.bounds)
+        return status(self.experiment, self._task_at(self.round), self.ledger, self.bounds)
 
     @property
     def history(self) -> pd.DataFrame:
@@ -208,7 +208,7 @@ class Planner:
         # This mean is exact where the rounds are all alike.
         fields: Any = [*(rows[:, 0] + (rows - rows[:, :1]).mean(1) for rows in (x, seen)), interior, interior | True]
         observations = Observation(*fields)._replace(rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None)
-        return steps.on_host(steps.tell, policy, self.task(t), state, observations)
+        return steps.on_host(steps.tell, policy, self._task_at(t), state, observations)
 
     def _closed(self, ledger: Ledger, entries: list[Entry]) -> Ledger:
         """The ledger once its open request, which had these answers, is over."""

@@ -101,7 +101,8 @@ def _least_eigenvalues(jacobians: np.ndarray, weights: np.ndarray) -> np.ndarray
     scale = np.where(scale > 0, scale, 1)
     balanced = matrices / (scale[:, :, None] * scale[:, None, :])
     definite = np.linalg.eigvalsh(balanced)[:, 0] > 1e-12
-    values = np.minimum(np.linalg.eigvalsh(matrices)[:, 0], 0)
+    values = np.zeros(len(matrices))
+    values[~definite] = np.minimum(np.linalg.eigvalsh(matrices[~definite])[:, 0], 0)
     inverses = np.linalg.inv(balanced[definite]) / (scale[definite, :, None] * scale[definite, None, :])
     values[definite] = 1 / np.linalg.eigvalsh(inverses)[:, -1]
     least = np.full(len(jacobians), np.inf)

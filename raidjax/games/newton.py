@@ -23,7 +23,8 @@ def step(game: Game, incentive: Vector, x: Vector, lower: Vector, upper: Vector)
     pinned = each(lambda force, slope, x, bound: abs(force) > slope * abs(x - bound), force, slope, x, bound)
     rhs = each(lambda pinned, x, bound, force: jnp.where(pinned, x - bound, force), pinned, x, bound, force)
     change = linalg.solve(linalg.with_unit_rows(jacobian, pinned), rhs)
-    return each(_project, x, change, pinned, bound, lower, upper)
+    # Fused with the projection and the stacking that follow, the elimination takes twice as long.
+    return each(_project, x, each(lax.optimization_barrier, change), pinned, bound, lower, upper)
 
 
 def _project(x: Array, change: Array, pinned: Array, bound: Array, lower: Array, upper: Array) -> Array:

@@ -7,6 +7,7 @@ arithmetic steps. It is never executed as Python.
 import ast
 import dataclasses
 import difflib
+import itertools
 import keyword
 import math
 import operator
@@ -24,6 +25,8 @@ from raidjax.numerics import elementary
 
 MAX_LENGTH = 50_000
 """The longest expression, in characters."""
+MAX_DEPTH = 100
+"""The most brackets that may be open at once."""
 
 _LARGEST_WHOLE_POWER = 64
 _CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -98,6 +101,8 @@ def _compile(text: str, names: Collection[str]) -> tuple[_Step, ...]:
     source = " ".join(text.translate(_TYPOGRAPHY).split())
     if stray := re.search(r"[^\w\s.,+\-*/()]", source):
         raise InputError(f"the character {stray[0]!r} is not allowed")
+    if max(itertools.accumulate((mark == "(") - (mark == ")") for mark in source), default=0) > MAX_DEPTH:
+        raise InputError(f"the expression is nested too deeply; the limit is {MAX_DEPTH} brackets")
     # A parameter may well be called lambda.
     aliases = {name + "_" * keyword.iskeyword(name): name for name in names}
     source = re.sub(r"\w+", lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] in names), source)

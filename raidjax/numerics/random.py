@@ -83,8 +83,12 @@ def _blocks(key: Array, count: int) -> tuple[Array, Array]:
 
 def _pairs(key: Array, n: int) -> tuple[Array, Array, Array]:
     """The blocks for n variates as `(block, 1, *lanes)`, and a mask of the first of each block's two."""
+    high, low = _blocks(key, math.ceil(n / 2))
+    if jnp.result_type(int) == jnp.int64:  # as two arrays, the words would each run the cipher
+        block = lax.optimization_barrier(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
+        high, low = (block >> 32).astype(jnp.uint32), block.astype(jnp.uint32)
     # Without the barrier, XLA would run the cipher again inside every loop that reads its output.
-    high, low = lax.optimization_barrier(_blocks(key, math.ceil(n / 2)))
+    high, low = lax.optimization_barrier((high, low))
     return high[:, None], low[:, None], spread(jnp.array([[True, False]]), key.ndim)
 
 

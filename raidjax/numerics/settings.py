@@ -132,13 +132,9 @@ def one_of(options: Collection[str]) -> Check:
     return check
 
 
-def setting(
-    check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED, static: bool = False, kw_only: bool = False
-) -> Any:
+def setting(check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED, static: bool = False) -> Any:
     """Declare a field of a `Settings` class. A static one sets shapes, so changing it recompiles."""
-    return eqx.field(
-        default=default, default_factory=factory, static=static, kw_only=kw_only, metadata={"check": check}
-    )
+    return eqx.field(default=default, default_factory=factory, static=static, metadata={"check": check})
 
 
 def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -243,6 +239,9 @@ class Variant(Settings):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        for field in vars(cls).values():  # members share settings in many ways, so these have no natural order
+            if isinstance(field, dataclasses.Field):
+                field.kw_only = True
         if Variant in cls.__bases__:
             cls.kinds = {}
         elif vars(cls).get("kind"):

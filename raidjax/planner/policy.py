@@ -75,8 +75,8 @@ class Policy(Variant):
     table = "policy"
     default_kind = "raid"
 
-    min_incentive: Array | None = setting(reals(0, 1, infinite=True), None, kw_only=True)
-    max_incentive: Array | None = setting(reals(0, 1, infinite=True), None, kw_only=True)
+    min_incentive: Array | None = setting(reals(0, 1, infinite=True), None)
+    max_incentive: Array | None = setting(reals(0, 1, infinite=True), None)
 
     degree: eqx.AbstractVar[int]  # type: ignore[misc]
     """The degree of the monomials in which it reports its estimate."""

@@ -1,6 +1,7 @@
 """Warnings about a study: before it starts, and once its numbers are in."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -60,13 +61,14 @@ class Warnings:
     def __init__(self, labels: Sequence[str]) -> None:
         self._labels = labels
         self._kinds: dict[str, list[tuple[int, str]]] = {}
-        self._games: dict[int, Monotonicity] = {}
 
     def before(self, point: int, experiment: Experiment, environment: Environment) -> None:
         """Note each assumption of the method that the experiment is seen to break."""
-        if id(experiment.game) not in self._games:
-            self._games[id(experiment.game)] = check_monotonicity(experiment.game)
-        self._note(point, _before(experiment, environment, self._games[id(experiment.game)]))
+        leaves, structure = jax.tree.flatten(experiment.game)
+        monotonicity = _monotonicity(
+            structure, tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
+        )
+        self._note(point, _before(experiment, environment, monotonicity))
 
     def after(self, point: int, experiment: Experiment, signs: Mapping[str, float]) -> None:
         """Note whatever in the results would mislead a reader who did not look closely."""
@@ -83,6 +85,12 @@ class Warnings:
         for (point, message), *others in self._kinds.values():
             also = f" and {len(others):,} more of {len(self._labels):,} points" * bool(others)
             warn(f"at {self._labels[point]}{also}: {message}" if self._labels else message)
+
+
+@functools.lru_cache(16)
+def _monotonicity(structure: Any, leaves: tuple[tuple[Any, bytes], ...]) -> Monotonicity:
+    """Sweeps, derivatives and tuning run many studies of one game, and the check can outlast a small study."""
+    return check_monotonicity(structure.unflatten([np.frombuffer(data).reshape(shape) for shape, data in leaves]))
 
 
 def _before(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[str]:

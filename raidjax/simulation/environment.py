@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.games.game import Game
@@ -15,7 +15,7 @@ from raidjax.games.nash import MAX_STEPS, Equilibrium, respond
 from raidjax.games.search import NEWTON_STEPS
 from raidjax.games.types import type_matrix
 from raidjax.numerics import random
-from raidjax.numerics.lanes import fill, spread
+from raidjax.numerics.lanes import UNROLL, fill, spread
 from raidjax.planner.goal import Task
 from raidjax.planner.policy import Observation, forever
 from raidjax.simulation.experiment import Experiment
@@ -72,6 +72,8 @@ class Environment(eqx.Module):
     optimal_incentive: Float[Array, " n"]
     theta: Float[Array, "n D"]
     """Θ* in the monomials of the policy's degree, or NaN if they can't represent the game."""
+    response_slope: Float[Array, "n n"]
+    """∂x*/∂p at the first target, which gives the solver its first step for nothing."""
     targets: Targets | None = None
     max_steps: int = eqx.field(default=MAX_STEPS, static=True)
 
@@ -87,7 +89,11 @@ class Environment(eqx.Module):
             targets = Targets(since, each, jax.vmap(game.optimal_incentive)(each))
         if experiment.policy.clairvoyant:
             task = dataclasses.replace(task, optimal_incentive=optimal)
-        return cls(game, experiment.noise, task, optimal, type_matrix(game, experiment.policy.degree), targets)
+        slope = -jnp.linalg.inv(lax.stop_gradient(game.linearise(task.target)[1]))
+        theta = type_matrix(game, experiment.policy.degree)
+        return cls(
+            game, experiment.noise, task, optimal, theta, jnp.where(jnp.isfinite(slope).all(), slope, 0), targets
+        )
 
     def at(self, t: Int[Array, ""]) -> Self:
         """The environment with the target of round `t`."""
@@ -122,7 +128,7 @@ class Environment(eqx.Module):
                 *trials, oracle = self._solve(problems)
             else:  # the later trials are close to the first, and the oracle is close to the target
                 (first,) = self._solve(problems[:1])
-                starts = [first.x] * (len(keys) - 1) + [fill(task.target, incentive.shape[1:])]
+                starts = [first.x] * (len(keys) - 1) + [self._guess(problems[-1])]
                 *trials, oracle = first, *self._solve(problems[1:], jnp.stack(starts, 1))
             first, failed = trials[0], ~(trials[0].converged & oracle.converged)
             reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
@@ -174,11 +180,21 @@ class Environment(eqx.Module):
     def _sample(self, noise: Distribution, key: Array, like: Array) -> Array:
         return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)
 
+    def _guess(self, incentive: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+        """The response, were the game linear about the target."""
+        lanes = incentive.ndim - 1
+        shift = lax.stop_gradient(incentive - spread(self.optimal_incentive, lanes))
+        if len(shift) > UNROLL:
+            return spread(self.task.target, lanes) + jnp.tensordot(self.response_slope, shift, 1)
+        rows = zip(self.task.target, self.response_slope, strict=True)
+        return jnp.stack(lax.optimization_barrier([sum(map(jnp.multiply, row, shift), x) for x, row in rows]))
+
     def _solve(self, incentives: Sequence[Array], start: Array | None = None) -> list[Equilibrium]:
         """Solve several problems as one more lane axis, so that the solver is compiled once."""
         dtype = incentives[0].dtype
-        stacked = jnp.stack(incentives, 1).astype(self.task.precision or dtype)
-        solved = respond(self.game, stacked, self.task.target if start is None else start, max_steps=self.max_steps)
+        stacked = jnp.stack(incentives, 1)
+        start = self._guess(stacked) if start is None else start
+        solved = respond(self.game, stacked.astype(self.task.precision or dtype), start, max_steps=self.max_steps)
         return [
             Equilibrium(solved.x[:, k].astype(dtype), solved.active[:, k], *(field[k] for field in solved[2:]))
             for k in range(len(incentives))

@@ -138,7 +138,7 @@ class Custom(Distribution):
 
 
 def _distribution(value: Any, name: str) -> Distribution:
-    return Custom(value) if callable(value) else Distribution.choose(value, name)
+    return Custom(sampler=value) if callable(value) else Distribution.choose(value, name)
 
 
 class Noise(Settings):

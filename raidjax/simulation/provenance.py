@@ -1,5 +1,6 @@
 """What a result says about where it came from."""
 
+import functools
 import re
 from importlib.metadata import version
 from typing import Any
@@ -74,6 +75,7 @@ def fingerprint(experiment: Experiment, environment: Environment) -> str:
     return digest(tables)
 
 
+@functools.cache
 def versions() -> str:
     """The versions of the packages that the numbers depend on."""
     return ", ".join(f"{name} {version(name)}" for name in _PACKAGES)

@@ -10,7 +10,7 @@ from raidjax.analysis.theory.limits import limits
 from raidjax.analysis.theory.predict import predictable, suitable_scale
 from raidjax.errors import warn
 from raidjax.numerics.precision import float64
-from raidjax.planner.raid import Thresholded
+from raidjax.planner.raid import AlwaysProbe, Thresholded
 from raidjax.planner.switching import Switching
 from raidjax.simulation import diagnostics
 from raidjax.simulation.batch.plan import rough_seconds
@@ -53,6 +53,8 @@ def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None
             )
         elif not every_round:
             probes = min(probes, ratio * policy.threshold(run.horizon))
+    elif not every_round and not isinstance(policy, AlwaysProbe):
+        return  # there is no telling how much of it can be skipped
     if (days := rough_seconds(n, features, policy.trials * run.runs * probes) / _DAY) > 1:
         warn(
             f"this study plays about {run.runs * probes:.1e} rounds, which would take roughly {days:,.0f} days on this "

@@ -15,7 +15,7 @@ from raidjax.planner.probing import Probing
 class Dither(WithLeastSquares, Probing):
     """Posts -Θ̂Φ(x†) plus shrinking noise. It observes every round's response and noisy incentive.
 
-    The noise has the covariance `dither`·t^-`decay` times `probe_variance`, and every round counts as a
+    The noise has the covariance `dither`·t^-`dither_decay` times `probe_variance`, and every round counts as a
     probe. Until a response has been informative, it is centred on `probe_mean` and does not shrink.
     """
 
@@ -23,13 +23,13 @@ class Dither(WithLeastSquares, Probing):
     skips = False
 
     dither: Array = setting(reals(gt=0), 0.1)
-    decay: Array = setting(reals(ge=0), 0.5)
+    dither_decay: Array = setting(reals(ge=0), 0.5)
 
     def ask(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:
-        width = jnp.sqrt(self.dither * t.astype(task.target.dtype) ** -self.decay)
+        width = jnp.sqrt(self.dither * t.astype(task.target.dtype) ** -self.dither_decay)
         dithered = self.exploit(state.theta, task) + width * self.scatter(key, task)
         informed = state.information > self.init(task).information
         return state, Request(jnp.where(informed, dithered, self.probe(key, task)), probing=True)
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"dither": [0.01, 0.1, 1], "decay": [0.25, 0.5, 1]}
+        return {"dither": [0.01, 0.1, 1], "dither_decay": [0.25, 0.5, 1]}

@@ -21,9 +21,9 @@ class GradientState(NamedTuple):
 
 
 class NormalisedGradient(Estimator):
-    """θᵢ ← θᵢ + η ξ(-p̂ᵢ - ξᵀθᵢ), with η = `step`/(1 + ‖ξ‖²), where the response is interior."""
+    """θᵢ ← θᵢ + η ξ(-p̂ᵢ - ξᵀθᵢ), with η = `gain`/(1 + ‖ξ‖²), where the response is interior."""
 
-    step: Float[Array, ""]
+    gain: Float[Array, ""]
 
     def init(self) -> GradientState:
         return GradientState(self.initial, jnp.full((), jnp.nan, self.initial.dtype))
@@ -31,7 +31,7 @@ class NormalisedGradient(Estimator):
     def update(self, state: GradientState, sample: tuple[Array, Array]) -> GradientState:
         xi, incentive = sample
         miss = incentive + (state.theta * xi[None]).sum(1)
-        return state._replace(theta=state.theta - outer(miss, xi * self.step / (1 + (xi**2).sum(0, keepdims=True))))
+        return state._replace(theta=state.theta - outer(miss, xi * self.gain / (1 + (xi**2).sum(0, keepdims=True))))
 
 
 class GradientEstimate(Learning):
@@ -42,13 +42,13 @@ class GradientEstimate(Learning):
 
     kind = "gradient-estimate"
 
-    step: Array = setting(reals(gt=0, lt=2), 0.5)
+    gain: Array = setting(reals(gt=0, lt=2), 0.5)
 
     def estimator(self, box: Box) -> NormalisedGradient:
-        return NormalisedGradient(*self.basis(box), jnp.asarray(self.step))
+        return NormalisedGradient(*self.basis(box), jnp.asarray(self.gain))
 
     def ask(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:
         return state, Request(self.exploit(state.theta, task), learns=True)
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"step": [0.01, 0.03, 0.1, 0.25, 0.5, 1]}
+        return {"gain": [0.01, 0.03, 0.1, 0.25, 0.5, 1]}

@@ -26,7 +26,7 @@ def _distributed() -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError("a cluster needs Dask: pip install 'raidjax[dask]'") from None
+        raise InputError("a cluster needs Dask: pip install distributed") from None
     return distributed
 
 

@@ -1,0 +1,39 @@
+site_name: raidjax
+site_description: A JAX simulator for adaptive incentive design
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            heading_level: 3
+            merge_init_into_class: true
+            docstring_options: { warnings: false }
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - specs.md
+  - studies.md
+  - rates.md
+  - sensitivity.md
+  - policies.md
+  - field.md
+  - method.md
+  - performance.md
+  - extending.md
+  - architecture.md
+  - api.md

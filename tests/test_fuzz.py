@@ -1,0 +1,94 @@
+"""Random damage to what users write gives a result or an `InputError`, and nothing else."""
+
+import contextlib
+
+import numpy as np
+import pytest
+
+import raidjax as rx
+from raidjax.numerics.expressions import MAX_DEPTH, MAX_LENGTH, parse
+from raidjax.simulation.provenance import to_toml
+from raidjax.spec.load import MAX_FILE_BYTES, read_tables
+from tests.support import ROOT, quiet
+
+WORDS = "x1 x2 u1 lambda exp min e 1 0 .5 1e308 9 1j 0x1 if not True __import__ **"
+TOKENS = [*WORDS.split(), *"(),.+-*/^−²𝐱_@' \0"]
+ODD = [
+    0,
+    -1,
+    1e308,
+    2**70,
+    np.nan,
+    np.inf,
+    True,
+    "",
+    "x",
+    "1",
+    [],
+    [[]],
+    [1, [2]],
+    [1, 2],
+    ["x1"],
+    {},
+    {"kind": 1},
+    [{}],
+]
+SPECS = sorted([*ROOT.glob("raidjax/spec/presets/*.toml"), *ROOT.glob("examples/*.toml")])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_expressions(seed):
+    rng, accepted = np.random.default_rng(seed), 0
+    for _ in range(5000):
+        with contextlib.suppress(rx.InputError):
+            expression = parse("".join(rng.choice(TOKENS, rng.integers(1, 7))), ["x1", "x2", "lambda"], "cost")
+            assert {step for step in expression.steps if isinstance(step, str)} <= {"x1", "x2", "lambda"}
+            accepted += 1
+    assert 50 < accepted < 2500
+
+
+def paths(table, prefix=""):
+    for key, value in table.items():
+        yield prefix + key
+        yield from paths(value, f"{prefix}{key}.") if isinstance(value, dict) else ()
+
+
+@pytest.mark.parametrize("spec", SPECS, ids=lambda path: path.stem)
+def test_specs(spec, tmp_path):
+    """Whatever is accepted can be written out, and reads back the same."""
+    rng, file = np.random.default_rng(0), tmp_path / "spec.toml"
+    known = [*paths(read_tables(spec)), "game.sizes", "game.theta", "goal.changes", "policy.max_incentive"]
+    for _ in range(150):
+        data, changes = bytearray(spec.read_bytes()), {}
+        if rng.random() < 0.5:
+            changes[rng.choice(known)] = ODD[rng.integers(len(ODD))]
+        else:
+            data[rng.integers(len(data))] = rng.choice([rng.integers(256), *b'"[]=,.\n-9'])
+        file.write_bytes(data)
+        with quiet():
+            try:
+                text = to_toml(rx.load(file, changes))
+            except rx.InputError:
+                continue
+            file.write_text(text, "utf-8")
+            assert to_toml(rx.load(file)) == text
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"goal.social_cost": "x1+" * MAX_LENGTH + "1"}, "50,000 characters"),
+        ({"goal.social_cost": "(" * (MAX_DEPTH + 1) + "x1" + ")" * (MAX_DEPTH + 1)}, "100 brackets"),
+        ({"policy.degree": 30}, "the most is 2,000"),
+        ({"run.horizon": 1e16}, "run.horizon"),
+    ],
+)
+def test_the_stated_limits(changes, message):
+    with pytest.raises(rx.InputError, match=message):
+        rx.load("cubic", changes)
+
+
+def test_the_limit_on_a_files_size(tmp_path):
+    (tmp_path / "large.toml").write_bytes(b"#" * (MAX_FILE_BYTES + 1))
+    with pytest.raises(rx.InputError, match="16 MiB"):
+        rx.load(tmp_path / "large.toml")
