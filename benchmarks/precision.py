@@ -16,7 +16,7 @@ def compare(preset, runs, horizon):
     seconds, (double, single) = alternate(*sides, repeats=4)
     misses = [
         f"{np.median(miss):.0e} / {miss.max():.0e}"
-        for miss in (abs(single[NAMES] / double[NAMES] - 1).to_array().values)
+        for miss in (abs(single[NAMES] / double[NAMES] - 1).to_dataarray().values)
     ]
     return f"{preset}, {runs} × {horizon:.0e}", *misses, np.median(seconds[1:, 0] / seconds[1:, 1])
 

@@ -29,7 +29,9 @@ def smoothed(temperature):
 
 
 def unbiased():
-    result = rx.simulate(CUBIC, 200_000, times=[HORIZON])[["estimation_error", "regret", "probes"]].to_array().values
+    result = (
+        rx.simulate(CUBIC, 200_000, times=[HORIZON])[["estimation_error", "regret", "probes"]].to_dataarray().values
+    )
     found = rx.sensitivity(CUBIC, "probes", SETTINGS, 200_000)
     cells = [cell(values.mean(), values.std() / values.size**0.5) for values in result]
     return "unbiased", *cells, *map(cell, found.gradient.values, found.standard_error.values)

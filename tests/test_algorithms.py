@@ -130,7 +130,7 @@ def test_algorithm_2_goes_on_probing_with_fewer_samples_than_features():
     assert result.informative_probes.max() < 10
     assert (result.probes == result.t - 1).all()
     assert (result.information == 0).all()
-    assert np.isfinite(result[["estimation_error", "regret", "incentive_error"]].to_array()).all()
+    assert np.isfinite(result[["estimation_error", "regret", "incentive_error"]].to_dataarray()).all()
 
 
 @pytest.mark.usefixtures("x64")

@@ -52,10 +52,12 @@ def test_a_cluster_survives_the_loss_of_a_worker(client, tmp_path):
         os.kill(victim, signal.SIGKILL)
 
     threading.Thread(target=kill_in_mid_study, daemon=True).start()
-    done = raidjax("run", "cubic", "--horizon", 1e7, "--scheduler", client.scheduler.address, "--out", tmp_path)
+    done = raidjax(
+        "run", "cubic", "--runs", 512, "--horizon", 1e7, "--scheduler", client.scheduler.address, "--out", tmp_path
+    )
     assert done.exit_code == 0
     assert victim not in client.run(os.getpid).values()
-    assert_same_study(rx.open_result(tmp_path), rx.simulate(rx.load("cubic"), horizon=1e7))
+    assert_same_study(rx.open_result(tmp_path), rx.simulate(rx.load("cubic"), runs=512, horizon=1e7))
 
 
 def test_python_functions_reach_the_workers(client):

@@ -35,7 +35,14 @@ def test_it_goes_on_from_a_checkpoint_in_mid_hold(tmp_path):
     assert_same_study(rx.simulate(experiment, 256, 1e5, checkpoint=tmp_path), rx.simulate(experiment, 256, 1e5))
 
 
-@pytest.mark.parametrize("changes", [{"policy.probe_mean": 9}, {"game.upper": 0.6}, {"policy.probe_variance": 300}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"policy.probe_mean": 9},
+        {"game.upper": 0.6},
+        pytest.param({"policy.probe_variance": 300}, marks=pytest.mark.slow),
+    ],
+)
 def test_a_poor_start_does_not_trap_it(changes):
     found = final(rx.load("cubic", DESIGNED | changes))
     assert (found.information > rx.load("cubic").policy.threshold(1e6)).all()

@@ -119,7 +119,7 @@ def test_regret_follows_a_moving_target_within_limits(kind):
 def test_the_oracle_has_no_regret_whatever_the_target_and_noise():
     experiment = LINE.replace({"policy": {"kind": "oracle"}, "noise.endogenous": {"variance": 1}, **MOVES})
     result = rx.simulate(experiment, 2, 1e15)
-    assert_allclose(result[["regret", "incentive_error", "probes"]].to_array(), 0, atol=1e-9)
+    assert_allclose(result[["regret", "incentive_error", "probes"]].to_dataarray(), 0, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -70,7 +70,8 @@ def test_each_kind_of_setting_agrees_with_an_independent_difference(preset, chan
     assert found.method.values.tolist() == list(kinds.values())
     for path, row in found.to_dataframe().iterrows():
         short = 0.005 if path in ("policy.gamma", "policy.margin") or preset == "cubic-endogenous" else 0.02
-        slope, error = independent_difference(experiment, of, path, short * row.value, 8 * experiment.run.runs)
+        with quiet():  # γ goes below 0.5
+            slope, error = independent_difference(experiment, of, path, short * row.value, 8 * experiment.run.runs)
         assert abs(row.gradient - slope) < 3 * np.hypot(row.standard_error, error), path
 
 
@@ -106,14 +107,10 @@ def test_rare_jumps_are_warned_of():
             "game.parameters.a1",
             ["probes_per_threshold", "burn_in", "incentive_floor", "probe_regret", "cost_gap"],
         ),
-        pytest.param(
-            "cubic-endogenous",
-            "policy.margin",
-            ["probes_per_threshold", "burn_in", "estimation_error"],
-            marks=pytest.mark.slow,
-        ),
+        ("cubic-endogenous", "policy.margin", ["probes_per_threshold", "burn_in", "estimation_error"]),
     ],
 )
+@pytest.mark.slow
 def test_predictions_have_exact_derivatives(x64, preset, path, names):
     experiment = rx.load(preset)
     value, predictor = float(lookup(experiment, path)), rx.Predictor(experiment, [10**6])

@@ -71,7 +71,7 @@ def compare(
         A sweep over `policy`, with the `tuned` settings of each. Over `policy` and `measure` it also has the
         `mean` at the horizon, the `lower` and `upper` ends of its 95% bootstrap interval, and the `worst` run.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> found = compare(rx.load("cubic"), ["raid", "raid-designed"], runs=64, horizon=1e5)
         >>> plain, designed = found["mean"].sel(measure="regret")
@@ -87,7 +87,7 @@ def compare(
     axis = Axis("policy", [{"policy": policy} for policy, _ in chosen.values()], list(chosen))
     result = sweep_axes(experiment, [axis], times, options)
 
-    finals = result[list(MEASURES)].isel(t=-1, drop=True).to_array("measure").transpose("run", "policy", "measure")
+    finals = result[list(MEASURES)].isel(t=-1, drop=True).to_dataarray("measure").transpose("run", "policy", "measure")
     lower, upper = np.quantile(bootstrap_means(finals.to_numpy()), [0.025, 0.975], 0)
     mean = finals.mean("run", skipna=False)
     tuned = ("policy", [text for _, text in chosen.values()])

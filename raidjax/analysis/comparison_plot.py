@@ -27,7 +27,9 @@ def plot_comparison(comparison: xr.Dataset, *, title: str | None = None) -> Figu
         range(comparison.sizes["policy"]), itertools.cycle(PALETTE), itertools.cycle("osD^vP<")
     ):
         found = comparison.isel(policy=index)
-        x, y = (found[["mean", "lower", "upper"]].sel(measure=name).to_array().to_numpy() for name in (error, "regret"))
+        x, y = (
+            found[["mean", "lower", "upper"]].sel(measure=name).to_dataarray().to_numpy() for name in (error, "regret")
+        )
         regret = found["regret"].mean("run")
         shown = regret.where(regret > _ROUNDING)
         lines += history.plot(regret["t"], shown, color=colour, marker=marker, markevery=[-1], markersize=5)

@@ -92,7 +92,7 @@ def verify(result: xr.Dataset, experiment: Experiment | None = None, *, margin: 
         the `constant` at the horizon (the variable over A(t), or the error times it) and `predicted_constant`;
         and the worst run's exponent, number and constant. Its attributes hold the `window` and the `verdict`.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> rx.verify(rx.simulate(rx.load("cubic"), runs=64)).attrs["verdict"]
         'consistent'

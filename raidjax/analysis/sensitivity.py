@@ -56,7 +56,7 @@ def sensitivity(
         Over `parameter`: `gradient`, its `standard_error`, the `elasticity` (gradient × `value` / `mean`), the
         `method` and its `step`.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> found = sensitivity(rx.load("cubic"), of="probes", wrt=["policy.threshold_scale"], runs=64)
         >>> round(found.elasticity.item(), 1)

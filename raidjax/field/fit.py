@@ -60,7 +60,7 @@ def fit(
         The `condition` number, `r_squared`, `monotone` and `m`. Over `degree`, `left_one_out_error` and `p_value`,
         and from those a `suggested_degree`. Over `row`, the data that were used and each `residual`.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="ignore"):  # a fit always warns of what it must assume
         ...     fitted = fit(incentives=[8, 6, 4, 2], actions=[1, 2, 3, 4], degree=1, target=2.5)

@@ -35,7 +35,7 @@ class Planner:
     It takes the simulator's own steps and random numbers, so it issues the incentives of run 0 of
     `simulate` if it is given the same answers. A call that is refused changes nothing.
 
-    Example:
+    Examples:
         >>> planner = Planner(lower=0, upper=10, target=4, policy={"degree": 1, "threshold_scale": 0.1})
         >>> for _ in range(30):
         ...     price = planner.ask()

@@ -71,7 +71,7 @@ class Game(Settings):
             sizes: How many coordinates each agent owns. One each by default.
             parameters: Named numbers that can be swept and differentiated.
 
-        Example:
+        Examples:
             >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
             >>> game.pseudo_gradient([1.0, 2.0]).tolist()
             [-12.0, -11.0]

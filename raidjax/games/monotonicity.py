@@ -48,7 +48,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
     The Jacobian is sampled at corners and random points, and then around the worst of them.
     R = I is tried first. If it fails, R is chosen to raise the least eigenvalue over the sample.
 
-    Example:
+    Examples:
         >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
         >>> round(check_monotonicity(game).m, 6)
         2.0

@@ -55,7 +55,7 @@ def solve_nash(
             2e-5 in float32, though the answer is then usually right to rounding.
         max_steps: The most iterations, of both methods together.
 
-    Example:
+    Examples:
         >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
         >>> equilibrium = solve_nash(game, [20.0, 0.0])
         >>> equilibrium.x.tolist(), equilibrium.active.tolist()

@@ -40,7 +40,7 @@ class Experiment(Settings):
     Each part is given as its own object or as a dictionary with the keys of its table in a spec file.
     An experiment is a pytree whose leaves are its real-valued settings.
 
-    Example:
+    Examples:
         >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
         >>> experiment = Experiment(game=game, goal={"target": [4, 4]}, policy={"kind": "raid", "degree": 1})
         >>> float(experiment.replace({"policy.gamma": 0.6}).policy.gamma)

@@ -53,7 +53,7 @@ def rollout(
     Returns:
         A named tuple of arrays over `times`, with the names of a result's variables.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> path = rollout(rx.load("cubic"), jax.random.key(0), times=[1, 10])
         >>> path.trials.tolist()

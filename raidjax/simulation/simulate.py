@@ -57,7 +57,7 @@ def simulate(
     Returns:
         A dataset over `run` and `t`, whose attributes hold what it takes to run it again.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> result = rx.simulate(rx.load("cubic"), runs=8, horizon=10_000)
         >>> result.regret.dims, int(result.t[-1])

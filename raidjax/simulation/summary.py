@@ -18,7 +18,7 @@ class Summary:
 
     Its memory does not grow with the runs. Quantiles are within 0.1% of the sample's own, and NaN is left out.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> parts = [Summary(rx.simulate(rx.load("cubic"), runs=64, horizon=1e4, seed=seed)) for seed in (0, 1)]
         >>> int(parts[0].merge(parts[1]).to_dataset().regret.sel(statistic="count", t=10_000))

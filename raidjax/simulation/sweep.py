@@ -61,7 +61,7 @@ def sweep(
     Returns:
         A result with those dimensions in front. Selecting one point of it gives a result like `simulate`'s.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> result = sweep(rx.load("cubic"), {"policy.gamma": [0.5, 0.6]}, runs=32, horizon=1e4)
         >>> result.regret.dims

@@ -26,7 +26,7 @@ def random_family(
         size: How many variants. A larger family begins with the same ones.
         seed: The seed of these draws alone.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> family = random_family(rx.load("oscillator"), {"game.parameters.a1": {"low": 5, "high": 7}}, size=3)
         >>> [5 < member["game.parameters.a1"] < 7 for member in family]

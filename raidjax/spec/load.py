@@ -34,7 +34,7 @@ def load(spec: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         spec: A preset's name, or the path of a TOML file.
         overrides: Settings to change, by their dotted paths. They may add a table that the spec lacks.
 
-    Example:
+    Examples:
         >>> float(load("cubic", {"policy.gamma": 0.6}).policy.gamma)
         0.6
     """

@@ -97,7 +97,7 @@ def predict(
         The constants with their numerical errors; the curves over `t`, named as in a result; `m`, `h1` and
         `h2`; `holds` and `reason` over `assumption`; and a `threshold_scale` that suits the horizon.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> round(float(rx.predict(rx.load("cubic")).probes_per_threshold), 2)
         612.37

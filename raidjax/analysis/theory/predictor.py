@@ -28,7 +28,7 @@ class Predictor(eqx.Module):
     its integrals. Then call it on variants of that experiment, with `jax_enable_x64` on. The further a variant
     is from the original, the larger its numerical error. The curves are NaN if a Nash solve failed.
 
-    Example:
+    Examples:
         >>> import raidjax as rx
         >>> experiment = rx.load("cubic")
         >>> predictor = Predictor(experiment, nodes=8192)

@@ -138,7 +138,7 @@ def _measure(members: Sequence[Experiment], settings: dict[str, Any], names: lis
     runs = max(8, math.ceil(run.runs / len(members)))
     for index, member in enumerate(members):
         seed = (run.seed + offset + 3 * index) % 2**63
-        values = simulate(member.replace(settings), runs, seed=seed, times=[run.horizon])[names].to_array()[..., -1]
+        values = simulate(member.replace(settings), runs, seed=seed, times=[run.horizon])[names].to_dataarray()[..., -1]
         means.append(values.mean("run"))
         variances.append(values.var("run", ddof=1) / runs)
     return np.array([np.mean(means, 0), np.sqrt(np.sum(variances, 0)) / len(members)])

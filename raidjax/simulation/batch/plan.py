@@ -16,7 +16,7 @@ _SCREENED = 1024
 _ACCELERATOR_BYTES = 2**30
 _SEGMENT_OPERATIONS = 10**9
 """The arithmetic that a CPU does between two returns to the host: a few tenths of a second."""
-_AHEAD = 16
+_AHEAD = 64
 """Segments that are drawn ahead wait in memory, so they are this many times shorter."""
 
 
