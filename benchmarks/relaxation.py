@@ -1,4 +1,4 @@
-"""The bias of a smoothed rollout, on `cubic` at 2,000 rounds, against unbiased figures from 200,000 runs."""
+"""The bias of a smoothed rollout, on `cubic` at 2,000 rounds, against unbiased figures from 50,000 runs."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import numpy as np
 import raidjax as rx
 from benchmarks.measure import table
 
-HORIZON, RUNS = 2000, 4096
+HORIZON, RUNS = 2000, 2048
 SETTINGS = ["policy.probe_variance", "policy.gamma"]
 CUBIC = rx.load("cubic", {"run.horizon": HORIZON})
 
@@ -29,10 +29,8 @@ def smoothed(temperature):
 
 
 def unbiased():
-    result = (
-        rx.simulate(CUBIC, 200_000, times=[HORIZON])[["estimation_error", "regret", "probes"]].to_dataarray().values
-    )
-    found = rx.sensitivity(CUBIC, "probes", SETTINGS, 200_000)
+    result = rx.simulate(CUBIC, 50_000, times=[HORIZON])[["estimation_error", "regret", "probes"]].to_dataarray().values
+    found = rx.sensitivity(CUBIC, "probes", SETTINGS, 50_000)
     cells = [cell(values.mean(), values.std() / values.size**0.5) for values in result]
     return "unbiased", *cells, *map(cell, found.gradient.values, found.standard_error.values)
 

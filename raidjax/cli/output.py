@@ -70,8 +70,11 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def interval(value: float, error: float) -> str:
-    """A number with its error, unless that is negligible."""
-    return number(value, 3) + f" ± {number(error, 2)}" * bool(error > 1e-9 * abs(value))
+    """A number to as many digits as its error warrants, and that error unless it is negligible."""
+    if not error > 1e-9 * abs(value):
+        return number(value, 6)
+    digits = max(3, math.ceil(math.log10(abs(value) / error + 1)) + 1)
+    return " ± ".join(number(float(f"{each:.{shown}g}"), shown) for each, shown in ((value, digits), (error, 2)))
 
 
 def numbers(values: Any, digits: int = 4) -> str:

@@ -30,6 +30,8 @@ class Stage(NamedTuple):
 
     incentives: Float[Array, "points n"]
     rounds: Int[Array, " points"]
+    target: Float[Array, " n"]
+    """The one that its costs were reckoned from."""
 
 
 def candidates(key: Key[Array, ""], parents: Float[Array, "n parents"], box: Box) -> Float[Array, "n candidates"]:

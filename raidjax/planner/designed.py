@@ -119,7 +119,7 @@ class RaidDesigned(WithLeastSquares, Thresholded):
         return DesignedState(
             learned,
             Bearings(zero, zero, points, target, mean),
-            Stage(0 * points, jnp.zeros(len(points), int)),
+            Stage(0 * points, jnp.zeros(len(points), int), target),
             Progress(zero, zero, jnp.asarray(_REACH[1], target.dtype)),
             jnp.bool_(False),
         )
@@ -137,7 +137,7 @@ class RaidDesigned(WithLeastSquares, Thresholded):
             hold = jnp.minimum(hold, jnp.minimum(0.5 / leverage, forever()).astype(int))
 
         staging = probing & ~starting & (jax.random.uniform(coin) >= self.random_share)
-        finished = state.progress.spent >= state.stage.rounds.sum()
+        finished = (state.progress.spent >= state.stage.rounds.sum()) | (state.stage.target != task.target).any()
         stage, progress = seldom(
             staging & finished, RaidDesigned._next_stage, (self, state, t, plan, task), (state.stage, state.progress)
         )
@@ -199,4 +199,4 @@ class RaidDesigned(WithLeastSquares, Thresholded):
         chosen, rounds = design.choose(
             features, costs, estimator.covariance(learned), len(responses), pace, patience, 1 + _LEAD * now
         )
-        return Stage(incentives.T[chosen], rounds), Progress(0 * spent, 0 * missed, reach)
+        return Stage(incentives.T[chosen], rounds, task.target), Progress(0 * spent, 0 * missed, reach)

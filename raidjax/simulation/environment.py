@@ -16,6 +16,7 @@ from raidjax.games.search import NEWTON_STEPS
 from raidjax.games.types import type_matrix
 from raidjax.numerics import random
 from raidjax.numerics.lanes import UNROLL, fill, spread
+from raidjax.numerics.linalg import inverse
 from raidjax.planner.goal import Task
 from raidjax.planner.policy import Observation, forever
 from raidjax.simulation.experiment import Experiment
@@ -89,7 +90,7 @@ class Environment(eqx.Module):
             targets = Targets(since, each, jax.vmap(game.optimal_incentive)(each))
         if experiment.policy.clairvoyant:
             task = dataclasses.replace(task, optimal_incentive=optimal)
-        slope = -jnp.linalg.inv(lax.stop_gradient(game.linearise(task.target)[1]))
+        slope = -inverse(lax.stop_gradient(game.linearise(task.target)[1]))
         theta = type_matrix(game, experiment.policy.degree)
         return cls(
             game, experiment.noise, task, optimal, theta, jnp.where(jnp.isfinite(slope).all(), slope, 0), targets

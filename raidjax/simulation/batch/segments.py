@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 import operator
 import threading
@@ -26,6 +27,7 @@ Tile = Any
 """Either engine's tile."""
 
 _COMPILING = threading.Lock()
+_READY: set[Any] = set()
 
 
 def start_tile(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Tile]:
@@ -67,7 +69,7 @@ def _sharding(plan: Plan) -> NamedSharding:
 def place(trees: list[Any], plan: Plan) -> Any:
     """Put a tree on each device, as one sharded tree. A device to spare repeats the last."""
     if not plan.devices:
-        return jax.device_put(trees[0])
+        return trees[0]
     padded = trees + trees[-1:] * (len(plan.devices) - len(trees))
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), _sharding(plan))
 
@@ -79,8 +81,13 @@ def gather(tree: Any, plan: Plan) -> list[Any]:
 
 
 def _compiled(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Callable[..., Any]:
-    with _COMPILING:  # or every thread would compile the same kernel
-        return kernel(function, "plan").lower(*arguments, plan=plan).compile()
+    """The kernel, compiled by the first thread that wants it while the others wait."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with _COMPILING:
+        if (signature := (function, plan, structure, tuple(map(np.shape, leaves)))) not in _READY:
+            kernel(function, "plan").lower(*arguments, plan=plan).compile()
+            _READY.add(signature)
+    return functools.partial(kernel(function, "plan"), plan=plan)
 
 
 def start(study: Study, plan: Plan, seed: int, first: int) -> tuple[Any, Tile]:
