@@ -83,5 +83,5 @@ def verify(
         ]
         output.print_table(["variable", "claim", "verdict", *header], rows, 3)
         for advice in dict.fromkeys(row["advice"] for row in claims.values() if row["advice"]):
-            print(f"\n{', '.join(name for name, row in claims.items() if row['advice'] == advice)}: {advice}")
+            print(f"\nOn {', '.join(name for name, row in claims.items() if row['advice'] == advice)}: {advice}")
     raise typer.Exit(_STATUS[verdict])
