@@ -68,12 +68,12 @@ def test_smoothing_recovers_the_derivatives_that_hard_switching_misses():
         variant = experiment.replace(dict(zip(names, values, strict=True)))
         return (rx.rollout(variant, key, [400], temperature=0.01).probes[0],) * 2
 
-    slopes, values = jax.vmap(jax.jacfwd(probes, has_aux=True), (None, 0))(jnp.array([0.5, 4, 2]), keys(1024))
+    slopes, values = jax.vmap(jax.jacfwd(probes, has_aux=True), (None, 0))(jnp.array([0.5, 4, 2]), keys(128**2))
     truth = rx.sensitivity(experiment, "probes", names, runs=4096, horizon=400)
     assert_mean(values, float(truth["mean"]), slack=0.01)
     for slope, gradient, error in zip(slopes.T, truth.gradient.values, truth.standard_error.values, strict=True):
         assert_mean(slope, gradient, slack=4 * error / abs(gradient))
-        assert abs(slope.mean()) > 5 * slope.std() / 32
+        assert abs(slope.mean()) > 5 * slope.std() / 128
 
 
 @pytest.mark.slow
