@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.games.game import Game
+from raidjax.games.game import Game, linearise, linearise_entries
 from raidjax.numerics.box import Box
 from raidjax.numerics.lanes import Matrix, Vector, each, unpack
 
 
 def forces(game: Game, incentive: Vector, x: Vector) -> tuple[Vector, Matrix]:
     """F = G₀(x) + p and its Jacobian. A slope that is infinite at a bound, as √x's is, counts as zero."""
-    value, jacobian = game.linearise_entries(x) if isinstance(x, list) else game.linearise(x)
+    value, jacobian = (linearise_entries if isinstance(x, list) else linearise)(game, x)
     return each(operator.add, value, incentive), each(lambda slope: jnp.where(abs(slope) < jnp.inf, slope, 0), jacobian)
 
 

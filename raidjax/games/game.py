@@ -170,22 +170,6 @@ class Game(Settings):
         """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""
         return -self.pseudo_gradient(target)
 
-    def linearise(self, x: Float[Array, "n *lanes"]) -> tuple[Float[Array, "n *lanes"], Float[Array, "n n *lanes"]]:
-        """G₀ and its Jacobian in every lane."""
-        if self.n <= UNROLL:
-            value, jacobian = self.linearise_entries(list(x))
-            return jnp.stack(value), jnp.stack([jnp.stack(row) for row in jacobian])
-        return over_lanes(self._on_vector, x.ndim - 1)(x), over_lanes(jax.jacfwd(self._on_vector), x.ndim - 1)(x)
-
-    def linearise_entries(self, x: Sequence[Array]) -> tuple[list[Array], list[list[Array]]]:
-        """`linearise` with vectors and matrices as lists of their entries, for games of a few coordinates."""
-
-        def on_scalars(*entries: Array) -> Any:
-            return self._on_entries(entries), [_partial(self._on_entries, entries, j) for j in range(self.n)]
-
-        value, columns = over_lanes(on_scalars, x[0].ndim)(*x)
-        return value, [list(row) for row in zip(*columns, strict=True)]
-
     def _on_vector(self, x: Array) -> Array:
         if self.theta is not None:
             return jnp.asarray(self.theta, x.dtype) @ self._monomials(x)
@@ -223,6 +207,34 @@ class Game(Settings):
             wanted = f"a vector of {shape[0]}" if shape else "one number"
             raise InputError(f"a function of the game must return {wanted}; it returned shape {value.shape}")
         return value.astype(x[0].dtype)
+
+
+# A solve evaluates the game in many places, and `jit` traces its formulas once for all of them.
+_gradient = jax.jit(Game._on_vector)
+
+
+def gradients(game: Game, x: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+    """G₀ in every lane."""
+    return over_lanes(functools.partial(_gradient, game), x.ndim - 1)(x)
+
+
+def linearise(game: Game, x: Float[Array, "n *lanes"]) -> tuple[Float[Array, "n *lanes"], Float[Array, "n n *lanes"]]:
+    """G₀ and its Jacobian in every lane."""
+    if game.n <= UNROLL:
+        value, jacobian = linearise_entries(game, list(x))
+        return jnp.stack(value), jnp.stack([jnp.stack(row) for row in jacobian])
+    return gradients(game, x), over_lanes(jax.jacfwd(functools.partial(_gradient, game)), x.ndim - 1)(x)
+
+
+def linearise_entries(game: Game, x: list[Array]) -> tuple[list[Array], list[list[Array]]]:
+    """`linearise` with vectors and matrices as lists of their entries, for games of a few coordinates."""
+    value, columns = over_lanes(functools.partial(_value_and_columns, game), x[0].ndim)(x)
+    return value, [list(row) for row in zip(*columns, strict=True)]
+
+
+@jax.jit
+def _value_and_columns(game: Game, x: list[Array]) -> tuple[list[Array], list[list[Array]]]:
+    return game._on_entries(x), [_partial(game._on_entries, x, j) for j in range(game.n)]
 
 
 def _partial(function: Callable[[Sequence[Array]], Any], x: Sequence[Array], j: int) -> Any:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from raidjax.errors import InputError
-from raidjax.games.game import Game
+from raidjax.games.game import Game, linearise
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 from raidjax.numerics.settings import wholes
@@ -78,7 +78,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
 
 def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:
     x = game.box.from_unit(unit)  # type: ignore[arg-type]
-    return x.T, game.linearise(x)[1].transpose(2, 0, 1)
+    return x.T, linearise(game, x)[1].transpose(2, 0, 1)
 
 
 def _sample(game: Game, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from raidjax.errors import InputError
-from raidjax.games.game import Game
+from raidjax.games.game import Game, gradients
 from raidjax.games.search import search
-from raidjax.numerics.lanes import every, fill, over_lanes
+from raidjax.numerics.lanes import every, fill
 from raidjax.numerics.linalg import inverse
 from raidjax.numerics.precision import cast
 from raidjax.numerics.settings import reals, wholes
@@ -102,7 +102,7 @@ def respond(
 
     def conditions(x: Array) -> Array:
         at_lower, at_upper = x <= lower, x >= upper
-        force = over_lanes(game.pseudo_gradient, len(lanes))(x) + incentive
+        force = gradients(game, x) + incentive
         return jnp.where(at_lower | at_upper, x - jnp.where(at_lower, lower, upper), force)
 
     def find(_: Any, start: Array) -> tuple[Array, Array]:

@@ -73,6 +73,7 @@ def _in_chunks(game: Game, incentive: Array, start: Array, tolerance: Array, max
     return x.reshape(n, *lanes), miss.reshape(lanes)
 
 
+@functools.partial(jax.jit, static_argnames="max_steps")
 def _newton_then_safeguard(
     game: Game, incentive: Float[Array, "n lanes"], start: Float[Array, "n lanes"], tolerance: Array, max_steps: int
 ) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from raidjax.games.conditions import forces, residual, row_scales
-from raidjax.games.game import Game
+from raidjax.games.game import Game, linearise
 from raidjax.numerics.box import Box
 
 _SHRINK = 0.25
@@ -54,7 +54,7 @@ def _units(game: Game) -> tuple[Array, Array]:
     """
     box = game.box
     origin = jnp.clip(0, box.lower, box.upper)
-    value, jacobian = game.linearise(origin)
+    value, jacobian = linearise(game, origin)
 
     def shrink(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         unit, _, steps = carry

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 
-def _horner(x: Array, coefficients: Sequence[float]) -> Array:
-    result = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        result = result * x + coefficient
-    return result
+def _polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """Estrin's scheme. Horner's would leave the processor waiting for each product in turn."""
+    while len(coefficients) > 1:
+        pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        x, coefficients = x * x, [*pairs, *coefficients[2 * len(pairs) :]]
+    return coefficients[0]
 
 
 def log(x: Array) -> Array:
@@ -31,7 +32,7 @@ def log(x: Array) -> Array:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    twice_atanh = s * _horner(s * s, [2 / (2 * k + 1) for k in range(10)])
+    twice_atanh = s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + twice_atanh
 
 
@@ -39,7 +40,7 @@ def sin_quarter_turns(x: Array) -> Array:
     """sin(πx/2), for x between -1 and 1."""
     terms = 11 if x.dtype == jnp.float64 else 6
     taylor = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    return x * _horner(x * x, taylor)
+    return x * _polynomial(x * x, taylor)
 
 
 def _sin_beyond(x: Array, half_turns: Array) -> Array:
@@ -90,7 +91,7 @@ def erfinv(x: Array) -> Array:
     """The inverse error function strictly between -1 and 1, to 13 digits."""
     if x.dtype != jnp.float64:
         return lax.erf_inv(x)
-    return x * _horner(1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37, _erfinv_series())
+    return x * _polynomial(1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37, _erfinv_series())
 
 
 erfinv.defjvps(lambda tangent, value, _: tangent * (math.sqrt(math.pi) / 2) * jnp.exp(value**2))

@@ -24,6 +24,7 @@ STREAMS_VERSION = 1
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
+@jax.jit
 def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
     keys = (*key, key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA))

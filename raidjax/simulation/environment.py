@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Key
 
-from raidjax.games.game import Game
+from raidjax.games.game import Game, linearise
 from raidjax.games.nash import MAX_STEPS, Equilibrium, respond
 from raidjax.games.search import NEWTON_STEPS
 from raidjax.games.types import type_matrix
@@ -90,7 +90,7 @@ class Environment(eqx.Module):
             targets = Targets(since, each, jax.vmap(game.optimal_incentive)(each))
         if experiment.policy.clairvoyant:
             task = dataclasses.replace(task, optimal_incentive=optimal)
-        slope = -inverse(lax.stop_gradient(game.linearise(task.target)[1]))
+        slope = -inverse(lax.stop_gradient(linearise(game, task.target)[1]))
         theta = type_matrix(game, experiment.policy.degree)
         return cls(
             game, experiment.noise, task, optimal, theta, jnp.where(jnp.isfinite(slope).all(), slope, 0), targets

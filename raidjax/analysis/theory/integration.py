@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int, Key
 
+from raidjax.games.game import linearise
 from raidjax.games.nash import Equilibrium
 from raidjax.numerics.random import run_keys
 from raidjax.planner.switching import Switching
@@ -91,7 +92,7 @@ def locate(
     x, (mean, factor) = box.from_unit(unit), policy.probe_moments(game.n)
 
     def at(x: Array) -> tuple[Array, Array]:
-        value, jacobian = game.linearise(x)
+        value, jacobian = linearise(game, x)
         return -value, jnp.linalg.slogdet(jacobian)[1]
 
     felt, log_stretch = lax.map(at, x.T, batch_size=2 ** max(0, 22 - 2 * game.n.bit_length()))
