@@ -27,7 +27,7 @@ def same_runs(ours, theirs):
         raise AssertionError(f"the baseline gives other statistics: p = {chance}")
 
 
-def race(name, target, ours, theirs, horizon, check=same_runs, repeats=5):
+def race(name, target, ours, theirs, horizon, check=same_runs, repeats=11):
     """A row of the table. Each side takes a horizon, and its first call, at a short one, is the cold time."""
     jax.clear_caches()
     cold = [timed(functools.partial(side, min(horizon, 2000)))[0] for side in (ours, theirs)]
@@ -41,7 +41,7 @@ def row(name, target, seconds, cold=("", "")):
     spread = f"{np.median(ratios):.4g}× ({ratios.min():.4g} to {ratios.max():.4g})" if ratios.min() > 100 else None
     spread = spread or f"{np.median(ratios):.2f}× ({ratios.min():.2f} to {ratios.max():.2f})"
     ours, theirs = np.median(seconds, 0)
-    return name, ours, cold[0], theirs, cold[1], spread, f"{target:,}×"
+    return name, ours, cold[0], theirs, cold[1], spread, f"{target:,}×" if target else ""
 
 
 def against_numba():
@@ -80,17 +80,18 @@ def against_optimistix():
         assert max(residuals) < 1e-13, residuals
 
     sides = (lambda _: solve(incentives)), (lambda _: plain_jax.optimistix_nash(incentives))
-    yield race("solve_nash, 1e5 incentives: Optimistix", 8, *sides, 1, same_residual, repeats=15)
+    yield race("solve_nash, 1e5 incentives: Optimistix", 8, *sides, 1, same_residual)
 
 
 def whole_process():
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as cache:
-        ours = functools.partial(python, "-m", "raidjax", "run", "cubic", "--out", out, "--overwrite")
+        ours = functools.partial(python, "-m", "raidjax", "run", "cubic")
         ours(cache=cache)
         theirs = functools.partial(python, "-m", "benchmarks.baselines.numba_raid", 1024)
-        seconds, _ = alternate(ours, theirs, lambda: ours(cache=cache), repeats=3)
-    yield row("`raidjax run cubic`, empty cache: Numba's process", 1, seconds[:, :2])
-    yield row("the same, filled cache", 1, seconds[:, :0:-1])
+        seconds, _ = alternate(theirs, ours, lambda: ours("--out", out, "--overwrite"), lambda: ours(cache=cache))
+    yield row("`raidjax run cubic`, empty cache: Numba's process", 1, seconds[:, [1, 0]])
+    yield row("the same, and writing the result, a checkpoint and a figure", None, seconds[:, [2, 0]])
+    yield row("`raidjax run cubic`, filled cache", None, seconds[:, [3, 0]])
 
 
 def one_long_run():

@@ -91,7 +91,8 @@ def erfinv(x: Array) -> Array:
     """The inverse error function strictly between -1 and 1, to 13 digits."""
     if x.dtype != jnp.float64:
         return lax.erf_inv(x)
-    return x * _polynomial(1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37, _erfinv_series())
+    s = lax.optimization_barrier(1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37)
+    return x * _polynomial(s, _erfinv_series())
 
 
 erfinv.defjvps(lambda tangent, value, _: tangent * (math.sqrt(math.pi) / 2) * jnp.exp(value**2))

@@ -79,17 +79,17 @@ def _blocks(key: Array, count: int) -> tuple[Array, Array]:
     """`count` blocks of 64 random bits for each key, as two words."""
     data = jax.random.key_data(key)
     counter = spread(jnp.arange(count, dtype=jnp.uint32), key.ndim)
-    return threefry((data[..., 0][None], data[..., 1][None]), (0 * counter, counter))
+    # Fused with the 64-bit arithmetic that made its key, the cipher would fill only half of each vector.
+    return threefry(lax.optimization_barrier((data[..., 0][None], data[..., 1][None])), (0 * counter, counter))
 
 
 def _pairs(key: Array, n: int) -> tuple[Array, Array, Array]:
     """The blocks for n variates as `(block, 1, *lanes)`, and a mask of the first of each block's two."""
     high, low = _blocks(key, math.ceil(n / 2))
-    if jnp.result_type(int) == jnp.int64:  # as two arrays, the words would each run the cipher
-        block = lax.optimization_barrier(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
-        high, low = (block >> 32).astype(jnp.uint32), block.astype(jnp.uint32)
-    # Without the barrier, XLA would run the cipher again inside every loop that reads its output.
-    high, low = lax.optimization_barrier((high, low))
+    first = jnp.arange(2).reshape(*(1,) * high.ndim, 2) == 0
+    # As two arrays, the words would each run the cipher. So would every loop that reads them, but for the barrier.
+    words = lax.optimization_barrier(jnp.where(first, high[..., None], low[..., None]))
+    high, low = lax.optimization_barrier((words[..., 0], words[..., 1]))
     return high[:, None], low[:, None], spread(jnp.array([[True, False]]), key.ndim)
 
 

@@ -11,7 +11,7 @@ from raidjax.simulation.records import Study
 
 _STEPS = 64
 """Updates in sequence for each block. More would push the block's history out of the cache."""
-_SCREENED = 1024
+_SCREENED = 2048
 """Probes of a run that a selective estimator screens at once, enough to even out how many pass."""
 _ACCELERATOR_BYTES = 2**30
 _SEGMENT_OPERATIONS = 10**9
@@ -74,8 +74,8 @@ class Plan:
         estimator = cast(Switching, study.policy).estimator(study.environment.task.box)
         stretches = min(max(lanes // width, 1), 1024) if estimator.additive else 1
         if estimator.selective:
-            block, chunk = _SCREENED * min(stretches, 8), max(8, 2 * stretches)
-            pieces = max(1, block * width // 1024) if cpu else 1
+            block, chunk = _SCREENED * min(stretches, 4), max(16, 2 * stretches)
+            pieces = max(1, block * width // _SCREENED) if cpu else 1
         else:
             block, chunk, pieces = _STEPS * stretches, _STEPS * stretches, 1
         spare = machine.workers // (points * math.ceil(runs / width)) - 1

@@ -127,6 +127,8 @@ class _Chunk(NamedTuple):
     """Their places in their runs, in order. The other arrays are arranged in stretches."""
     places: Int[Array, "step lane"]
     samples: Any
+    sums: Any
+    """The estimator's statistics of each stretch, if a run has several."""
     counts: tuple[Array, Array, Array]
     """For each: whether it was informative, whether it touched the boundary even so, and its failed repeats."""
 
@@ -138,9 +140,9 @@ class _Chunk(NamedTuple):
         observations = observations._replace(valid=observations.valid & real[None])
         used = estimator.accepts(observations)
         samples = lax.optimization_barrier(estimator.sample(observations))
-        return cls(
-            order, places, samples, (numbers(used), numbers(used & ~every(observations.interior)), numbers(failures))
-        )
+        sums = None if places.shape == order.shape else updates.sums(estimator, samples, order.shape[1])
+        counts = numbers(used), numbers(used & ~every(observations.interior)), numbers(failures)
+        return cls(order, places, samples, sums, counts)
 
     def tally(self, probes: Int[Array, " runs"] | None = None) -> Tally:
         """The sum over the chunk, up to probe number `probes` if that is given."""
@@ -217,8 +219,7 @@ def _sum_burn_in(study: Study, tile: Tile, chunk: _Chunk) -> tuple[Array, Tile]:
     estimator, t = policy.estimator(study.environment.task.box), position.probes + position.idle
 
     def attempt() -> tuple[Array, State]:
-        sums = updates.sums(estimator, chunk.samples, len(t))
-        state = estimator.absorb(position.state, jax.tree.map(total, sums))
+        state = estimator.absorb(position.state, jax.tree.map(total, chunk.sums))
         return policy.schedule.probes(state.information, t + 1).all(), state
 
     # The information grows about as the probes do, which tells whether the attempt is worth making.
@@ -233,7 +234,7 @@ def _play_chunk(study: Study, draws: Draws, tile: Tile, block: _Block, chunk: _C
     """Go on to the chunk's last probe, through every phase and record. The caller adds the block's own scores."""
     environment, policy, task = study.environment, _policy(study), study.environment.task
     position, records = tile
-    final, history = updates.follow(policy.estimator(task.box), position.state, chunk.samples)
+    final, history = updates.follow(policy.estimator(task.box), position.state, chunk.samples, chunk.sums)
 
     # State j is made by probe born[j], has one phase of exploitation, and lasts until probe chunk.numbers[j].
     born = shift(position.probes, chunk.numbers)

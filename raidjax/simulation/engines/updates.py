@@ -58,11 +58,11 @@ def sums(estimator: Estimator, samples: Any, runs: int) -> Any:
     return jax.tree.map(lambda array: jnp.moveaxis(total(array).reshape(*array.shape[1:-1], -1, runs), -2, 0), terms)
 
 
-def follow(estimator: Estimator, state: State, samples: Any) -> tuple[State, History]:
+def follow(estimator: Estimator, state: State, samples: Any, sums: Any = None) -> tuple[State, History]:
     """Update on each step of samples in turn. Returns the final state, and the history.
 
-    Too few runs would leave the vector units idle. But an estimator's statistics are sums, so the state
-    at the start of every stretch can be had from them first, and the stretches then run as lanes.
+    Too few runs would leave the vector units idle. But the state at the start of every stretch can be
+    had first, from the `sums` of those before it, and the stretches then run as lanes.
     """
     runs, (steps, lanes) = len(state.information), jax.tree.leaves(samples)[0].shape[-2:]
 
@@ -75,7 +75,7 @@ def follow(estimator: Estimator, state: State, samples: Any) -> tuple[State, His
         return state, state
 
     starts = state
-    if lanes > runs:
-        starts = estimator.absorb(copies(state, lanes // runs), jax.tree.map(earlier, sums(estimator, samples, runs)))
+    if sums is not None:
+        starts = estimator.absorb(copies(state, lanes // runs), jax.tree.map(earlier, sums))
     ends, after = lax.scan(update, starts, jnp.arange(steps, dtype=jnp.uint32))
     return jax.tree.map(lambda array: array[..., -runs:], ends), History(state, after)
