@@ -40,13 +40,8 @@ class Variants:
         outcome: Callable[[Experiment], xr.Dataset],
         base: xr.Dataset,
     ) -> None:
-        self.experiment, self.parameter, self.of, self.outcome, self.known = (
-            experiment,
-            parameter,
-            of,
-            outcome,
-            {0.0: base},
-        )
+        self.experiment, self.parameter, self.of, self.outcome = experiment, parameter, of, outcome
+        self.known = {0.0: base}
 
     def at(self, change: float, name: str = "") -> np.ndarray:
         """A variable in every run."""
@@ -74,9 +69,8 @@ class Variants:
     def jumps_are_rare(self, step: float) -> bool:
         """Whether so few runs change their counts that the sample can't show what the jumps add."""
         changed = sum(self.at(step, name) != self.at(-step, name) for name in ("probes", "informative_probes"))
-        return predictable(self.experiment) and int(np.count_nonzero(changed)) < min(
-            _JUMPS, self.experiment.run.runs / 2
-        )
+        enough = min(_JUMPS, self.experiment.run.runs / 2)
+        return predictable(self.experiment) and int(np.count_nonzero(changed)) < enough
 
     def differentiate(self) -> Estimate:
         """The derivative in each run, by the method that is valid for the setting."""

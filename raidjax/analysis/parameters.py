@@ -58,11 +58,8 @@ def _size(experiment: Experiment, path: str, value: float) -> float:
     if path in ("game.lower", "game.upper", "goal.target"):
         return float(np.min(experiment.game.upper - experiment.game.lower)) / 2
     if path == "policy.probe_mean":
-        return float(
-            np.sqrt(
-                np.mean(np.diag(policy.probe_variance) if policy.probe_variance.ndim == 2 else policy.probe_variance)
-            )
-        )
+        variance = policy.probe_variance
+        return float(np.sqrt(np.mean(np.diag(variance) if variance.ndim == 2 else variance)))
     if path == "policy.gamma":
         return 1 / np.log(experiment.run.horizon + 2)
     whole = float(np.mean(abs(lookup(experiment, path))))

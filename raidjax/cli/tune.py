@@ -52,18 +52,13 @@ def tune(
         over = f" over {len(family)} games" if family else ""
         print(f"{spec}: {tuning.gain:.3g} times less {objective}{over}, under a ceiling of {tuning.max_error:.3g}\n")
         rows = [
-            [
-                policy,
-                *(output.interval(cell["mean"], cell["standard_error"]) for cell in row.values()),
-            ]
+            [policy, *(output.interval(cell["mean"], cell["standard_error"]) for cell in row.values())]
             for policy, row in measured.items()
         ]
         output.print_table(["on fresh seeds", *measured["tuned"]], rows)
         if file:
             print(f"\nWrote {file}")
         else:
-            print(
-                "\n"
-                + compact_toml({"policy": {path.partition(".")[2]: value for path, value in tuning.settings.items()}})
-            )
+            table = {path.partition(".")[2]: value for path, value in tuning.settings.items()}
+            print("\n" + compact_toml({"policy": table}))
     raise typer.Exit(0 if tuning.meets_ceiling else output.FAILED)

@@ -40,9 +40,4 @@ def _coordinates(game: dict[str, Any], goal: Any) -> int:
         return Game.from_pseudo_gradient(abs, 0, 1, game["sizes"]).n
     target = entries(goal, "goal").get("target") if isinstance(goal, Mapping) else getattr(goal, "target", None)
     vectors: Any = (game["lower"], game["upper"], target)
-    return (
-        max(
-            (len(each) for each in vectors if isinstance(each, list | tuple) or getattr(each, "shape", None)), default=1
-        )
-        or 1
-    )
+    return max([1, *(len(each) for each in vectors if isinstance(each, list | tuple) or getattr(each, "shape", None))])

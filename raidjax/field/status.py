@@ -68,6 +68,7 @@ def _noise_variance(theta: np.ndarray, degree: int, ledger: Ledger, bounds: Boun
         np.reshape([getattr(e, name) for e in ledger.history], (-1, n)) for name in ("response", "observed_incentive")
     )
     inside = (bounds.depth(x) > 0).all(1)
+    # `Features` would be compiled anew for each length of the history.
     fitted = sum(np.outer((x[inside] ** row).prod(1), theta[:, j]) for j, row in enumerate(exponents(n, degree)))
     squares, freedom = ((seen[inside] + fitted) ** 2).sum(0), inside.sum() - features
     if ledger.prior:

@@ -158,14 +158,6 @@ class Policy(Variant):
         hold = hold if self.aggregates else jnp.where(learns, 1, hold)
         return state, Request(self.limit(jnp.asarray(incentive)).astype(task.target.dtype), probing, hold, learns)
 
-    def check_limits(self, n: int) -> None:
-        """Raise `InputError` unless the limits fit a game of n coordinates, and leave room between them."""
-        self.check_shapes(min_incentive=[(n,)], max_incentive=[(n,)])
-        low = -np.inf if self.min_incentive is None else self.min_incentive
-        high = np.inf if self.max_incentive is None else self.max_incentive
-        if not traced((low, high)) and np.any(low >= high):
-            raise InputError("policy.min_incentive must be below policy.max_incentive")
-
     def check_shapes(self, **shapes: list[tuple[int, ...]]) -> None:
         """Raise `InputError` unless each of these settings is a number or has one of its shapes."""
         for key, allowed in shapes.items():
@@ -173,3 +165,12 @@ class Policy(Variant):
                 raise InputError(
                     f"policy.{key} must be a number or have shape {' or '.join(map(str, allowed))}; got {shape}"
                 )
+
+
+def check_limits(policy: Policy, n: int) -> None:
+    """Raise `InputError` unless a policy's limits fit a game of n coordinates, and leave room between them."""
+    policy.check_shapes(min_incentive=[(n,)], max_incentive=[(n,)])
+    low = -np.inf if policy.min_incentive is None else policy.min_incentive
+    high = np.inf if policy.max_incentive is None else policy.max_incentive
+    if not traced((low, high)) and np.any(low >= high):
+        raise InputError("policy.min_incentive must be below policy.max_incentive")

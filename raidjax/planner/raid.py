@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from raidjax.errors import warn
 from raidjax.numerics.box import Box
+from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.settings import reals, setting, traced
 from raidjax.planner.least_squares import WithLeastSquares
 from raidjax.planner.repeated_sampling import RepeatedSampling, check_margin, default_margin
@@ -37,15 +37,9 @@ class Thresholded(Switching):
         return float(self.threshold_scale) * t ** float(self.gamma) * math.log(t)
 
     def burn_in(self, probes_per_threshold: float) -> float:
-        """The round until which C·A(t) probes would fill every round: the larger root of t = C·A(t), or 0."""
-        from scipy.special import lambertw
-
-        rate = 1 - float(self.gamma)
-        argument = -rate / (probes_per_threshold * float(self.threshold_scale))
-        if argument < -1 / math.e:
-            return 0.0
-        with np.errstate(over="ignore"):
-            return float(np.exp(-lambertw(argument, -1).real / rate))
+        """`Threshold.burn_in`, on the host."""
+        with float64():
+            return float(kernel(Threshold.burn_in)(self.schedule, probes_per_threshold))
 
     @property
     def schedule(self) -> Threshold:

@@ -51,6 +51,14 @@ class Threshold(Schedule):
     def onset(self, information: Array) -> Array:
         return jnp.maximum(self._crossing(information) + 1.5, 2)
 
+    def burn_in(self, probes_per_threshold: ArrayLike) -> Array:
+        """The round until which C·A(t) probes would fill every round: the larger root of t = C·A(t), or 0."""
+        # In w = (1 - γ)·log t the equation is w - log w = level, which has no root below 1.
+        level = jnp.log(probes_per_threshold * self.scale / (1 - self.gamma))
+        safe = jnp.where(level > 1, level, 2)
+        w = lax.fori_loop(0, 40, lambda _, w: w - (w - jnp.log(w) - safe) / (1 - 1 / w), 2 * safe)
+        return jnp.where(level > 1, jnp.exp(w / (1 - self.gamma)), 0)
+
     def _crossing(self, information: Array) -> Array:
         """The s at which A(s) = information. In w = γ·log s, that is w·exp(w) = γ·information/scale."""
         w = lambert_w(jnp.clip(information * (self.gamma / self.scale), 1e-30, 1e30))

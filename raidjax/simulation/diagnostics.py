@@ -159,7 +159,7 @@ def _endogenous_noise(experiment: Experiment, box: Box, monotonicity: Monotonici
                 "result"
             )
     elif experiment.noise.endogenous is not None and isinstance(policy, WithLeastSquares):
-        yield ('least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
+        yield 'least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not'
 
 
 def _units(experiment: Experiment) -> Iterator[str]:
@@ -171,7 +171,7 @@ def _units(experiment: Experiment) -> Iterator[str]:
     reach = max(np.abs(game.lower).max(), np.abs(game.upper).max(), 1) if monomial else 1
     if np.log10(policy.prior_variance) + 2 * policy.degree * np.log10(reach) > 13:
         cure = 'use policy.features = "legendre"' if reach > 1 else "lower policy.prior_variance"
-        yield (f"the features times the prior are so large that least squares will lose most of its digits; {cure}")
+        yield f"the features times the prior are so large that least squares will lose most of its digits; {cure}"
 
 
 def _limits(experiment: Experiment, environment: Environment) -> Iterator[str]:

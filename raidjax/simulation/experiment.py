@@ -10,7 +10,7 @@ from raidjax.games.game import Game
 from raidjax.numerics.box import Box
 from raidjax.numerics.settings import Settings, one_of, setting, traced, wholes
 from raidjax.planner.goal import Goal
-from raidjax.planner.policy import Policy
+from raidjax.planner.policy import Policy, check_limits
 from raidjax.planner.raid import Raid
 from raidjax.simulation.noise import Noise
 from raidjax.simulation.overrides import override
@@ -83,7 +83,7 @@ class Experiment(Settings):
             if np.shape(target) not in ((), (n,)):
                 raise InputError(f"{name} has {len(target)} entries, but the game has {n} coordinates")
         goal.formula(game.agent_sizes)
-        self.policy.check_limits(n)
+        check_limits(self.policy, n)
         self.noise.check(n)
         box = self._box
         if traced(box):

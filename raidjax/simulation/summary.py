@@ -36,9 +36,8 @@ class Summary:
 
     def merge(self, other: "Summary") -> "Summary":
         """Take in another summary of the same experiment and times, and return this one."""
-        if not self._rest.equals(other._rest) or self._rest.attrs.get("fingerprint") != other._rest.attrs.get(
-            "fingerprint"
-        ):
+        ours, theirs = self._rest, other._rest
+        if not ours.equals(theirs) or ours.attrs.get("fingerprint") != theirs.attrs.get("fingerprint"):
             raise InputError("only summaries of the same experiment, at the same times, can be merged")
         for name, sketch in self._sketches.items():
             sketch.merge(other._sketches[name])

@@ -113,17 +113,6 @@ def expected_probes(policy: Switching, limit: Limits, t: Float[Array, " t"]) -> 
     return jnp.minimum(lax.fori_loop(0, 20, newton, fewest + 0 * t), t - 1)
 
 
-def burn_in(policy: Switching, limit: Limits) -> Array:
-    """The larger root of t = C·A(t), or 0. It is `Thresholded.burn_in` in a form that can be differentiated."""
-    if not isinstance(policy, Thresholded):
-        return jnp.asarray(jnp.nan)
-    # In w = (1 - γ)·log t the equation is w - log w = level, which has no root below 1.
-    level = jnp.log(limit.probes_per_threshold * policy.threshold_scale / (1 - policy.gamma))
-    safe = jnp.where(level > 1, level, 2)
-    w = lax.fori_loop(0, 40, lambda _, w: w - (w - jnp.log(w) - safe) / (1 - 1 / w), 2 * safe)
-    return jnp.where(level > 1, jnp.exp(w / (1 - policy.gamma)), 0)
-
-
 def _mean_estimate(environment: Environment, policy: Switching, limit: Limits, made: Array) -> Float[Array, "n D t"]:
     """The mean of Θ̂ after so many probes, which least squares' prior pulls towards the initial estimate."""
     if isinstance(policy, RaidRepeated):

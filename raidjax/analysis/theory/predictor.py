@@ -15,6 +15,7 @@ from raidjax.analysis.theory.integration import Rule, choose_rule
 from raidjax.analysis.theory.predict import CONSTANTS, checked_nodes, theory_policy
 from raidjax.errors import InputError
 from raidjax.numerics.precision import cast, float64
+from raidjax.planner.raid import Thresholded
 from raidjax.simulation import diagnostics
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
@@ -80,4 +81,5 @@ def _evaluate(experiment: Experiment, rule: Rule, times: Any, hasty: bool) -> di
     curves, all_converged = limits.curves(environment, policy, rule, limit, times)
     values = {name: value + jnp.where(converged & all_converged, 0, jnp.nan) for name, value in curves.items()}
     values |= {name: getattr(limit, name) for name in CONSTANTS if name in limit._fields}
-    return values | {"burn_in": limits.burn_in(policy, limit), "optimal_incentive": environment.optimal_incentive}
+    burn_in = policy.schedule.burn_in(limit.probes_per_threshold) if isinstance(policy, Thresholded) else jnp.nan
+    return values | {"burn_in": jnp.asarray(burn_in), "optimal_incentive": environment.optimal_incentive}
