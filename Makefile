@@ -6,16 +6,19 @@ BIN := $(VENV)/bin
 # Versions to insist on, such as PINS=jax==0.10.2.
 PINS ?=
 
+# Neighbouring tests share compiled code, so each worker keeps to a stretch of them.
+PARALLEL := -n auto --maxprocesses 4 --dist worksteal
+
 .PHONY: demo test test-slow lint docs bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/raidjax run cubic --out results/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest $(PARALLEL)
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest $(PARALLEL) -m slow
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -25,7 +28,7 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
-	$(BIN)/pytest -n auto --maxprocesses 4 -m docs tests/test_docs.py
+	$(BIN)/pytest $(PARALLEL) -m docs tests/test_docs.py
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

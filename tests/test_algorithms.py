@@ -107,6 +107,7 @@ def test_as_printed_the_cubic_game_is_still_in_the_burn_in():
     assert result.first_exploitation.isnull().all()
 
 
+@pytest.mark.slow
 def test_the_cournot_example_finds_the_tax():
     result = rx.simulate(rx.load(ROOT / "examples/cournot.toml"))
     prices = -result.theta.values @ np.prod(result.target ** exponents(5, 2), 1)

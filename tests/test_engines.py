@@ -54,7 +54,7 @@ def both(experiment, runs, horizon):
     [
         ("cubic", {}),
         pytest.param("oscillator", {"policy.gamma": 0.6, "policy.threshold_scale": 1e-4}, marks=pytest.mark.slow),
-        ("cubic", ROTATING),
+        pytest.param("cubic", ROTATING, marks=pytest.mark.slow),
     ],
 )
 def test_the_engines_agree(preset, changes):
@@ -65,7 +65,10 @@ def test_the_engines_agree(preset, changes):
     assert not skipping.regret_standard_error.any()
 
 
-@pytest.mark.parametrize(("preset", "changes"), [("cubic", {}), ("cubic-endogenous", {"policy.margin": 0.2})])
+@pytest.mark.parametrize(
+    ("preset", "changes"),
+    [pytest.param("cubic", {}, marks=pytest.mark.slow), ("cubic-endogenous", {"policy.margin": 0.2})],
+)
 def test_under_endogenous_noise_the_state_is_exact_and_the_regret_unbiased(preset, changes):
     skipping, stepwise = both(rx.load(preset, {**UNIFORM_SHOCKS, "policy.threshold_scale": 2e-4, **changes}), 64, 6000)
     assert_same(skipping, stepwise, COUNTS + STATE)

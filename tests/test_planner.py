@@ -28,9 +28,13 @@ def play(planner, agents, rounds):
 @pytest.mark.parametrize(
     ("policy", "changes"),
     [
-        *(({"kind": kind}, {}) for kind in BUILT_IN if kind != "oracle"),
+        *(
+            pytest.param({"kind": kind}, {}, marks=() if kind.startswith(("raid", "social")) else pytest.mark.slow)
+            for kind in BUILT_IN
+            if kind != "oracle"
+        ),
         ({"kind": "raid-designed", **LEARNING, "min_incentive": -4, "max_incentive": [2]}, MOVES),
-        ({"kind": "raid-designed", **LEARNING}, NOISY),
+        pytest.param({"kind": "raid-designed", **LEARNING}, NOISY, marks=pytest.mark.slow),
     ],
     ids=lambda value: value.get("kind", len(value)),
 )

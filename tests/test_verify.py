@@ -28,10 +28,14 @@ def test_the_presets_are_consistent(cubic):
     assert verdict("cubic-endogenous", {}).attrs["verdict"] == "consistent"
 
 
-def test_the_burn_in_is_inconclusive_and_a_bias_inconsistent():
+def test_the_burn_in_is_inconclusive():
     early = verdict("cubic", {"policy.threshold_scale": 1}, horizon=1e5)
     assert (early["verdict"] == "inconclusive").all()
     assert "threshold_scale" in early.advice[0].item()
+
+
+@pytest.mark.slow
+def test_a_bias_is_inconsistent():
     biased = verdict("cubic", UNIFORM_SHOCKS, horizon=1e8)
     assert biased.attrs["verdict"] == biased["verdict"].sel(claim="error") == "inconsistent"
 
