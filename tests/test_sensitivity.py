@@ -3,9 +3,12 @@ import json
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import raidjax as rx
+from raidjax.analysis.differences import Variants
+from raidjax.analysis.parameters import parameters
 from raidjax.simulation.overrides import lookup
 from tests.support import quiet, raidjax
 
@@ -90,6 +93,19 @@ def test_a_setting_at_the_edge_of_its_range_is_moved_one_way():
         rx.load("cubic", {"noise.measurement.variance": 0}), "estimation_error", "noise.measurement.variance", 64
     )
     assert abs(found.gradient - 3 / np.log(1e6)) < 3 * found.standard_error
+
+
+@pytest.mark.parametrize("side", [0, -1])
+@pytest.mark.parametrize("ceiling", np.linspace(3, 9, 13))
+def test_a_kink_that_hides_the_curvature_is_noticed(ceiling, side):
+    """Steep growth that levels off. At a ceiling near 7.5, two long central differences agree, and are out by a third."""
+    experiment = rx.load("cubic")
+
+    def outcome(variant):
+        return xr.Dataset({"y": ("run", [min(np.exp(-14 * (variant.game.upper - 1)), ceiling)] * 2)})
+
+    variants = Variants(experiment, *parameters(experiment, "game.upper"), "y", outcome, outcome(experiment))
+    assert_allclose(variants.extrapolate(0.1, side).samples, -14, rtol=0.01)
 
 
 def test_rare_jumps_are_warned_of():

@@ -66,6 +66,11 @@ class Variants:
             return side * (4 * self.at(side * step / 2) - self.at(side * step) - 3 * self.at(0)) / step
         return (self.at(step) - self.at(-step)) / (2 * step)
 
+    def roughness(self, step: float, side: int = 0) -> np.ndarray:
+        """Each run's fourth difference, scaled to a slope. It spans the points of `extrapolate`."""
+        spacing, first = (side * step / 2, 0) if side else (step, -2)
+        return np.diff([self.at((first + k) * spacing) for k in range(5)], 4, 0)[0] / (3 * spacing)
+
     def jumps_are_rare(self, step: float) -> bool:
         """Whether so few runs change their counts that the sample can't show what the jumps add."""
         changed = sum(self.at(step, name) != self.at(-step, name) for name in ("probes", "informative_probes"))
@@ -95,8 +100,10 @@ class Variants:
             near = self.slope(step, side)
             correction = (near - self.slope(2 * step, side)) / 3
             estimate, step = Estimate(near + correction, DIFFERENCES, step), step / 2
-            noise = correction.std(0, ddof=1) / np.sqrt(len(near))
-            if (abs(correction.mean(0)) <= _CURVATURE * abs(near.mean(0)) + 4 * noise).all():
+            # A kink, as where a run begins to probe in every round, can cancel the curvature in either one alone.
+            doubts = np.stack([correction, self.roughness(estimate.step, side)], 1)
+            noise = doubts.std(0, ddof=1) / np.sqrt(len(near))
+            if (abs(doubts.mean(0)) <= _CURVATURE * abs(near.mean(0)) + 4 * noise).all():
                 return estimate
         warn(f"the mean of {self.of} bends sharply in {self.parameter.path}, so that derivative may be biased")
         return estimate
