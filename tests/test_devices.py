@@ -69,3 +69,9 @@ def test_the_command_line_caches_only_in_a_private_folder(tmp_path, mode, used):
         [sys.executable, "-c", script], env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, text=True
     )
     assert printed.strip() == str(tmp_path / "raidjax" if used else None)
+
+
+def test_a_solve_asks_for_full_matrix_products():
+    game = rx.Game.from_pseudo_gradient(lambda x: (np.eye(6, dtype="f") + 0.1) @ x, [-1] * 6, 1)
+    text = jax.jit(lambda incentive: rx.solve_nash(game, incentive)).lower(np.ones((8, 6), "f")).as_text()
+    assert set(re.findall(r"precision = \[(\w+)", text)) == {"HIGHEST"}

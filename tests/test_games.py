@@ -1,5 +1,7 @@
+import math
 from itertools import product
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,3 +113,14 @@ def test_a_game_that_is_not_monotone_gets_a_point_that_shows_it():
 def test_bad_games_are_refused(build, message):
     with pytest.raises(rx.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(("n", "degree"), [(5, 0), (7, 1), (5, 2), (6, 4)])
+def test_a_large_polynomial_games_jacobian_agrees_with_autodiff(x64, n, degree):
+    rng = np.random.default_rng(degree)
+    game = rx.Game.from_theta(rng.normal(size=(n, math.comb(n + degree, n))), -1, 1)
+    x = jnp.asarray(rng.uniform(-1, 1, (n, 3)))
+    for found, function in zip(
+        linearise(game, x), (game.pseudo_gradient, jax.jacrev(game.pseudo_gradient)), strict=True
+    ):
+        assert_allclose(found, jax.vmap(function, -1, -1)(x), atol=1e-12)

@@ -142,6 +142,21 @@ def test_linear_algebra_agrees_with_lapack(n):
     assert not linalg.is_definite(lanes(thin @ thin.swapaxes(1, 2))).any()
 
 
+@pytest.mark.parametrize(("length", "lanes"), [(10, (3,)), (66, (2, 4)), (66, (1,)), (66, ()), (200, (2,))])
+def test_a_long_contraction_agrees_with_numpy(length, lanes):
+    rng = np.random.default_rng(length)
+    matrix, vector = rng.normal(size=(5, length, *lanes)), rng.normal(size=(length, *lanes))
+    for axis, arranged in ((1, matrix), (0, matrix.swapaxes(0, 1))):
+        found = linalg.contract(jnp.asarray(arranged), jnp.asarray(vector), axis)
+        assert_allclose(found, np.einsum("ij...,j...->i...", matrix, vector), atol=1e-12)
+
+
+def test_a_large_system_is_solved_with_pivoting():
+    rng = np.random.default_rng(0)
+    matrix, rhs = rng.normal(size=(20, 20)) * (1 - np.eye(20)), rng.normal(size=20)
+    assert_allclose(linalg.solve(jnp.asarray(matrix), jnp.asarray(rhs)), np.linalg.solve(matrix, rhs), atol=1e-11)
+
+
 @pytest.mark.parametrize("gap", [0, 1e-14, 1e-9, 1e-4])
 def test_largest_eigenvalue_when_it_is_nearly_repeated(gap):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]

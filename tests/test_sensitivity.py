@@ -98,7 +98,7 @@ def test_a_setting_at_the_edge_of_its_range_is_moved_one_way():
 @pytest.mark.parametrize("side", [0, -1])
 @pytest.mark.parametrize("ceiling", np.linspace(3, 9, 13))
 def test_a_kink_that_hides_the_curvature_is_noticed(ceiling, side):
-    """Steep growth that levels off. At a ceiling near 7.5, two long central differences agree, and are out by a third."""
+    """Steep growth that levels off. At a ceiling near 7.5, two long differences agree, and are out by a third."""
     experiment = rx.load("cubic")
 
     def outcome(variant):

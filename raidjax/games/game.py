@@ -16,7 +16,7 @@ from jaxtyping import Float
 from raidjax.errors import InputError
 from raidjax.numerics.box import Box
 from raidjax.numerics.expressions import FUNCTIONS, Expression, numbered, parse
-from raidjax.numerics.features import Monomials, degree_of, exponents
+from raidjax.numerics.features import Monomials, degree_of, differentiate, exponents
 from raidjax.numerics.lanes import UNROLL, over_lanes
 from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, traced, wholes
 
@@ -223,6 +223,11 @@ def linearise(game: Game, x: Float[Array, "n *lanes"]) -> tuple[Float[Array, "n 
     if game.n <= UNROLL:
         value, jacobian = linearise_entries(game, list(x))
         return jnp.stack(value), jnp.stack([jnp.stack(row) for row in jacobian])
+    if game.theta is not None and (degree := degree_of(game.n, game.theta.shape[1])):
+        # Autodiff would carry n tangents through every monomial.
+        theta = jnp.asarray(game.theta, x.dtype)
+        slopes = jnp.tensordot(differentiate(theta, game.n, degree), Monomials(game.box, degree - 1)(x), 1)
+        return jnp.tensordot(theta, Monomials(game.box, degree)(x), 1), slopes
     return gradients(game, x), over_lanes(jax.jacfwd(functools.partial(_gradient, game)), x.ndim - 1)(x)
 
 

@@ -59,7 +59,11 @@ def _in_chunks(game: Game, incentive: Array, start: Array, tolerance: Array, max
     if chunks == 0:
         return start, jnp.zeros(lanes, start.dtype)
     width = math.ceil(count / chunks)
-    solve = functools.partial(_newton_then_safeguard, game, tolerance=tolerance, max_steps=max_steps)
+
+    def solve(incentive: Array, start: Array) -> tuple[Array, Array]:
+        # By default a GPU keeps three digits in a float32 matrix product, with which no residual would pass.
+        with jax.default_matmul_precision("highest"):
+            return _newton_then_safeguard(game, incentive, start, tolerance, max_steps)
 
     def split(array: Array) -> Array:
         padded = jnp.pad(array.reshape(n, count), ((0, 0), (0, chunks * width - count)), mode="edge")

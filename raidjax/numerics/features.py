@@ -31,6 +31,13 @@ def exponents(n: int, degree: int) -> np.ndarray:
     return np.array([[counts[i] for i in range(n)] for counts in map(Counter, terms)])
 
 
+def differentiate(theta: Float[Array, "m D"], n: int, degree: int) -> Float[Array, "m n fewer"]:
+    """Each polynomial's derivative in each coordinate, over the monomials of one degree less."""
+    place, lower = {row.tobytes(): k for k, row in enumerate(exponents(n, degree))}, exponents(n, degree - 1)
+    raised = np.array([[place[row.tobytes()] for row in lower + unit] for unit in np.eye(n, dtype=lower.dtype)])
+    return theta[:, raised] * (lower.T[None] + 1).astype(theta.dtype)
+
+
 def monomial_names(n: int, degree: int, actions: Sequence[str] = ()) -> list[str]:
     """Names such as `1`, `x1` and `x1^2*x3`, in the paper's order. The `actions` may have names of their own."""
     actions = actions or [f"x{i + 1}" for i in range(n)]

@@ -5,17 +5,21 @@ times quicker. And a batched call waits on XLA's own thread pool, so that as man
 there are cores, as our threads would make, deadlock (seen on JAX 0.10.2).
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.lanes import Matrix, Vector, fill, spread
 
 _LOOPED = 16
 """Above this order, a library call for each matrix beats arithmetic across the lanes."""
+_VECTORISED_SUM = 24
+"""On a CPU, XLA adds up any more terms than these one lane at a time."""
 
 
 def one_by_one(function: Callable[..., Array], lanes: tuple[int, ...], *arrays: Array) -> Array:
@@ -59,6 +63,19 @@ def matmul(a: Float[Array, "l m *lanes"], b: Float[Array, "m n *lanes"]) -> Floa
     return (a.swapaxes(0, 1)[:, :, None] * b[:, None]).sum(0)
 
 
+def contract(matrix: Float[Array, "m n *lanes"], vector: Array, axis: int) -> Array:
+    """The product of a matrix with a vector, along one of the matrix's two axes."""
+    length, lanes = len(vector), vector.shape[1:]
+    if length > _VECTORISED_SUM and math.prod(lanes) == 1:
+        return jnp.tensordot(matrix.reshape(matrix.shape[:2]), vector.ravel(), (axis, 0)).reshape(-1, *lanes)
+    terms = matrix * jnp.expand_dims(vector, 1 - axis)
+    if not _VECTORISED_SUM < length <= 8 * _LOOPED:
+        return terms.sum(axis)
+    parts = jnp.array_split(terms, math.ceil(length / _LOOPED), axis)
+    sums = lax.optimization_barrier([part.sum(axis) for part in parts])
+    return lax.optimization_barrier(sum(sums[1:], sums[0]))
+
+
 def solve(matrix: Matrix, rhs: Vector) -> Vector:
     """Solve linear systems whose leading minors are not zero, as a monotone game's are.
 
@@ -68,13 +85,19 @@ def solve(matrix: Matrix, rhs: Vector) -> Vector:
     if isinstance(matrix, list):
         return _solve_unrolled(matrix, rhs)
     if n > _LOOPED:
-        return one_by_one(jnp.linalg.solve, rhs.shape[1:], matrix, rhs)
+        return one_by_one(_solve_one, rhs.shape[1:], matrix, rhs)
 
     def eliminate(k: Array, table: Array) -> Array:
         row = table[k] / table[k, k][None]
         return jnp.where(spread(jnp.arange(n) == k, matrix.ndim - 1), row[None], table - outer(table[:, k], row))
 
     return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, rhs[:, None]], 1))[:, n]
+
+
+def _solve_one(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Factoring [A | b] applies the pivots to b. `jnp.linalg.solve` does that in a loop, which outlasts the rest."""
+    factors = lax.linalg.lu(jnp.column_stack([matrix, rhs]))[0]
+    return solve_triangular(factors[:, :-1], factors[:, -1])
 
 
 def _solve_unrolled(matrix: list[list[Array]], rhs: list[Array]) -> list[Array]:

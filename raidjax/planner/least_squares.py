@@ -9,7 +9,7 @@ from jaxtyping import Float
 from raidjax.numerics import linalg
 from raidjax.numerics.box import Box
 from raidjax.numerics.lanes import fill
-from raidjax.numerics.linalg import matmul, outer
+from raidjax.numerics.linalg import contract, matmul, outer
 from raidjax.numerics.settings import reals, setting
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.learning import Learning
@@ -39,8 +39,8 @@ class LeastSquares(Estimator):
 
     def update(self, state: LeastSquaresState, sample: tuple[Array, Array]) -> LeastSquaresState:
         xi, incentive = sample
-        miss = incentive + (state.theta * xi[None]).sum(1)
-        direction = (state.covariance * xi[:, None]).sum(0)
+        miss = incentive + contract(state.theta, xi, 1)
+        direction = contract(state.covariance, xi, 0)
         gain = 1 / (1 + (xi * direction).sum(0, keepdims=True))
         # Multiplying by the gain last keeps S exactly symmetric.
         return _state(
