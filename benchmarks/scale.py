@@ -2,9 +2,11 @@
 
 import json
 import math
+import re
 import resource
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -25,6 +27,13 @@ def random_game(n, degree):
     return rx.Experiment(rx.Game.from_theta(theta, -1, 1), {"target": 0.2}, {"measurement": {"variance": 0.1}}, policy)
 
 
+def peak_bytes():
+    """On Linux, `getrusage` would count the peak of the parent process too."""
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def case(n, degree, runs, horizon):
     experiment = random_game(n, degree)
     if n == 3:
@@ -33,7 +42,6 @@ def case(n, degree, runs, horizon):
     seconds, result = timed(lambda: rx.simulate(experiment, runs, horizon))
     assert not result.solver_failures.any()
     probes = float(result.probes[:, -1].sum())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
     features, each = result.sizes["feature"], seconds / probes * 1e9
     return [
         n,
@@ -45,7 +53,7 @@ def case(n, degree, runs, horizon):
         seconds,
         round(each),
         each / (features**2 + n**3),
-        peak,
+        peak_bytes() / 1e9,
     ]
 
 
