@@ -75,3 +75,13 @@ def test_a_solve_asks_for_full_matrix_products():
     game = rx.Game.from_pseudo_gradient(lambda x: (np.eye(6, dtype="f") + 0.1) @ x, [-1] * 6, 1)
     text = jax.jit(lambda incentive: rx.solve_nash(game, incentive)).lower(np.ones((8, 6), "f")).as_text()
     assert set(re.findall(r"precision = \[(\w+)", text)) == {"HIGHEST"}
+
+
+def test_a_gpus_widest_tile_can_go_on_on_a_cpu(x64):
+    """A checkpoint keeps the width of its tiles."""
+    experiment = rx.load("cubic-endogenous")
+    study = Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([100])))
+    plan = Plan.of(study, "skipping", 2**14, Machine("cpu", 2), width=2**14)
+    keys, tile = jax.eval_shape(lambda: segments.start_tile(study, np.uint64(0), 0, plan))
+    moved, _ = jax.eval_shape(lambda keys, tile: segments.advance(study, keys, tile, None, plan), keys, tile)
+    assert moved.positions.probes.shape == (2**14,)

@@ -75,7 +75,7 @@ class Plan:
         stretches = min(max(lanes // width, 1), 1024) if estimator.additive else 1
         if estimator.selective:
             block, chunk = _SCREENED * min(stretches, 4), max(16, 2 * stretches)
-            pieces = max(1, block * width // _SCREENED) if cpu else 1
+            pieces = min(block * width // _SCREENED, block // stretches) if cpu else 1
         else:
             block, chunk, pieces = _STEPS * stretches, _STEPS * stretches, 1
         spare = machine.workers // (points * math.ceil(runs / width)) - 1
