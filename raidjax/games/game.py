@@ -172,7 +172,7 @@ class Game(Settings):
 
     def _on_vector(self, x: Array) -> Array:
         if self.theta is not None:
-            return jnp.asarray(self.theta, x.dtype) @ self._monomials(x)
+            return self._polynomial(x)
         if callable(self.marginal_costs):
             return self._call(self.marginal_costs, x, (self.n,))
         if self.costs is None or all(isinstance(cost, Expression) for cost in self.costs):
@@ -192,6 +192,9 @@ class Game(Settings):
             return [self._call(formula, x) for formula in self.marginal_costs]
         pairs = zip(self.costs, self.box.owned, strict=True)
         return [_partial(functools.partial(self._call, cost), x, j) for cost, own in pairs for j in range(self.n)[own]]
+
+    def _polynomial(self, x: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+        return jnp.tensordot(jnp.asarray(self.theta, x.dtype), self._monomials(x), 1)
 
     def _monomials(self, x: Array) -> Array:
         assert self.theta is not None
@@ -225,9 +228,8 @@ def linearise(game: Game, x: Float[Array, "n *lanes"]) -> tuple[Float[Array, "n 
         return jnp.stack(value), jnp.stack([jnp.stack(row) for row in jacobian])
     if game.theta is not None and (degree := degree_of(game.n, game.theta.shape[1])):
         # Autodiff would carry n tangents through every monomial.
-        theta = jnp.asarray(game.theta, x.dtype)
-        slopes = jnp.tensordot(differentiate(theta, game.n, degree), Monomials(game.box, degree - 1)(x), 1)
-        return jnp.tensordot(theta, Monomials(game.box, degree)(x), 1), slopes
+        slopes = differentiate(jnp.asarray(game.theta, x.dtype), game.n, degree)
+        return game._polynomial(x), jnp.tensordot(slopes, Monomials(game.box, degree - 1)(x), 1)
     return gradients(game, x), over_lanes(jax.jacfwd(functools.partial(_gradient, game)), x.ndim - 1)(x)
 
 

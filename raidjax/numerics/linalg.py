@@ -19,7 +19,7 @@ from raidjax.numerics.lanes import Matrix, Vector, fill, spread
 _LOOPED = 16
 """Above this order, a library call for each matrix beats arithmetic across the lanes."""
 _VECTORISED_SUM = 24
-"""On a CPU, XLA adds up any more terms than these one lane at a time."""
+"""On a CPU, XLA vectorises a sum of 21 terms across the lanes, but not one of 66. Longer ones than this are split."""
 
 
 def one_by_one(function: Callable[..., Array], lanes: tuple[int, ...], *arrays: Array) -> Array:
