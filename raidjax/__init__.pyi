@@ -34,8 +34,8 @@ from .simulation.experiment import Experiment as Experiment
 from .simulation.noise import Noise as Noise
 from .simulation.rollout import rollout as rollout
 from .simulation.simulate import simulate as simulate
-from .simulation.storage import open_result as open_result
-from .simulation.storage import save_result as save_result
+from .simulation.storage.results import open_result as open_result
+from .simulation.storage.results import save_result as save_result
 from .simulation.summary import Summary as Summary
 from .simulation.sweep import sweep as sweep
 from .spec.family import random_family as random_family

@@ -36,6 +36,17 @@ def assert_same_study(a, b):
             np.testing.assert_array_equal(a[name], b[name], name)
 
 
+MARK = 1e4
+
+
+def mark(checkpoint, name, column=...):
+    """Add `MARK` to an array in every file of a checkpoint. A study that did the work again would lose it."""
+    for file in checkpoint.glob("tile-*.npz"):
+        arrays = dict(np.load(file))
+        arrays[name][column] += MARK
+        np.savez(file, **arrays)
+
+
 def published_game(name):
     entry = PUBLISHED[name]
     return rx.Game.from_costs(entry["costs"], entry["lower"], entry["upper"], entry["sizes"])
@@ -51,11 +62,11 @@ def quiet():
 
 @contextlib.contextmanager
 def compilations():
-    """Collect an entry for each function that JAX lowers."""
+    """Collect an entry for each function that JAX lowers, or that is fused."""
     seen = []
 
     def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if event.endswith(("jaxpr_to_mlir_module_duration", "fusion_duration")):
             seen.append(duration)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

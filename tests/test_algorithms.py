@@ -10,7 +10,7 @@ import raidjax as rx
 from raidjax.numerics.features import exponents
 from raidjax.planner.policy import Observation
 from raidjax.simulation.diagnostics import prepare
-from raidjax.simulation.environment import Draws
+from raidjax.simulation.engines.rounds import Draws
 from tests import paper
 from tests.support import ROOT, UNIFORM_SHOCKS, assert_mean, quiet
 
@@ -24,7 +24,7 @@ def same_draws(experiment, run):
         draws, index = Draws.of(jax.random.fold_in(jax.random.key(SEED), run), 3), jnp.arange(HORIZON)
 
         def sample(noise, keys):
-            return np.zeros((HORIZON, 3)) if noise is None else np.array(noise.sample(keys, 3, float)).T
+            return np.array(jax.vmap(lambda key: noise.sample(key, 3, float) if noise else jnp.zeros(3))(keys))
 
         probes = np.asarray(experiment.policy.probe(draws.policy.key(index), prepare(experiment).task)).T
         e = np.stack([sample(experiment.noise.measurement, stream.key(index)) for stream in draws.measurement], 1)

@@ -12,8 +12,8 @@ import xarray as xr
 
 import raidjax as rx
 from raidjax.simulation.batch import dispatch
-from raidjax.simulation.batch.checkpoint import Checkpoint
-from tests.support import assert_same_study, quiet, raidjax
+from raidjax.simulation.storage.checkpoints import Checkpoint
+from tests.support import MARK, assert_same_study, mark, quiet, raidjax
 
 CUBIC = rx.load("cubic", {"run.runs": 70, "run.horizon": 3e4})
 
@@ -32,10 +32,10 @@ def test_a_finished_study_extends_to_more_runs_and_a_later_horizon(tmp_path, mon
         rx.simulate(experiment, 64, short, engine=engine, checkpoint=tmp_path)
         whole = rx.simulate(experiment, 100, long, engine=engine)
         monkeypatch.setattr(
-            dispatch, "work", lambda jobs, *rest, work=dispatch.work: begun.extend(jobs) or work(jobs, *rest)
+            dispatch, "work", lambda job, *rest, work=dispatch.work: begun.append(job) or work(job, *rest)
         )
         assert_same_study(rx.simulate(experiment, 100, long, engine=engine, checkpoint=tmp_path), whole)
-        assert all(job.tile is not None for job in begun if job.first < 64)
+        assert all(job.tile is not None for job in begun if job.runs[0] < 64)
         begun.clear()
         assert_same_study(rx.simulate(experiment, 100, long, engine=engine, checkpoint=tmp_path), whole)
     assert not begun
@@ -66,8 +66,22 @@ def test_a_study_goes_on_after_an_interrupt_or_a_full_disk(tmp_path, monkeypatch
     xr.testing.assert_identical(rx.open_result(tmp_path / "stopped"), rx.open_result(tmp_path / "whole"))
 
 
+@pytest.mark.parametrize(("first", "then"), [(("fused", 1), ("vmap", 7)), (("vmap", 7), ("fused", 1))])
+def test_another_machine_goes_on_with_other_tiles(tmp_path, monkeypatch, first, then):
+    def simulate(machine, horizon):
+        monkeypatch.setattr(dispatch, "cores", lambda: machine[1])
+        return rx.simulate(CUBIC, horizon=horizon, checkpoint=tmp_path, backend=machine[0])
+
+    simulate(first, 1e4)
+    mark(tmp_path, "tally.cost_gap")
+    resumed, whole = simulate(then, 3e4), rx.simulate(CUBIC)
+    assert_same_study(resumed, whole.assign(cost_gap=whole.cost_gap + MARK * (whole.t > 1e4)))
+    assert sum(len(np.load(file)["t"]) for file in tmp_path.glob("tile-*")) == 70, "superseded files are deleted"
+    assert_same_study(simulate(first, 3e4), resumed)
+
+
 def stored_probes(folder):
-    return {file.name: np.load(file)["positions.probes"].sum() for file in folder.glob("tile-*.npz")}
+    return {file.name: np.load(file)["probes"].sum() for file in folder.glob("tile-*.npz")}
 
 
 @pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
@@ -116,17 +130,17 @@ def rewrite(file, **changes):
         ({"run.seed": 1}, None, "another seed"),
         ({"run.runs": 69}, None, "70 runs"),
         ({"run.horizon": 1e4}, None, "round 30,000"),
-        ({}, lambda folder: flip(folder / "tile-0-32.npz"), r"tile-0-32.npz is damaged.*delete"),
-        ({}, lambda folder: os.truncate(folder / "tile-0-0.npz", 0), "damaged"),
-        ({}, lambda folder: (folder / "tile-0-0.npz").replace(folder / "tile-0-32.npz"), "belongs elsewhere"),
-        ({}, lambda folder: np.savez(folder / "tile-0-0.npz", owner=np.array([{}])), "damaged"),
+        ({}, lambda folder: flip(folder / "tile-0-64-69.npz"), r"tile-0-64-69.npz is damaged.*delete"),
+        ({}, lambda folder: os.truncate(folder / "tile-0-0-63.npz", 0), "damaged"),
+        ({}, lambda folder: (folder / "tile-0-0-63.npz").replace(folder / "tile-0-64-69.npz"), "belongs elsewhere"),
+        ({}, lambda folder: np.savez(folder / "tile-0-0-63.npz", owner=np.array([{}])), "damaged"),
         ({}, lambda folder: (folder / "study.json").unlink(), "study.json is damaged"),
-        ({}, lambda folder: rewrite(folder / "study.json", widths=[16]), "checksum"),
-        ({}, lambda folder: rewrite(folder / "study.json", format_version=2), "upgrade"),
+        ({}, lambda folder: rewrite(folder / "study.json", runs=16), "checksum"),
+        ({}, lambda folder: rewrite(folder / "study.json", format_version=3), "upgrade"),
     ],
 )
 def test_a_checkpoint_that_does_not_fit_is_refused_and_left_alone(tmp_path, monkeypatch, changes, harm, message):
-    monkeypatch.setattr(dispatch, "cores", lambda: 2)
+    monkeypatch.setattr(dispatch, "cores", lambda: 1)
     rx.simulate(CUBIC, checkpoint=tmp_path)
     if harm:
         harm(tmp_path)

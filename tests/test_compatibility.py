@@ -5,21 +5,32 @@ A line of data/interface.txt may gain an optional argument, and may never go.
 """
 
 import inspect
+import json
 import re
 import shutil
+from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 import typer.main
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import raidjax as rx
 from raidjax.cli.main import app
-from raidjax.simulation.result import VARIABLES
+from raidjax.extend import Observation, Policy, reals, setting
+from raidjax.simulation.diagnostics import prepare
+from raidjax.simulation.result import ADDED, VARIABLES
+from raidjax.simulation.storage import names, results
+from raidjax.simulation.storage.migrations import Format
 from raidjax.spec.recall import experiment_of
-from tests.support import BUILT_IN, LINE, ROOT, assert_same_study, quiet
+from tests import custom
+from tests.support import BUILT_IN, LINE, MARK, ROOT, assert_same_study, mark, quiet
 
 STORED = ROOT / "tests/data/format-1"
-KINDS = ["raid", "raid-repeated", "raid-designed"]
+STUDIES = sorted(folder.name for folder in STORED.iterdir())
 
 
 def signature(function):
@@ -66,24 +77,129 @@ def test_the_public_names_and_signatures():
     assert interface() == (ROOT / "tests/data/interface.txt").read_text("utf-8").splitlines()
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_stored_result_is_run_again_and_its_checkpoint_extended(kind, tmp_path):
-    stored = rx.open_result(STORED / kind)
-    experiment = experiment_of(stored, experiment_of(stored))
-    shutil.copytree(STORED / kind / "checkpoint", tmp_path, dirs_exist_ok=True)
+def again(stored, **options):
+    """The study of a stored result."""
+    size = {"runs": stored.attrs["runs"], "horizon": int(stored.t[-1]), "seed": stored.seed, "engine": stored.engine}
+    options = (
+        size
+        | {"summary": "statistic" in stored.dims, "min_eigenvalue": bool(stored.min_eigenvalue.max() > 0)}
+        | options
+    )
     with quiet():
-        assert_same_study(rx.simulate(experiment), stored)
-        assert_same_study(
-            rx.simulate(experiment, horizon=400, checkpoint=tmp_path), rx.simulate(experiment, horizon=400)
+        if "policy.gamma" in stored.dims:
+            experiment = experiment_of(stored.isel({"policy.gamma": 0}))
+            return rx.sweep(experiment, {"policy.gamma": stored["policy.gamma"].values}, **options)
+        # This compares the fingerprints too.
+        return rx.simulate(
+            experiment_of(stored, experiment_of(stored) if "spec" in stored.attrs else custom.EXPERIMENT), **options
         )
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(kind):
-    experiment, agents = LINE.replace({"policy.kind": kind}), rx.SimulatedAgents(LINE)
-    planners = rx.Planner.load(STORED / kind / "planner.json"), rx.Planner(experiment)
-    assert planners[0].status().waiting
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_seed_gives_the_stored_result(name):
+    stored = rx.open_result(STORED / name)
+    numbers = stored.drop_vars(["spec", "fingerprint"], errors="ignore")
+    assert_same_study(again(stored), numbers)
+    assert again(stored).attrs.get("spec") == stored.attrs.get("spec")
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_stored_checkpoint_is_finished_and_extended_from_where_it_stands(name, tmp_path):
+    stored = rx.open_result(STORED / name)
+    shutil.copytree(STORED / name / "checkpoint", tmp_path, dirs_exist_ok=True)
+    # Only stored records can have the first mark, and only records that follow from stored positions the second.
+    mark(tmp_path, "records.curves", (..., 1))
+    mark(tmp_path, "positions.tally.cost_gap")
+    points = [sorted(tmp_path.glob(f"tile-{point}-*")) for point in range(stored.sizes.get("policy.gamma", 1))]
+    filled = [np.concatenate([np.load(file)["records.filled"] for file in files]) for files in points]
+
+    times = np.append(stored.t, 2 * stored.t[-1])
+    longer = {"horizon": times[-1], "times": times, "summary": False}
+    resumed, expected = again(stored, checkpoint=tmp_path, **longer), again(stored, **longer)
+    done = np.array([np.pad(each, (0, 4))[: stored.attrs["runs"], None] for each in filled]).reshape(
+        *expected.regret.shape[:-1], 1
+    )
+    assert done.any()
+    expected["incentive_error"] += MARK * (np.arange(len(times)) < done)
+    expected["cost_gap"] += MARK * ((np.arange(len(times)) >= done) & (done > 0))
+    assert_same_study(resumed, expected.drop_vars(["spec", "fingerprint"], errors="ignore"))
+    xr.testing.assert_identical(again(stored, checkpoint=tmp_path, **longer), resumed)
+
+
+@pytest.mark.parametrize("name", [path.parent.name for path in sorted(STORED.glob("*/planner.json"))])
+def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(name, tmp_path):
+    file = Path(shutil.copy(STORED / name / "planner.json", tmp_path))
+    stored = rx.Planner.load(file)
+    assert stored.status().waiting
+    stored.save(file)
+    assert json.loads(file.read_text()) == json.loads((STORED / name / "planner.json").read_text())
+    agents = rx.SimulatedAgents(LINE if stored.experiment.game.n == 1 else experiment_of(rx.open_result(STORED / name)))
+    planners = stored, rx.Planner(stored.experiment)
     for planner in planners:
         while planner.round <= 60:
             planner.tell(*agents.answer(planner))
     assert_allclose(*(planner.history.to_numpy(float) for planner in planners), rtol=1e-7, atol=1e-10)
+
+
+def test_a_result_opens_in_a_release_with_more_variables(monkeypatch):
+    before = {name: rx.open_result(STORED / name) for name in ("cubic", "summary", "sweep")}
+    monkeypatch.setattr(results, "RESULT", Format((*results.RESULT.steps, lambda result: result)))
+    monkeypatch.setitem(VARIABLES, "novelty", (("run", "t"), float, "new"))
+    monkeypatch.setitem(ADDED, "novelty", results.RESULT.version)
+    for name, old in before.items():
+        new = rx.open_result(STORED / name)
+        xr.testing.assert_equal(new, old.assign(novelty=old.regret * np.nan))
+        assert new.format_version == old.format_version + 1
+        with pytest.raises(rx.InputError, match="it has no novelty"):
+            results.check_result(new.drop_vars("novelty"))
+
+
+def test_a_later_setting_changes_the_fingerprint_only_away_from_its_default():
+    class Later(rx.Goal):
+        __module__ = "raidjax.later"
+        slack: float = setting(reals(), 1.0)
+
+    stored = rx.open_result(STORED / "cubic")
+    cubic = experiment_of(stored)
+    experiment_of(stored, cubic.replace({"goal": Later(cubic.goal.target)}))
+    with pytest.raises(rx.InputError, match="another experiment"):
+        experiment_of(stored, cubic.replace({"goal": Later(cubic.goal.target, slack=2)}))
+
+
+@pytest.mark.parametrize("kind", BUILT_IN)
+def test_every_built_in_state_has_stored_names(kind):
+    def records(tree):
+        return {type(tree)}.union(*map(records, tree)) if hasattr(tree, "_fields") else set()
+
+    state = jax.eval_shape(Policy.kinds[kind]().init, prepare(LINE).task)
+    assert all(set(each._fields) == set(names.STORED[each]) for each in records(state))
+
+
+@pytest.mark.parametrize("kind", ["raid", "raid-repeated", "gradient-estimate"])
+def test_public_methods_still_take_batch_axes_last(kind, x64):
+    experiment, rng = rx.load("cubic", {"policy.kind": kind, "policy.max_incentive": 1}), np.random.default_rng(0)
+    policy, task = experiment.policy, prepare(experiment).task
+    estimator = policy.estimator(task.box)
+
+    @jax.jit
+    def everything(state, x, p):
+        yes = jnp.ones_like(x[:, 0], bool)
+        sample = estimator.sample(Observation(x, p, yes, yes))
+        state = estimator.update(state, sample)
+        more = estimator.absorb(state, estimator.statistics(sample)) if estimator.additive else None
+        scores = task.social_cost(x[0], task.payments(x[0], incentive=p[0])), task.box.clearance(x[0])
+        prices = policy.limit(policy.exploit(estimator.estimate(state), task))
+        return (
+            state,
+            more,
+            scores,
+            prices,
+            estimator.covariance(state),
+            estimator.min_eigenvalue(state),
+            task.box.from_unit(x[0]),
+        )
+
+    states = jax.tree.map(lambda leaf: np.multiply.outer(leaf, np.ones((2, 4))), estimator.init())
+    arguments = states, *rng.uniform(-0.4, 0.4, (2, 3, 3, 2, 4))
+    together, alone = everything(*arguments), everything(*jax.tree.map(lambda array: array[..., 1, 2], arguments))
+    jax.tree.map(lambda a, b: assert_allclose(a[..., 1, 2], b, rtol=1e-7, atol=1e-9), together, alone)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
 from benchmarks.games import random_monotone
-from raidjax.numerics.seldom import seldom
+from raidjax.numerics.loops import seldom
 from raidjax.planner import design
 from tests.support import UNIFORM_SHOCKS, assert_mean, assert_same_study, quiet
 
@@ -53,7 +53,7 @@ def test_the_stages_approach_a_known_optimal_design(x64):
     """For a line through ±1 with costs 1 and 9, the least tr(S)·cost is (√1 + √9)²/2, at weights 3 to 1."""
     x = np.linspace(-1, 1, 41)
     features, costs = np.vstack([1 + 0 * x, x]), np.where(x < 0, 1.0, 9) + 50 * (abs(x) < 1)
-    chosen, rounds = design.choose(*map(jnp.asarray, (features, costs, np.eye(2))), 120, 0.0, 1e9, 1e12)
+    chosen, rounds = design.choose(*map(jnp.asarray, (features.T, costs, np.eye(2))), 120, 0.0, 1e9, 1e12)
     weights = np.bincount(chosen, rounds, len(x))
     assert_allclose(np.trace(np.linalg.inv(features * weights @ features.T)) * (weights @ costs), 8, rtol=0.01)
 
@@ -65,7 +65,7 @@ def test_a_rare_branch_is_taken_only_by_the_runs_that_want_it():
         jax.debug.callback(calls.append, x)
         return scale * x
 
-    found = jax.vmap(lambda x: seldom(x > 2, double, (x, jnp.asarray(2)), jnp.asarray(-1)))(jnp.arange(5))
+    found = jax.vmap(lambda x: seldom(x > 2, lambda: double(x, 2), jnp.asarray(-1)))(jnp.arange(5))
     assert_array_equal(found, [-1, -1, -1, 6, 8])
     assert sorted(map(int, calls)) == [3, 4]
 

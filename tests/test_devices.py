@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import raidjax as rx
 from raidjax.simulation import diagnostics
-from raidjax.simulation.batch import segments
+from raidjax.simulation.batch import backends, segments
 from raidjax.simulation.batch.plan import Machine, Plan
 from raidjax.simulation.records import Study, pad_times
 
@@ -30,13 +30,15 @@ def test_the_engines_lower_for_cuda_with_no_callback(x64, monkeypatch, preset, k
     study = Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
     plan = Plan.of(study, engine, 1000, Machine("gpu", 1))
     assert plan.width > 256
-    keys, tile = jax.eval_shape(lambda: segments.start_tile(study, np.uint64(0), 0, plan))
+    tile = segments.Player(study, plan, 0).start(plan.width)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    segment = jax.jit(
-        lambda keys, tile: jax.tree.leaves(segments.advance(study, keys, jax.tree.unflatten(tree, tile), None, plan))
-    )
-    leaves, tree = jax.tree.flatten(tile)
-    text = jax.export.export(segment, platforms=["cuda"])(keys, leaves).mlir_module()
+    leaves, tree = jax.tree.flatten((np.arange(plan.width), tile))
+
+    def segment(leaves):
+        shared, own = (study, np.uint64(0), plan.steps), jax.tree.unflatten(tree, leaves)
+        return jax.tree.leaves(backends.over_runs(shared, own, segments.advance, plan.engine))
+
+    text = jax.export.export(jax.jit(segment), platforms=["cuda"])(leaves).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
     assert all(target.startswith(("cu", "Sharding")) for target in re.findall(r"custom_call @(\w+)", text))
@@ -75,13 +77,3 @@ def test_a_solve_asks_for_full_matrix_products():
     game = rx.Game.from_pseudo_gradient(lambda x: (np.eye(6, dtype="f") + 0.1) @ x, [-1] * 6, 1)
     text = jax.jit(lambda incentive: rx.solve_nash(game, incentive)).lower(np.ones((8, 6), "f")).as_text()
     assert set(re.findall(r"precision = \[(\w+)", text)) == {"HIGHEST"}
-
-
-def test_a_gpus_widest_tile_can_go_on_on_a_cpu(x64):
-    """A checkpoint keeps the width of its tiles."""
-    experiment = rx.load("cubic-endogenous")
-    study = Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([100])))
-    plan = Plan.of(study, "skipping", 2**14, Machine("cpu", 2), width=2**14)
-    keys, tile = jax.eval_shape(lambda: segments.start_tile(study, np.uint64(0), 0, plan))
-    moved, _ = jax.eval_shape(lambda keys, tile: segments.advance(study, keys, tile, None, plan), keys, tile)
-    assert moved.positions.probes.shape == (2**14,)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.extend.random
 import jax.numpy as jnp
@@ -6,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from raidjax.numerics import elementary, linalg, random
+from raidjax.fusion import fuse
+from raidjax.numerics import elementary, linalg, random, spectra
 from raidjax.numerics.box import Box
 from raidjax.numerics.features import Legendre, Monomials, monomial_names
 from raidjax.planner.schedule import Threshold
@@ -60,7 +63,8 @@ def test_a_stream_does_not_wrap_at_32_bits():
 
 def draws(table, count=200_000, n=3):
     (stream,) = random.streams(jax.random.key(1), 1)
-    return np.asarray(Distribution.choose(table, "noise").sample(stream.key(jnp.arange(count)), n, float))
+    noise = Distribution.choose(table, "noise")
+    return np.asarray(jax.vmap(lambda key: noise.sample(key, n, float))(stream.key(jnp.arange(count)))).T
 
 
 @pytest.mark.parametrize(
@@ -121,34 +125,54 @@ def test_legendre_features_are_orthonormal_and_span_the_monomials(degree):
     assert_allclose(features.from_monomials(monomial), theta, atol=1e-7)
 
 
-@pytest.mark.parametrize("n", [1, 3, 4, 10, 20])
-def test_linear_algebra_agrees_with_lapack(n):
+def fused(function, *rows):
+    return fuse(lambda _, own: function(*own), (), [array[0] for array in rows])((), list(rows))
+
+
+def mapped(function, *rows):
+    return jax.jit(jax.vmap(function))(*rows)
+
+
+@pytest.mark.parametrize(("batch", "n"), [*((fused, n) for n in (1, 2, 3, 6)), *((mapped, n) for n in (1, 3, 6, 20))])
+def test_linear_algebra_agrees_with_lapack(batch, n):
     rng = np.random.default_rng(n)
     general, rhs = rng.normal(size=(6, n, n)), rng.normal(size=(6, n))
-    gram = general @ general.swapaxes(1, 2)
-    monotone = gram + np.eye(n) + 3 * (general - general.swapaxes(1, 2))
-    general[:, 0, 0] = n == 1  # needs a pivot
+    gram = general @ general.mT
+    monotone = gram + np.eye(n) + 3 * (general - general.mT)
+    general[:3, 0, 0] = n == 1  # needs a pivot
 
-    def lanes(array):
-        return jnp.moveaxis(jnp.asarray(array), 0, -1)
+    for matrix, pivot in ((monotone, False), (general, True)):
+        found = batch(functools.partial(linalg.solve, pivot=pivot), matrix, rhs)
+        assert_allclose(found, np.linalg.solve(matrix, rhs[..., None])[..., 0], atol=1e-10 if pivot else 1e-12)
+    both = np.vstack([general, gram + np.eye(n)])
+    assert_allclose(batch(linalg.inverse, both), np.linalg.inv(both), atol=1e-10)
+    assert_allclose(batch(spectra.largest_eigenvalue, gram), np.linalg.eigvalsh(gram)[:, -1], rtol=1e-13)
+    units, thin = 10 ** rng.uniform(-6, 6, n), rng.normal(size=(2, 6, n, n // 2))
+    definite = batch(linalg.is_definite, np.vstack([(gram + np.eye(n)) * np.outer(units, units), thin[0] @ thin[0].mT]))
+    assert definite.tolist() == [True] * 6 + [False] * 6
+    some_singular = np.vstack([general, thin[0] @ thin[1].mT])
+    assert_allclose(batch(spectra.pseudo_inverse, some_singular), np.linalg.pinv(some_singular, 1e-13), atol=1e-9)
 
-    expected = np.linalg.solve(monotone, rhs[..., None])[..., 0]
-    assert_allclose(linalg.solve(lanes(monotone), lanes(rhs)), lanes(expected), atol=1e-12)
-    assert_allclose(linalg.inverse(lanes(general)), lanes(np.linalg.inv(general)), atol=1e-10)
-    assert_allclose(linalg.largest_eigenvalue(lanes(gram)), np.linalg.eigvalsh(gram)[:, -1], rtol=1e-13)
-    units = 10 ** rng.uniform(-6, 6, n)
-    assert linalg.is_definite(lanes((gram + np.eye(n)) * np.outer(units, units))).all()
-    thin = rng.normal(size=(6, n, n // 2))
-    assert not linalg.is_definite(lanes(thin @ thin.swapaxes(1, 2))).any()
+
+def test_the_derivative_of_the_pseudo_inverse_is_that_of_jax():
+    left, right, change = np.random.default_rng(0).normal(size=(3, 5, 5))
+    ours, theirs = (
+        jax.jvp(pinv, (left[:, :3] @ right[:3],), (change,))[1] for pinv in (spectra.pseudo_inverse, jnp.linalg.pinv)
+    )
+    assert_allclose(ours, theirs, atol=1e-9)
 
 
-@pytest.mark.parametrize(("length", "lanes"), [(10, (3,)), (66, (2, 4)), (66, (1,)), (66, ()), (200, (2,))])
-def test_a_long_contraction_agrees_with_numpy(length, lanes):
-    rng = np.random.default_rng(length)
-    matrix, vector = rng.normal(size=(5, length, *lanes)), rng.normal(size=(length, *lanes))
-    for axis, arranged in ((1, matrix), (0, matrix.swapaxes(0, 1))):
-        found = linalg.contract(jnp.asarray(arranged), jnp.asarray(vector), axis)
-        assert_allclose(found, np.einsum("ij...,j...->i...", matrix, vector), atol=1e-12)
+def test_the_largest_eigenvalue_of_awkward_spectra():
+    """Clusters of every size and tightness, graded spectra, and matrices that are diagonal already."""
+    rng, matrices = np.random.default_rng(0), []
+    for _ in range(2000):
+        values = 10 ** rng.uniform(-rng.uniform(0, 30), 0, 8)
+        values[: rng.integers(1, 9)] = 1
+        values *= 1 - rng.random(8) * 10 ** rng.uniform(-17, -1)
+        rotation = np.linalg.qr(rng.normal(size=(8, 8)))[0] if rng.random() < 0.8 else rng.permutation(np.eye(8))
+        matrices.append(rotation * values @ rotation.T * 10 ** rng.uniform(-100, 100))
+    matrices = np.array(matrices)
+    assert_allclose(fused(spectra.largest_eigenvalue, matrices), np.linalg.eigvalsh(matrices)[:, -1], rtol=2e-14)
 
 
 def test_a_large_system_is_solved_with_pivoting():
@@ -161,7 +185,7 @@ def test_a_large_system_is_solved_with_pivoting():
 def test_largest_eigenvalue_when_it_is_nearly_repeated(gap):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
     matrix = jnp.asarray(rotation * [1, 1 - gap, 0.5, 0] @ rotation.T)
-    value, slope = jax.value_and_grad(linalg.largest_eigenvalue)(matrix)
+    value, slope = jax.value_and_grad(spectra.largest_eigenvalue)(matrix)
     assert_allclose(value, 1, rtol=2e-14)
     assert_allclose(jnp.trace(slope), 1)
 

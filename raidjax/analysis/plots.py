@@ -9,7 +9,7 @@ from raidjax.analysis.figures import Band, Figure, draw_prediction, draw_runs, p
 from raidjax.numerics.settings import one_of
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.result import error_variable
-from raidjax.simulation.storage import check_study
+from raidjax.simulation.storage.results import check_study
 
 LABELS = {
     "estimation_error": "estimation error",

@@ -13,7 +13,7 @@ from raidjax.numerics.settings import reals
 from raidjax.planner.raid import AlwaysProbe, Thresholded
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.result import error_variable
-from raidjax.simulation.storage import check_study
+from raidjax.simulation.storage.results import check_study
 from raidjax.spec.recall import experiment_of
 
 CONSISTENT, INCONSISTENT, INCONCLUSIVE = "consistent", "inconsistent", "inconclusive"

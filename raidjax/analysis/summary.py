@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from raidjax.simulation.storage import check_result
+from raidjax.simulation.storage.results import check_result
 from raidjax.simulation.summary import statistics
 
 _CURVES = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "trials", "information")

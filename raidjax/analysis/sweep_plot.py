@@ -14,7 +14,7 @@ from raidjax.analysis.figures import BLUE, Figure, panels
 from raidjax.analysis.plots import LABELS, chosen_variables
 from raidjax.analysis.summary import describe
 from raidjax.errors import InputError
-from raidjax.simulation.storage import axes_of, check_result
+from raidjax.simulation.storage.results import axes_of, check_result
 
 MAX_PANELS = 12
 

@@ -35,7 +35,7 @@ def compare(
     from raidjax.analysis.comparison_plot import plot_comparison
     from raidjax.analysis.figures import save
     from raidjax.simulation.batch.cluster import connect
-    from raidjax.simulation.storage import save_result
+    from raidjax.simulation.storage.results import save_result
 
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)

@@ -27,6 +27,7 @@ SpecOut = Annotated[
 ]
 Wrt = Annotated[list[str] | None, typer.Option(metavar="KEY", help="A setting, such as policy.gamma. Repeatable.")]
 Engine = Annotated[str, typer.Option(metavar="NAME", help="auto, skipping or stepwise.")]
+Backend = Annotated[str, typer.Option(metavar="NAME", help="auto, fused or vmap.")]
 MinEigenvalue = Annotated[bool, typer.Option("--min-eigenvalue", help="Record the least eigenvalue too.")]
 Summary = Annotated[bool, typer.Option("--summary", help="Keep statistics over the runs, and not the runs.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]

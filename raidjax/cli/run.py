@@ -27,17 +27,18 @@ def run(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
+    backend: options.Backend = "auto",
 ) -> None:
     """Run a Monte Carlo study, and write result.nc and a figure."""
     from raidjax.analysis.summary import summarise
     from raidjax.cli.study import Destination, run_study, running
-    from raidjax.simulation.storage import save_result
+    from raidjax.simulation.storage.results import save_result
 
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)
         destination = Destination(out, FILES, overwrite, resume, checkpoint and not trace)
         kept = {"trace": trace, "min_eigenvalue": min_eigenvalue, "summary": summary}
-        with running(destination, scheduler, engine=engine, **kept) as how:
+        with running(destination, scheduler, engine=engine, backend=backend, **kept) as how:
             began = time.perf_counter()
             result = run_study(experiment, how)
             seconds, files = time.perf_counter() - began, [out / name for name in FILES] if out else []
@@ -49,12 +50,14 @@ def run(
                 save(plot_result(result, title=Path(spec).stem), files[1])
 
     final, failures, size = summarise(result), output.failures(result), experiment.run
+    played = {name: result.attrs[name] for name in ("engine", "backend", "backend_reason")}
     if json:
-        study = {**size.to_table(), "engine": result.attrs["engine"], "seconds": seconds, "solver_failures": failures}
+        study = {**size.to_table(), **played, "seconds": seconds, "solver_failures": failures}
         goal = {name: result.attrs[name] for name in ("target", "optimal_incentive")}
         output.print_json({**study, **goal, **final, "files": files, "warnings": warnings})
     else:
-        print(f"{spec}: {size.runs:,} runs of {size.horizon:,} rounds in {seconds:.1f} s ({result.attrs['engine']})\n")
+        method = f"{played['engine']}, {played['backend']}"
+        print(f"{spec}: {size.runs:,} runs of {size.horizon:,} rounds in {seconds:.1f} s ({method})\n")
         rows = [[name, *map(output.number, numbers.values())] for name, numbers in final.items()]
         output.print_table(["at the horizon", "mean", "standard error", "median", "least", "greatest"], rows)
         print("\n" + output.written(files))

@@ -13,12 +13,12 @@ from raidjax.analysis.theory.forecast import warn_of_prospects
 from raidjax.cli import output
 from raidjax.errors import InputError, OutageError
 from raidjax.files import claim
-from raidjax.simulation.batch.checkpoint import Checkpoint
 from raidjax.simulation.batch.cluster import connect
 from raidjax.simulation.batch.plan import cores
 from raidjax.simulation.conduct import Options, conduct
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.simulate import sized
+from raidjax.simulation.storage.checkpoints import Checkpoint
 
 CHECKPOINT_FOLDER = "checkpoint"
 

@@ -31,6 +31,7 @@ def sweep(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
+    backend: options.Backend = "auto",
 ) -> None:
     """Run a study at every point of the spec's [sweep] and [family]."""
     from raidjax.analysis.figures import save
@@ -39,7 +40,7 @@ def sweep(
     from raidjax.cli.study import Destination, running
     from raidjax.files import write_csv
     from raidjax.simulation.result import error_variable
-    from raidjax.simulation.storage import axes_of, save_result
+    from raidjax.simulation.storage.results import axes_of, save_result
     from raidjax.simulation.sweep import sweep as run_sweep
     from raidjax.spec.axes import axes_from_table, parse_axis
 
@@ -48,7 +49,9 @@ def sweep(
         grid, points = axes_from_table(table)
         grid |= dict(map(parse_axis, over or []))
         destination = Destination(out, FILES, overwrite, resume, checkpoint)
-        with running(destination, scheduler, engine=engine, min_eigenvalue=min_eigenvalue, summary=summary) as how:
+        with running(
+            destination, scheduler, engine=engine, backend=backend, min_eigenvalue=min_eigenvalue, summary=summary
+        ) as how:
             began = time.perf_counter()
             result = run_sweep(experiment, grid, points=points, family=family, **vars(how))
             seconds, numbers = time.perf_counter() - began, tidy(result)

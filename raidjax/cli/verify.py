@@ -44,7 +44,7 @@ def verify(
     from raidjax.analysis import rates
     from raidjax.cli.study import run_study
     from raidjax.simulation.conduct import Options
-    from raidjax.simulation.storage import RESULT_FILE, open_result, save_result
+    from raidjax.simulation.storage.results import RESULT_FILE, open_result, save_result
     from raidjax.spec.load import presets
 
     with output.reporting() as warnings:

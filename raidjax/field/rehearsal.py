@@ -4,23 +4,22 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from raidjax.errors import InputError
 from raidjax.field import steps
 from raidjax.field.planner import Planner
 from raidjax.planner.policy import Policy
 from raidjax.simulation import diagnostics
+from raidjax.simulation.engines.rounds import Run
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
 
 
 def _answer(environment: Environment, policy: Policy, seed: Any, incentive: Array, place: tuple[Any, ...]) -> Any:
     """Every trial of a round: its responses and whether they converged, and the noise e with its variance."""
-    (t, told, telling), draws, n = place, steps.draws(policy, seed), len(incentive)
-    keys = [stream.key(told) for stream in draws.endogenous]
-    trials = environment.replay(incentive, [lax.select(telling, keys[0], draws.holding.key(t)), *keys[1:]])
-    seen, noise = environment.observe(incentive, trials, draws, told), environment.noise.measurement
+    (t, told, telling), run, n = place, Run(environment, policy, steps.draws(policy, seed)), len(incentive)
+    seen, noise = run.observe(incentive, run.play(incentive, told, t, telling)[0], told), environment.noise.measurement
     variance = jnp.zeros(n) if noise is None else jnp.diag(noise.covariance(n))
     return seen.response, seen.valid, seen.incentive - incentive[None], variance
 

@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from raidjax.errors import InputError
@@ -15,15 +14,29 @@ from raidjax.files import claim, locked, write_text
 from raidjax.planner.policy import State
 from raidjax.sealed import damage, seal, unseal
 from raidjax.simulation import provenance
-from raidjax.simulation.batch.checkpoint import named_leaves
 from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.storage import names
+from raidjax.simulation.storage.migrations import PLANNER_STATE
 from raidjax.text import decode, read_bytes
 
-FORMAT_VERSION = 1
 MAX_STATE_BYTES = 2**30
 
 _PATIENCE = 10
 _CURE = "restore it from a copy"
+_KEYS: dict[type, dict[str, str]] = {
+    Entry: names.fields("round trial probing incentive response observed_incentive"),
+    Open: names.fields("incentive probing learns rounds trials answers"),
+    Prior: names.fields("rows noise_variance"),
+}
+"""The key in the file of each field of the ledger's records."""
+
+
+def _table(record: Any) -> Any:
+    return record and {key: getattr(record, field) for field, key in _KEYS[type(record)].items()}
+
+
+def _record(kind: type, table: Any) -> Any:
+    return table and kind(**{field: table[key] for field, key in _KEYS[kind].items()})
 
 
 def lock(path: Path) -> AbstractContextManager[None]:
@@ -56,10 +69,10 @@ def write(path: Path, experiment: Experiment, tolerance: np.ndarray, ledger: Led
         "round": ledger.round,
         "told": ledger.told,
         "asked": ledger.asked,
-        "open": ledger.open and ledger.open._asdict(),
-        "prior": ledger.prior and ledger.prior._asdict(),
-        "state": {name: _strict(leaf.tolist()) for name, leaf in named_leaves(ledger.state).items()},
-        "history": [entry._asdict() for entry in ledger.history],
+        "open": _table(ledger.open),
+        "prior": _table(ledger.prior),
+        "state": {name: _strict(leaf.tolist()) for name, leaf in names.named(ledger.state).items()},
+        "history": list(map(_table, ledger.history)),
     }
 
     def laid_out(key: str, value: Any) -> str:
@@ -71,15 +84,15 @@ def write(path: Path, experiment: Experiment, tolerance: np.ndarray, ledger: Led
             )
         return json.dumps(value)
 
-    lines = (f' "{key}": {laid_out(key, value)}' for key, value in seal(content, FORMAT_VERSION).items())
+    lines = (f' "{key}": {laid_out(key, value)}' for key, value in seal(content, PLANNER_STATE.version).items())
     write_text("{\n" + ",\n".join(lines) + "\n}\n", path.resolve())
 
 
 def read(path: Path) -> dict[str, Any]:
     """The content of a state file that is whole, and in a format that this version knows."""
-    return unseal(
-        decode(read_bytes(path, MAX_STATE_BYTES, "a planner's state"), str(path)), FORMAT_VERSION, path, _CURE
-    )
+    text = decode(read_bytes(path, MAX_STATE_BYTES, "a planner's state"), str(path))
+    stored = unseal(text, PLANNER_STATE.version, path, _CURE)
+    return dict(PLANNER_STATE.migrate(stored, stored["format_version"]))
 
 
 def tables(stored: dict[str, Any], experiment: Experiment | None) -> dict[str, Any]:
@@ -100,18 +113,15 @@ def tables(stored: dict[str, Any], experiment: Experiment | None) -> dict[str, A
 def ledger(stored: dict[str, Any], blank: State, path: Path) -> Ledger:
     """The stored ledger, whose state has the structure of `blank`."""
     with damage(path, _CURE):
-        leaves = [
-            np.array(stored["state"][name], leaf.dtype).reshape(leaf.shape)
-            for name, leaf in named_leaves(blank).items()
-        ]
+        arrays = {name: np.reshape(stored["state"][name], leaf.shape) for name, leaf in names.named(blank).items()}
         return Ledger(
-            state=jax.tree.unflatten(jax.tree.structure(blank), leaves),
+            state=names.like(blank, arrays),
             round=stored["round"],
             told=stored["told"],
-            open=stored["open"] and Open(**stored["open"]),
+            open=_record(Open, stored["open"]),
             asked=stored["asked"],
-            prior=stored["prior"] and Prior(**stored["prior"]),
-            history=[Entry(**entry) for entry in stored["history"]],
+            prior=_record(Prior, stored["prior"]),
+            history=[_record(Entry, entry) for entry in stored["history"]],
         )
 
 
@@ -121,5 +131,5 @@ def require_earlier(path: Path, experiment: Experiment, later: Ledger) -> None:
         return
     stored, spec = read(path), _spec(experiment)
     same = all(stored.get("spec", {}).get(name) == spec[name] for name in ("game", "policy", "run"))
-    if not same or stored["history"] != [entry._asdict() for entry in later.history[: len(stored["history"])]]:
+    if not same or stored["history"] != list(map(_table, later.history[: len(stored["history"])])):
         raise InputError(f"{path} holds another campaign, or rounds that this planner lacks; pass overwrite=True")

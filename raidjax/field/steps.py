@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.random import run_keys
 from raidjax.planner.goal import Task
 from raidjax.planner.policy import Observation, Policy, Request, State
-from raidjax.simulation.environment import Draws
+from raidjax.simulation.engines import rounds
 
 
 def on_host(step: Callable[..., Any], *arguments: Any) -> Any:
@@ -20,9 +19,9 @@ def on_host(step: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(kernel(step)(*arguments))
 
 
-def draws(policy: Policy, seed: Any) -> Draws:
+def draws(policy: Policy, seed: Any) -> rounds.Draws:
     """The random streams of run 0 of `simulate`."""
-    return Draws.of(run_keys(seed, jnp.zeros(1))[0], policy.trials)
+    return rounds.Draws.of(run_keys(seed, 0), policy.trials)
 
 
 def init(policy: Policy, task: Task) -> State:
@@ -32,7 +31,7 @@ def init(policy: Policy, task: Task) -> State:
 
 def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: Any) -> tuple[State, Request]:
     """The request of round `t`, after so many observations."""
-    return policy.request(state, t, draws(policy, seed).policy.key(told), task)
+    return rounds.ask(policy, task, draws(policy, seed), state, t, told)
 
 
 def tell(policy: Policy, task: Task, state: State, observations: Observation) -> State:

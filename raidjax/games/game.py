@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from raidjax.errors import InputError
+from raidjax.numerics import derivatives
 from raidjax.numerics.box import Box
 from raidjax.numerics.expressions import FUNCTIONS, Expression, numbered, parse
 from raidjax.numerics.features import Monomials, degree_of, differentiate, exponents
-from raidjax.numerics.lanes import UNROLL, over_lanes
 from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, traced, wholes
 
 MAX_COORDINATES = 1000
@@ -164,41 +164,35 @@ class Game(Settings):
     def pseudo_gradient(self, x: Any) -> Float[Array, " n"]:
         """G₀(x): the derivative of each agent's cost in its own coordinates."""
         x = jnp.asarray(x)
-        return self._on_vector(x.astype(jnp.result_type(x, 1.0)))
+        return self._marginals(x.astype(jnp.result_type(x, 1.0)))
 
     def optimal_incentive(self, target: Any) -> Float[Array, " n"]:
         """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""
         return -self.pseudo_gradient(target)
 
-    def _on_vector(self, x: Array) -> Array:
+    def _marginals(self, x: Any) -> Array:
+        """G₀ of an array, or of the list of its entries."""
         if self.theta is not None:
-            return self._polynomial(x)
+            return self._polynomial(self.theta, jnp.asarray(x))
         if callable(self.marginal_costs):
             return self._call(self.marginal_costs, x, (self.n,))
-        if self.costs is None or all(isinstance(cost, Expression) for cost in self.costs):
-            return jnp.stack(self._on_entries(list(x)))
-        pairs = zip(self.costs, self.box.owned, strict=True)
-        return jnp.concatenate([jax.grad(functools.partial(self._call, cost))(x)[own] for cost, own in pairs])
-
-    def _on_entries(self, x: Sequence[Array]) -> list[Array]:
-        """G₀ on separate scalars, which lets autodiff drop the terms that are structurally zero."""
-        if self.theta is not None:
-            features = list(self._monomials(jnp.stack(x)))
-            rows = jnp.asarray(self.theta, x[0].dtype)
-            return [sum((a * b for a, b in zip(row[1:], features[1:], strict=True)), row[0]) for row in rows]
-        if callable(self.marginal_costs):
-            return list(self._on_vector(jnp.stack(x)))
+        formulas = self.costs or self.marginal_costs
+        x = list(x) if any(isinstance(formula, Expression) for formula in formulas) else jnp.asarray(x)
         if self.costs is None:
-            return [self._call(formula, x) for formula in self.marginal_costs]
-        pairs = zip(self.costs, self.box.owned, strict=True)
-        return [_partial(functools.partial(self._call, cost), x, j) for cost, own in pairs for j in range(self.n)[own]]
+            return jnp.stack([self._call(formula, x) for formula in formulas])
 
-    def _polynomial(self, x: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
-        return jnp.tensordot(jnp.asarray(self.theta, x.dtype), self._monomials(x), 1)
+        def own_slopes(formula: Any, own: slice) -> Array:
+            cost = functools.partial(self._call, formula)
+            if isinstance(formula, Expression):
+                return jnp.stack([derivatives.partial(cost, x, j) for j in range(self.n)[own]])
+            return jax.grad(cost)(jnp.asarray(x))[own]
 
-    def _monomials(self, x: Array) -> Array:
-        assert self.theta is not None
-        return Monomials(self.box, degree_of(self.n, self.theta.shape[1]) or 0)(x)
+        return jnp.concatenate(list(map(own_slopes, formulas, self.box.owned)))
+
+    def _polynomial(self, coefficients: Array, x: Array) -> Array:
+        """The polynomials at x whose coefficients, in monomials, lie along the last axis."""
+        monomials = Monomials(self.box, degree_of(self.n, coefficients.shape[-1]) or 0)
+        return jnp.asarray(coefficients, x.dtype) @ monomials(x)
 
     def _call(self, formula: Any, x: Any, shape: tuple[int, ...] = ()) -> Array:
         if isinstance(formula, Expression):
@@ -213,37 +207,10 @@ class Game(Settings):
 
 
 # A solve evaluates the game in many places, and `jit` traces its formulas once for all of them.
-_gradient = jax.jit(Game._on_vector)
-
-
-def gradients(game: Game, x: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
-    """G₀ in every lane."""
-    return over_lanes(functools.partial(_gradient, game), x.ndim - 1)(x)
-
-
-def linearise(game: Game, x: Float[Array, "n *lanes"]) -> tuple[Float[Array, "n *lanes"], Float[Array, "n n *lanes"]]:
-    """G₀ and its Jacobian in every lane."""
-    if game.n <= UNROLL:
-        value, jacobian = linearise_entries(game, list(x))
-        return jnp.stack(value), jnp.stack([jnp.stack(row) for row in jacobian])
+@jax.jit
+def linearise(game: Game, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """G₀ and its Jacobian."""
     if game.theta is not None and (degree := degree_of(game.n, game.theta.shape[1])):
         # Autodiff would carry n tangents through every monomial.
-        slopes = differentiate(jnp.asarray(game.theta, x.dtype), game.n, degree)
-        return game._polynomial(x), jnp.tensordot(slopes, Monomials(game.box, degree - 1)(x), 1)
-    return gradients(game, x), over_lanes(jax.jacfwd(functools.partial(_gradient, game)), x.ndim - 1)(x)
-
-
-def linearise_entries(game: Game, x: list[Array]) -> tuple[list[Array], list[list[Array]]]:
-    """`linearise` with vectors and matrices as lists of their entries, for games of a few coordinates."""
-    value, columns = over_lanes(functools.partial(_value_and_columns, game), x[0].ndim)(x)
-    return value, [list(row) for row in zip(*columns, strict=True)]
-
-
-@jax.jit
-def _value_and_columns(game: Game, x: list[Array]) -> tuple[list[Array], list[list[Array]]]:
-    return game._on_entries(x), [_partial(game._on_entries, x, j) for j in range(game.n)]
-
-
-def _partial(function: Callable[[Sequence[Array]], Any], x: Sequence[Array], j: int) -> Any:
-    """The derivative of `function` in entry j of its argument."""
-    return jax.jvp(lambda entry: function([*x[:j], entry, *x[j + 1 :]]), (x[j],), (jnp.ones_like(x[j]),))[1]
+        return game._marginals(x), game._polynomial(differentiate(jnp.asarray(game.theta), game.n, degree), x)
+    return game._marginals(x), derivatives.jacobian(game._marginals, x)

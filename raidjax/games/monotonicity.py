@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from raidjax.errors import InputError
@@ -77,8 +78,8 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
 
 
 def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:
-    x = game.box.from_unit(unit)  # type: ignore[arg-type]
-    return x.T, linearise(game, x)[1].transpose(2, 0, 1)
+    x = game.box.from_unit(unit).T
+    return x, jax.vmap(linearise, (None, 0))(game, x)[1]
 
 
 def _sample(game: Game, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """The agents' response to an incentive: the Nash equilibrium x*(p)."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,14 +12,19 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from raidjax.errors import InputError
-from raidjax.games.game import Game, gradients
-from raidjax.games.search import search
-from raidjax.numerics.lanes import every, fill
-from raidjax.numerics.linalg import inverse
+from raidjax.games import newton, smoothing
+from raidjax.games.conditions import Miss
+from raidjax.games.game import Game
+from raidjax.numerics import linalg
+from raidjax.numerics.loops import seldom
 from raidjax.numerics.precision import cast
 from raidjax.numerics.settings import reals, wholes
 
 MAX_STEPS = 2000
+NEWTON_STEPS = 16
+"""Newton's share of the steps. With no more than this allowed, the safeguard is not even compiled."""
+
+_CACHED_NUMBERS = 2**15
 
 
 class Equilibrium(NamedTuple):
@@ -81,42 +87,62 @@ def solve_nash(
 
 @functools.partial(jax.jit, static_argnames="max_steps")
 def _solve(game: Game, incentive: Array, start: Array | None, tolerance: Array | None, max_steps: int) -> Equilibrium:
-    incentive, start = jax.tree.map(jnp.transpose, (incentive, start))
-    return jax.tree.map(jnp.transpose, respond(game, incentive, start, tolerance, max_steps))
+    batch, count = incentive.shape[:-1], math.prod(incentive.shape[:-1])
+    if not batch:
+        return respond(game, incentive, start, tolerance, max_steps)
+    # A CPU takes only as many problems at a time as fit in its cache. The last few are solved twice to fill a part.
+    parts = math.ceil(count * game.n**2 / _CACHED_NUMBERS) if jax.default_backend() == "cpu" and count else 1
+    order = jnp.minimum(jnp.arange(parts * math.ceil(count / parts)), count - 1).reshape(parts, -1 if count else 0)
+    problems = jax.tree.map(lambda array: array.reshape(count, game.n)[order], (incentive, start))
+    solved = lax.map(jax.vmap(lambda problem: respond(game, *problem, tolerance, max_steps)), problems)
+    return jax.tree.map(lambda array: lax.collapse(array, 0, 2)[:count].reshape(batch + array.shape[2:]), solved)
 
 
 def respond(
     game: Game,
-    incentive: Float[Array, "n *lanes"],
-    start: Array | None = None,
+    incentive: Float[Array, " n"],
+    start: Float[Array, " n"] | None = None,
     tolerance: ArrayLike | None = None,
     max_steps: int = MAX_STEPS,
 ) -> Equilibrium:
-    """`solve_nash` with the lanes last, in the arguments and in the result."""
-    dtype, lanes = incentive.dtype, incentive.shape[1:]
+    """`solve_nash` for one incentive, with no checks of its arguments."""
+    dtype = incentive.dtype
     game = cast(game, dtype)
     tolerance = jnp.asarray(float(jnp.finfo(dtype).eps) ** (2 / 3) if tolerance is None else tolerance, dtype)
-    lower, upper = game.box.bounds(len(lanes))
-    start = game.box.centre if start is None else start.astype(dtype)
-    start = start if start.shape == incentive.shape else fill(start, lanes)
+    box = game.box
+    start = box.centre if start is None else jnp.where(jnp.isfinite(start), start.astype(dtype), box.centre)
 
     def conditions(x: Array) -> Array:
-        at_lower, at_upper = x <= lower, x >= upper
-        force = gradients(game, x) + incentive
-        return jnp.where(at_lower | at_upper, x - jnp.where(at_lower, lower, upper), force)
+        at_lower, at_upper = x <= box.lower, x >= box.upper
+        force = game.pseudo_gradient(x) + incentive
+        return jnp.where(at_lower | at_upper, x - jnp.where(at_lower, box.lower, box.upper), force)
 
-    def find(_: Any, start: Array) -> tuple[Array, Array]:
-        return search(game, incentive, start, tolerance, max_steps)
+    def search(_: Any, start: Array) -> Array:
+        return _newton_then_safeguard(game, incentive, start, tolerance, max_steps)
 
-    start = jnp.clip(jnp.where(jnp.isfinite(start), start, fill(game.box.centre, lanes)), lower, upper)
-    x, miss = lax.custom_root(conditions, start, find, _solve_tangent, has_aux=True)
-    active = (x >= upper).astype(jnp.int8) - (x <= lower).astype(jnp.int8)
-    converged = miss <= tolerance
-    return Equilibrium(x, active, converged & every(active == 0), converged, miss)
+    def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
+        return linalg.inverse(jax.vmap(linear, out_axes=1)(jnp.eye(len(rhs), dtype=dtype))) @ rhs
+
+    # By default a GPU keeps three digits in a float32 matrix product, with which no residual would pass.
+    with jax.default_matmul_precision("highest"):
+        x = lax.custom_root(conditions, newton.project(start, box), search, solve_tangent)
+        miss = lax.stop_gradient(Miss.at(game, incentive, x))
+    at_lower, at_upper, converged = x <= box.lower, x >= box.upper, miss.within(tolerance)
+    active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
+    return Equilibrium(x, active, converged & ~(at_lower | at_upper).any(), converged, miss.residual)
 
 
-def _solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
-    """Invert a linear map that acts on each lane by itself."""
-    units = fill(jnp.eye(len(rhs), dtype=rhs.dtype), rhs.shape[1:])
-    matrix = jax.vmap(linear, out_axes=1)(units)
-    return (inverse(matrix) * rhs[None]).sum(1)
+def _newton_then_safeguard(game: Game, incentive: Array, start: Array, tolerance: Array, max_steps: int) -> Array:
+    """The best point found. It has no derivative."""
+    x, steps = newton.iterate(game, incentive, start, tolerance**0.75, min(max_steps, NEWTON_STEPS))
+    if max_steps <= NEWTON_STEPS:
+        return x
+    residual = Miss.at(game, incentive, x).residual
+
+    def rescue() -> Array:
+        found, reached = smoothing.follow(game, incentive, tolerance, max_steps - steps)
+        return jnp.where(~(residual <= reached) & jnp.isfinite(reached), found, x)
+
+    # Newton that was cut short may have scraped past the tolerance without reaching rounding level.
+    wanted = jnp.where(steps < NEWTON_STEPS, tolerance, jnp.maximum(tolerance / 1e4, 8 * jnp.finfo(x.dtype).eps))
+    return seldom(~(residual <= wanted) & jnp.isfinite(incentive).all(), rescue, x)

@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from raidjax.games.conditions import forces, residual, row_scales
+from raidjax.games.conditions import Miss, forces
 from raidjax.games.game import Game, linearise
+from raidjax.numerics import linalg
 from raidjax.numerics.box import Box
 
 _SHRINK = 0.25
@@ -59,7 +60,7 @@ def _units(game: Game) -> tuple[Array, Array]:
     def shrink(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         unit, _, steps = carry
         ends = [game.pseudo_gradient(jnp.clip(origin + sign * unit, box.lower, box.upper)) for sign in (1, -1)]
-        limit = 10 * (abs(value) + row_scales(jacobian, unit))
+        limit = 10 * (abs(value) + abs(jacobian) @ unit)
         steep = jnp.isfinite(limit) & ~(jnp.maximum(abs(ends[0]), abs(ends[1])) <= limit)
         return jnp.where(steep, unit / 4, unit), steep.any(), steps + 1
 
@@ -75,7 +76,7 @@ def follow(
     box, one = game.box, jnp.ones((), incentive.dtype)
     origin, unit = _units(game)
     force, jacobian = forces(game, incentive, _smooth_clip(origin, box, unit)[0])
-    weight = unit / (row_scales(jacobian, unit) + abs(force) + jnp.finfo(one.dtype).tiny)
+    weight = unit / (abs(jacobian) @ unit + abs(force) + jnp.finfo(one.dtype).tiny)
 
     def normal_map(z: Array, width: Array) -> tuple[Array, Array]:
         x, excess, slope = _smooth_clip(z, box, width * unit)
@@ -85,7 +86,7 @@ def follow(
 
     def advance(path: _Path) -> _Path:
         value, derivative = normal_map(path.z, path.width)
-        direction = -unit * jnp.linalg.solve(derivative, value)
+        direction = -unit * linalg.solve(derivative, value, pivot=True)
         direction = jnp.where(jnp.isfinite(direction).all(), direction, -unit * value)
 
         def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ def follow(
         length, reached = lax.while_loop(too_long, halve, (2 * one, jnp.inf * one))
         z = jnp.where(jnp.isfinite(reached), path.z + length * direction, path.z)
         x = jnp.clip(z, box.lower, box.upper)
-        miss = residual(game, incentive, x)
+        miss = Miss.at(game, incentive, x).residual
         centred = reached <= path.width / 2
         return _Path(
             z=z,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.numerics.lanes import spread
+from raidjax.numerics.loops import batchable
 
 
 class Box(eqx.Module):
@@ -36,15 +36,16 @@ class Box(eqx.Module):
         return jnp.where(bounded, midpoint, jnp.clip(0, self.lower + 1, self.upper - 1))
 
     def bounds(self, lanes: int) -> tuple[Array, Array]:
-        """The lower and upper bounds, ready to broadcast over that many lane axes."""
-        return spread(self.lower, lanes), spread(self.upper, lanes)
+        """The lower and upper bounds, ready to broadcast over so many batch axes, which come last."""
+        shape = (self.n,) + (1,) * lanes
+        return jnp.reshape(self.lower, shape), jnp.reshape(self.upper, shape)
 
-    def clearance(self, x: Float[Array, "n *lanes"]) -> Float[Array, "*lanes"]:
+    @batchable(1)
+    def clearance(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The distance to the nearest face: the paper's d_X."""
-        lower, upper = self.bounds(x.ndim - 1)
-        return jnp.minimum(x - lower, upper - x).min(0)
+        return jnp.minimum(x - self.lower, self.upper - x).min()
 
-    def from_unit(self, points: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
-        """Map points of the unit cube into the box, faces onto faces exactly."""
-        lower, upper = self.bounds(points.ndim - 1)
-        return jnp.clip(lower * (1 - points) + upper * points, lower, upper)
+    @batchable(1)
+    def from_unit(self, points: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Map a point of the unit cube into the box, faces onto faces exactly."""
+        return jnp.clip(self.lower * (1 - points) + self.upper * points, self.lower, self.upper)

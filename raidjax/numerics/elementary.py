@@ -28,12 +28,29 @@ def log(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = 2^exponent * mantissa, with the mantissa between 1/sqrt(2) and sqrt(2).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    bits = lax.bitcast_convert_type(x, jnp.uint64)
+    biased = (bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (biased << 52) + (1023 << 52), jnp.float64)
+    # The last bits of 2^52 count in ones. Many processors have no quicker way from 64-bit integers to floats.
+    exponent = lax.bitcast_convert_type(biased | (1075 << 52), jnp.float64) - (2.0**52 + 1023)
     s = (mantissa - 1) / (mantissa + 1)
     twice_atanh = s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + twice_atanh
+    return exponent * math.log(2) + twice_atanh
+
+
+def exp(x: Array) -> Array:
+    """The exponential of any float64, for a fused kernel. It has no derivative."""
+    # x = k·log 2 + r. The logarithm comes in two parts, so that the product with the first is exact.
+    x = jnp.clip(x, -760, 760)
+    k = jnp.rint(x * (1 / math.log(2)))
+    r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10
+    series = 1 + (r + r * r * _polynomial(r, [1 / math.factorial(j) for j in range(2, 14)]))
+
+    def power_of_two(whole: Array) -> Array:
+        return lax.bitcast_convert_type(lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.uint64) << 52, x.dtype)
+
+    half = jnp.floor(k / 2)  # 2^k itself may overflow where the result does not
+    return series * power_of_two(half) * power_of_two(k - half)
 
 
 def sin_quarter_turns(x: Array) -> Array:
@@ -91,7 +108,7 @@ def erfinv(x: Array) -> Array:
     """The inverse error function strictly between -1 and 1, to 13 digits."""
     if x.dtype != jnp.float64:
         return lax.erf_inv(x)
-    s = lax.optimization_barrier(1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37)
+    s = 1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37
     return x * _polynomial(s, _erfinv_series())
 
 
@@ -101,8 +118,7 @@ erfinv.defjvps(lambda tangent, value, _: tangent * (math.sqrt(math.pi) / 2) * jn
 @jax.custom_jvp
 def lambert_w(z: Array) -> Array:
     """The positive root w of w·exp(w) = z, for positive z."""
-    guess = jnp.where(z < 1e-3, z, log(1 + z))
-    w = guess * (1 - log(1 + guess) / (2 + guess))  # Winitzki's approximation, good to 2%
+    w = jnp.where(z < 0.1, z, 0.83 * log(1 + z))  # within 15%
     for _ in range(2):  # Fritsch's iteration is of fourth order
         miss = log(z / w) - w
         q = 2 * (1 + w) * (1 + w + 2 / 3 * miss)

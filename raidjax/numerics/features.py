@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from raidjax.errors import InputError
 from raidjax.numerics.box import Box
-from raidjax.numerics.lanes import spread
+from raidjax.numerics.loops import batchable
 
 MAX_DEGREE, MAX_FEATURES = 30, 2000
 
@@ -80,14 +80,15 @@ class Features(eqx.Module):
         """The polynomials of degree 1 to `degree`, in each coordinate."""
 
     @abc.abstractmethod
-    def to_monomials(self, theta: Float[Array, "n D *lanes"]) -> Float[Array, "n D *lanes"]:
+    def to_monomials(self, theta: Float[Array, "n D"]) -> Float[Array, "n D"]:
         """Rewrite coefficients of these features as coefficients of the monomials."""
 
     @abc.abstractmethod
     def from_monomials(self, theta: Float[Array, "n D"]) -> Float[Array, "n D"]:
         """The inverse of `to_monomials`."""
 
-    def __call__(self, x: Float[Array, "n *lanes"]) -> Float[Array, "D *lanes"]:
+    @batchable(1)
+    def __call__(self, x: Float[Array, " n"]) -> Float[Array, " D"]:
         """Evaluate Φ(x)."""
         n, one = self.box.n, jnp.ones_like(x[0])
         polynomials = self._polynomials(x)
@@ -121,7 +122,7 @@ class Legendre(Features):
     """
 
     def _polynomials(self, x: Array) -> list[Array]:
-        lower, upper = self.box.bounds(x.ndim - 1)
+        lower, upper = self.box.lower, self.box.upper
         z = (x - (lower + upper) / 2) * (2 / (upper - lower))
         values = [jnp.ones_like(z), z]
         for k in range(1, self.degree):
@@ -149,8 +150,3 @@ class Legendre(Features):
 
 
 FEATURES: dict[str, type[Features]] = {"monomial": Monomials, "legendre": Legendre}
-
-
-def evaluate(theta: Float[Array, "n D *lanes"], features: Float[Array, " D"]) -> Float[Array, "n *lanes"]:
-    """ΘΦ(x) in every lane, at one point x."""
-    return (theta * spread(features, theta.ndim - 2)[None]).sum(1)

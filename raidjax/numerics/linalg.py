@@ -1,149 +1,139 @@
-"""Linear algebra on many small matrices at once, with the lanes last.
+"""Linear algebra on one matrix, in forms that stay quick when many runs are batched.
 
-Nothing here makes a batched LAPACK call. For small matrices, arithmetic across the lanes is several
-times quicker. And a batched call waits on XLA's own thread pool, so that as many of them at once as
-there are cores, as our threads would make, deadlock (seen on JAX 0.10.2).
+For a small matrix, plain arithmetic is several times quicker than a library call, and a fused kernel can take it.
 """
 
-import math
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.lanes import Matrix, Vector, fill, spread
+from raidjax.numerics.loops import fusing, when
 
-_LOOPED = 16
-"""Above this order, a library call for each matrix beats arithmetic across the lanes."""
-_VECTORISED_SUM = 24
-"""On a CPU, XLA vectorises a sum of 21 terms across the lanes, but not one of 66. Longer ones than this are split."""
-
-
-def one_by_one(function: Callable[..., Array], lanes: tuple[int, ...], *arrays: Array) -> Array:
-    """Apply a function of single problems to each lane in turn."""
-    flat = [jnp.moveaxis(array.reshape(*array.shape[: array.ndim - len(lanes)], -1), -1, 0) for array in arrays]
-    results = lax.map(lambda single: function(*single), flat)
-    return jnp.moveaxis(results, 0, -1).reshape(results.shape[1:] + lanes)
+_SMALL = 16
+"""Above this order, a library call beats plain arithmetic under `vmap`."""
+_GROWTH = 16
 
 
-def with_unit_rows(matrix: Matrix, chosen: Vector) -> Matrix:
-    """The matrix with its `chosen` rows replaced by those of the identity."""
-    if isinstance(matrix, list):
-        return [[jnp.where(chosen[i], float(i == j), a) for j, a in enumerate(row)] for i, row in enumerate(matrix)]
-    return jnp.where(chosen[:, None], fill(jnp.eye(len(matrix), dtype=matrix.dtype), matrix.shape[2:]), matrix)
+def by_library(matrix: Array) -> bool:
+    """Whether a matrix is best left to LAPACK."""
+    return len(matrix) > _SMALL and not fusing.value
 
 
-def diagonal(matrix: Matrix) -> Vector:
-    """The diagonal in every lane."""
-    n = len(matrix)
-    if isinstance(matrix, list):
-        return [matrix[i][i] for i in range(n)]
-    return lax.slice_in_dim(matrix.reshape(n * n, *matrix.shape[2:]), 0, n * n, n + 1)
+def library(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A call of LAPACK, which on a CPU is made for one run after another.
 
-
-def trace(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "*lanes"]:
-    """The trace in every lane."""
-    if len(matrix) > _LOOPED:
-        return diagonal(matrix).sum(0)
-    return sum((matrix[i, i] for i in range(1, len(matrix))), matrix[0, 0])
-
-
-def outer(a: Float[Array, "m *lanes"], b: Float[Array, "n *lanes"]) -> Float[Array, "m n *lanes"]:
-    """The outer product abᵀ."""
-    return a[:, None] * b[None]
-
-
-def matmul(a: Float[Array, "l m *lanes"], b: Float[Array, "m n *lanes"]) -> Float[Array, "l n *lanes"]:
-    """The matrix product."""
-    if len(b) > _LOOPED:
-        return jnp.einsum("ik...,kj...->ij...", a, b)
-    return (a.swapaxes(0, 1)[:, :, None] * b[:, None]).sum(0)
-
-
-def contract(matrix: Float[Array, "m n *lanes"], vector: Array, axis: int) -> Array:
-    """The product of a matrix with a vector, along one of the matrix's two axes."""
-    length, lanes = len(vector), vector.shape[1:]
-    if length > _VECTORISED_SUM and math.prod(lanes) == 1:
-        return jnp.tensordot(matrix.reshape(matrix.shape[:2]), vector.ravel(), (axis, 0)).reshape(-1, *lanes)
-    terms = matrix * jnp.expand_dims(vector, 1 - axis)
-    if not _VECTORISED_SUM < length <= 8 * _LOOPED:
-        return terms.sum(axis)
-    parts = jnp.array_split(terms, math.ceil(length / _LOOPED), axis)
-    sums = lax.optimization_barrier([part.sum(axis) for part in parts])
-    return lax.optimization_barrier(sum(sums[1:], sums[0]))
-
-
-def solve(matrix: Matrix, rhs: Vector) -> Vector:
-    """Solve linear systems whose leading minors are not zero, as a monotone game's are.
-
-    Small systems are eliminated without pivoting, so the caller must check the outcome.
+    A batched call waits on XLA's own thread pool, so that as many of them at once as there are cores, as our threads
+    would make, deadlock (seen on JAX 0.10.2).
     """
-    n = len(matrix)
-    if isinstance(matrix, list):
-        return _solve_unrolled(matrix, rhs)
-    if n > _LOOPED:
-        return one_by_one(_solve_one, rhs.shape[1:], matrix, rhs)
+    return sequential_vmap(lambda matrix: function(matrix)) if jax.default_backend() == "cpu" else function
+
+
+def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A matrix that is symmetric already. Told so, a fused kernel works on half of it."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T) if fusing.value else matrix
+
+
+def symmetric_outer(vector: Float[Array, " n"], weight: Float[Array, ""]) -> Float[Array, "n n"]:
+    """weight·vvᵀ, with no rounding that differs between its two halves."""
+    return symmetric(jnp.outer(vector, weight * vector)) if fusing.value else weight * jnp.outer(vector, vector)
+
+
+def trace(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The sum of the diagonal. `jnp.trace` would add up the zeros about it too."""
+    return diagonal(matrix).sum()
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The diagonal, as a slice."""
+    return lax.slice_in_dim(matrix.ravel(), 0, matrix.size, len(matrix) + 1)
+
+
+def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"], pivot: bool = False) -> Float[Array, " n"]:
+    """Solve a linear system. The caller must check the outcome.
+
+    Unless told to `pivot`, it may rely on the leading minors not being zero, as a monotone game's are not.
+    """
+    n, table = len(matrix), jnp.column_stack([matrix, rhs])
+    if by_library(matrix):
+        return library(_solve_by_lu)(table)
+    if pivot:
+        return _eliminate_with_pivots(table)[:, n]
+    if n <= 3:
+        return _cramer([list(row) for row in matrix], list(rhs))
 
     def eliminate(k: Array, table: Array) -> Array:
-        row = table[k] / table[k, k][None]
-        return jnp.where(spread(jnp.arange(n) == k, matrix.ndim - 1), row[None], table - outer(table[:, k], row))
+        row = table[k] * (1 / table[k, k])
+        return jnp.where((jnp.arange(n) == k)[:, None], row[None], table - jnp.outer(table[:, k], row))
 
-    return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, rhs[:, None]], 1))[:, n]
+    return lax.fori_loop(0, n, eliminate, table, unroll=fusing.value)[:, n]
 
 
-def _solve_one(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+def _cramer(rows: list[list[Array]], rhs: list[Array]) -> Array:
+    """Cramer's rule has one division, where elimination waits for each of n in turn."""
+
+    def determinant(rows: list[list[Array]]) -> Array:
+        if len(rows) == 1:
+            return rows[0][0]
+        terms = [entry * determinant([row[:j] + row[j + 1 :] for row in rows[1:]]) for j, entry in enumerate(rows[0])]
+        return functools.reduce(lambda total, term: term - total, reversed(terms))
+
+    replaced = ([[*row[:j], b, *row[j + 1 :]] for row, b in zip(rows, rhs, strict=True)] for j in range(len(rows)))
+    return jnp.stack(list(map(determinant, replaced))) * (1 / determinant(rows))
+
+
+def _solve_by_lu(table: Float[Array, "n n+1"]) -> Float[Array, " n"]:
     """Factoring [A | b] applies the pivots to b. `jnp.linalg.solve` does that in a loop, which outlasts the rest."""
-    factors = lax.linalg.lu(jnp.column_stack([matrix, rhs]))[0]
+    factors = lax.linalg.lu(table)[0]
     return solve_triangular(factors[:, :-1], factors[:, -1])
 
 
-def _solve_unrolled(matrix: list[list[Array]], rhs: list[Array]) -> list[Array]:
-    n = len(matrix)
-    rows = [[*matrix[i], rhs[i]] for i in range(n)]
-    reciprocals = []
-    for k in range(n):
-        reciprocals.append(1 / rows[k][k])
-        for i in range(k + 1, n):
-            factor = rows[i][k] * reciprocals[k]
-            rows[i][k + 1 :] = [rows[i][j] - factor * rows[k][j] for j in range(k + 1, n + 1)]
-    x: dict[int, Array] = {}
-    for k in reversed(range(n)):
-        x[k] = sum((-rows[k][j] * x[j] for j in range(k + 1, n)), rows[k][n]) * reciprocals[k]
-    return [x[k] for k in range(n)]
+def _eliminate_with_pivots(table: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
+    """Gauss-Jordan elimination with partial pivoting, which turns [A | B] into [I | A⁻¹B]."""
+    rows = jnp.arange(len(table))
+
+    def eliminate(k: Array, table: Array) -> Array:
+        best = jnp.where(rows >= k, abs(table[:, k]), -1).argmax()
+        row = table[best]
+        row, table = row * (1 / row[k]), jnp.where((rows == best)[:, None], table[k][None], table)
+        return jnp.where((rows == k)[:, None], row[None], table - jnp.outer(table[:, k], row))
+
+    return lax.fori_loop(0, len(table), eliminate, table)
 
 
 @jax.custom_jvp
-def inverse(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
-    """The inverse, by Gauss-Jordan elimination with partial pivoting."""
-    n, lanes = len(matrix), matrix.ndim - 2
-    rows = spread(jnp.arange(n), lanes)
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse. It pivots only if it must, which it need not for a matrix that is close to a definite one."""
+    if by_library(matrix):
+        return library(jnp.linalg.inv)(matrix)
+    n = len(matrix)
 
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Rows are never swapped. `order` notes the step at which each was the pivot, or n if not yet.
-        table, order = carry
-        column = table[:, k]
-        size = jnp.where(order == n, abs(column), -1)
-        chosen = rows == jnp.where(size == size.max(0, keepdims=True), rows, n).min(0, keepdims=True)
-        # Column k is spent, so it makes room for the inverse's column of the pivot row.
-        table = jnp.where((rows == k)[None], chosen[:, None], table)
-        row = jnp.where(chosen[:, None], table, 0).sum(0) / jnp.where(chosen, column, 0).sum(0, keepdims=True)
-        return jnp.where(chosen[:, None], row[None], table - outer(column, row)), jnp.where(chosen, k, order)
+    def sweep(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Gauss-Jordan elimination in place. Rows and columns go round, so that the pivot is always the first entry.
+        table, sizes, stable = carry
+        pivot, row, column = table[0, 0], table[0, 1:], table[1:, 0]
+        # In a definite matrix aᵢₖ² ≤ aᵢᵢ·aₖₖ. While that nearly holds, no entry grows much, whatever the units.
+        bounded = (jnp.maximum(row**2, column**2) < _GROWTH * abs(pivot) * sizes[1:]) | (k + jnp.arange(1, n) >= n)
+        row = jnp.append(row, 1) * (1 / pivot)
+        rest = jnp.pad(table[1:, 1:], ((0, 0), (0, 1))) - jnp.outer(column, row)
+        return jnp.vstack([rest, row]), jnp.roll(sizes, -1), stable & bounded.all()
 
-    table, order = lax.fori_loop(0, n, eliminate, (matrix, jnp.full(matrix.shape[1:], n)))
-    permutation = (order[None] == rows[:, None]).astype(matrix.dtype)
-    return matmul(permutation, matmul(table, permutation))
-
-
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(*primals)
-    return result, -matmul(result, matmul(tangents[0], result))
+    unpivoted, _, stable = lax.fori_loop(0, n, sweep, (matrix, abs(diagonal(matrix)), jnp.bool_(True)))
+    return when(
+        ~stable, lambda: _eliminate_with_pivots(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))[:, n:], unpivoted
+    )
 
 
-def is_definite(matrix: Float[Array, "n n *lanes"]) -> Bool[Array, "*lanes"]:
+inverse.defjvps(lambda tangent, result, _: -result @ tangent @ result)
+
+
+def is_definite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether a symmetric matrix is positive definite beyond rounding, whatever its units."""
     n, matrix = len(matrix), lax.stop_gradient(matrix)
     noise = 16 * n * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
@@ -151,31 +141,6 @@ def is_definite(matrix: Float[Array, "n n *lanes"]) -> Bool[Array, "*lanes"]:
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, definite = carry
         row = table[k]
-        return table - outer(row, row / row[k][None]), definite & (row[k] > noise[k])
+        return table - jnp.outer(row, row / row[k]), definite & (row[k] > noise[k])
 
-    return lax.fori_loop(0, n, eliminate, (matrix, jnp.ones(matrix.shape[2:], bool)))[1]
-
-
-def largest_eigenvalue(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "*lanes"]:
-    """The largest eigenvalue of a positive semidefinite matrix.
-
-    Repeated squaring turns the matrix into the projector on its top eigenspace. Holding that fixed gives
-    the exact first derivative, and a finite one where eigenvalues coincide.
-    """
-    eps = float(jnp.finfo(matrix.dtype).eps)
-
-    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        density, _, power = carry
-        squared = matmul(density, density)
-        fourth = matmul(squared, squared)
-        size = trace(fourth)
-        return fourth * lax.optimization_barrier(1 / size)[None, None], size / trace(squared) ** 2, 4 * power
-
-    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-        # An impurity of √ε is squared once more. Eigenvalues that a power of 1/ε can't part are equal.
-        _, purity, power = carry
-        return (purity < 1 - eps**0.5).any() & (power < 1 / eps)
-
-    fixed = lax.stop_gradient(matrix)
-    start = fixed / trace(fixed)[None, None], jnp.zeros_like(fixed[0, 0]), jnp.ones((), matrix.dtype)
-    return (lax.while_loop(unsettled, square, start)[0] * matrix).sum((0, 1))
+    return lax.fori_loop(0, n, eliminate, (matrix, jnp.bool_(True)))[1]

@@ -14,11 +14,12 @@ Tree = TypeVar("Tree")
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA stops at 256 bits even where the processor has wider vectors.
     "xla_cpu_prefer_vector_width": 512,
-    # The first turns long sums into windows, which are not vectorised. The second drops our barriers.
-    # The third splits loops over threads, though our tiles already occupy every core.
-    # The fourth compiles a small loop as one kernel, and fails on a barrier in it.
-    "xla_disable_hlo_passes": (
-        "tree_reduction_rewriter,cse_barrier_expander,cpu-parallel-task-assigner,small-while-loop-hoisting"
+    "xla_disable_hlo_passes": ",".join(
+        [
+            "tree_reduction_rewriter",  # turns long sums into windows, which are not vectorised
+            "cpu-parallel-task-assigner",  # splits loops over threads, though our tiles already occupy every core
+            "small-while-loop-hoisting",  # compiles a small loop as one kernel, which is slower
+        ]
     ),
     # Handing our small reductions to a library costs more than they do.
     "xla_cpu_experimental_ynn_fusion_type": "",

@@ -2,8 +2,8 @@
 
 A draw is a pure function of (seed, run, stream, index), so a path does not depend on the engine, on
 the batch that a run is in, or on where a study was paused. Keys are ordinary JAX keys. The samplers
-here take an array of keys as lanes, and use the Threefry cipher as JAX does, but unrolled and with
-two variates from each 64-bit block, which is several times quicker on a CPU.
+here use the Threefry cipher as JAX does, but unrolled and with two variates from each 64-bit block,
+which is several times quicker on a CPU.
 """
 
 import math
@@ -16,7 +16,6 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Key, UInt32
 
 from raidjax.numerics import elementary
-from raidjax.numerics.lanes import spread
 
 STREAMS_VERSION = 1
 """Goes up whenever a seed would give other draws."""
@@ -37,7 +36,7 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
     return a, b
 
 
-def as_keys(words: UInt32[Array, "*lanes 2"]) -> Key[Array, "*lanes"]:
+def as_keys(words: UInt32[Array, "... 2"]) -> Key[Array, "..."]:
     """The inverse of `jax.random.key_data`, whatever JAX's default generator is."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -49,25 +48,23 @@ def _wrap(high: Array, low: Array) -> Array:
 class Stream(NamedTuple):
     """A sequence of keys that can be entered anywhere: a random 64-bit origin plus the index."""
 
-    high: UInt32[Array, "*lanes"]
-    low: UInt32[Array, "*lanes"]
+    high: UInt32[Array, ""]
+    low: UInt32[Array, ""]
 
     def key(self, index: ArrayLike) -> Key[Array, "..."]:
-        """The key at `index`, whose trailing axes are the stream's lanes."""
-        index = jnp.asarray(index)
-        extra = (1,) * (index.ndim - self.low.ndim)
-        high, low = (word.reshape(extra + word.shape) for word in self)
+        """The key at `index`."""
+        index, (high, low) = jnp.asarray(index), self
         moved = low + index.astype(jnp.uint32)
         carry = (moved < low).astype(jnp.uint32)
         return _wrap(high + (index >> 16 >> 16).astype(jnp.uint32) + carry, moved)
 
 
-def streams(key: Key[Array, "*lanes"], count: int) -> list[Stream]:
+def streams(key: Key[Array, ""], count: int) -> list[Stream]:
     """Independent streams from one run's key. Stream i does not depend on `count`."""
     return [Stream(high, low) for high, low in zip(*_blocks(key, count), strict=True)]
 
 
-def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, " runs"]:
+def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, "..."]:
     """`jax.random.fold_in(jax.random.key(seed), run)` for each run, with all 64 bits of the seed."""
     runs = jnp.asarray(runs, jnp.uint32)
     return _wrap(
@@ -76,25 +73,14 @@ def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, " runs"]:
 
 
 def _blocks(key: Array, count: int) -> tuple[Array, Array]:
-    """`count` blocks of 64 random bits for each key, as two words."""
-    data = jax.random.key_data(key)
-    counter = spread(jnp.arange(count, dtype=jnp.uint32), key.ndim)
-    # Fused with the 64-bit arithmetic that made its key, the cipher would fill only half of each vector.
-    return threefry(lax.optimization_barrier((data[..., 0][None], data[..., 1][None])), (0 * counter, counter))
+    """`count` blocks of 64 random bits, as two words."""
+    counter = jnp.arange(count, dtype=jnp.uint32)
+    return threefry(tuple(jax.random.key_data(key)), (0 * counter, counter))
 
 
-def _pairs(key: Array, n: int) -> tuple[Array, Array, Array]:
-    """The blocks for n variates as `(block, 1, *lanes)`, and a mask of the first of each block's two."""
-    high, low = _blocks(key, math.ceil(n / 2))
-    first = jnp.arange(2).reshape(*(1,) * high.ndim, 2) == 0
-    # As two arrays, the words would each run the cipher. So would every loop that reads them, but for the barrier.
-    words = lax.optimization_barrier(jnp.where(first, high[..., None], low[..., None]))
-    high, low = lax.optimization_barrier((words[..., 0], words[..., 1]))
-    return high[:, None], low[:, None], spread(jnp.array([[True, False]]), key.ndim)
-
-
-def _rows(pairs: Array, n: int) -> Array:
-    return lax.optimization_barrier(pairs).reshape(-1, *pairs.shape[2:])[:n]
+def _interleave(first: Array, second: Array, n: int) -> Array:
+    """n entries, taken from the two in turn."""
+    return jnp.stack([first, second], 1).ravel()[:n]
 
 
 def _centred(word: Array, bits: int, dtype: DTypeLike) -> Array:
@@ -103,20 +89,20 @@ def _centred(word: Array, bits: int, dtype: DTypeLike) -> Array:
     return (signed.astype(dtype) + 0.5) * 2.0 ** (1 - bits)
 
 
-def uniform(key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, "n *lanes"]:
+def uniform(key: Key[Array, ""], n: int, dtype: DTypeLike) -> Float[Array, " n"]:
     """Uniform variates on (-1, 1), symmetric about zero and never zero, with 32 bits each."""
-    high, low, first = _pairs(key, n)
-    return _rows(_centred(jnp.where(first, high, low), min(32, jnp.finfo(dtype).nmant), dtype), n)
+    words = _interleave(*_blocks(key, math.ceil(n / 2)), n)
+    return _centred(words, min(32, jnp.finfo(dtype).nmant), dtype)
 
 
-def normal(key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, "n *lanes"]:
+def normal(key: Key[Array, ""], n: int, dtype: DTypeLike) -> Float[Array, " n"]:
     """Standard normal variates by the Box-Muller transform.
 
     The radius takes 40 bits and the angle 24, so the tails end at 7.5 standard deviations.
     """
-    high, low, first = _pairs(key, n)
+    high, low = _blocks(key, math.ceil(n / 2))
     tail = (high.astype(dtype) + ((low & 0xFF).astype(dtype) + 0.5) * 2.0**-8) * 2.0**-32
     radius = jnp.sqrt(-2 * elementary.log(tail))
     # The angle wraps round with the integer, and the sine is the cosine a quarter turn earlier.
-    quarter_turns = 2 * _centred(jnp.where(first, low, low - (1 << 30)), 24, dtype)
-    return _rows(radius * elementary.sin_quarter_turns(1 - abs(quarter_turns)), n)
+    quarter_turns = 2 * _centred(_interleave(low, low - (1 << 30), n), 24, dtype)
+    return _interleave(radius, radius, n) * elementary.sin_quarter_turns(1 - abs(quarter_turns))

@@ -5,6 +5,7 @@ Both are known from the estimate, since the incentive -Θ̂Φ(x) should bring x 
 the vertex-direction method: take the point with the best ratio, update S as if it had been seen, repeat.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, Key
 
+from raidjax.numerics import linalg
 from raidjax.numerics.box import Box
+from raidjax.numerics.loops import each
 from raidjax.planner.goal import Task
 
 TRUSTED = 10.0
@@ -34,23 +37,35 @@ class Stage(NamedTuple):
     """The one that its costs were reckoned from."""
 
 
-def candidates(key: Key[Array, ""], parents: Float[Array, "n parents"], box: Box) -> Float[Array, "n candidates"]:
+def candidates(key: Key[Array, ""], parents: Float[Array, "parents n"], box: Box) -> Float[Array, "candidates n"]:
     """Responses to choose from: each some way, near or far, from a parent to a random point of the box."""
     choice, direction, distance = jax.random.split(key, 3)
-    count, dtype = _CANDIDATES * -(-box.n // 4), parents.dtype
-    start = jnp.clip(parents[:, jax.random.randint(choice, (count,), 0, parents.shape[1])], *box.bounds(1))
-    # Optimal designs favour faces and corners, so the point is drawn from a larger box and clipped.
-    end = box.from_unit(jax.random.uniform(direction, (box.n, count), dtype, -0.25, 1.25))
-    return start + (end - start) * _NEAREST ** jax.random.uniform(distance, (1, count), dtype)
+    count, dtype, parents = (
+        _CANDIDATES * -(-box.n // 4),
+        parents.dtype,
+        jnp.clip(parents, box.lower[None], box.upper[None]),
+    )
+
+    def candidate(parent: Array, unit: Array, nearness: Array) -> Array:
+        # Optimal designs favour faces and corners, so the point is drawn from a larger box and clipped.
+        start, end = parents[parent], box.from_unit(1.5 * unit - 0.25)
+        return start + (end - start) * jnp.exp(math.log(_NEAREST) * nearness)
+
+    return each(
+        candidate,
+        jax.random.randint(choice, (count,), 0, len(parents)),
+        jax.random.uniform(direction, (box.n, count), dtype).T,
+        jax.random.uniform(distance, (count,), dtype),
+    )
 
 
-def regret(task: Task, x: Float[Array, "n points"], incentive: Float[Array, "n points"]) -> Float[Array, " points"]:
+def regret(task: Task, x: Float[Array, " n"], incentive: Float[Array, " n"]) -> Float[Array, ""]:
     """c(x): the regret of one round."""
     return (task.social_cost(x, task.payments(x, incentive)) - task.social_cost(task.target, task.payment)) ** 2
 
 
 def choose(
-    features: Float[Array, "D candidates"],
+    features: Float[Array, "candidates D"],
     costs: Float[Array, " candidates"],
     covariance: Float[Array, "D D"],
     points: int,
@@ -63,19 +78,39 @@ def choose(
     The cheapest information is also the slowest. So a candidate is credited only with the gain in
     log(1/tr S) that it makes beyond the `pace` needed in each round, and beyond the best over `patience`.
     """
-    pulls = covariance @ features
-    allowed = jnp.isfinite(costs) & ((features * pulls).sum(0) <= TRUSTED)
-    costs = costs + jnp.finfo(costs.dtype).tiny ** 0.5
 
-    def add_point(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        pulls, trace = carry
-        leverage = (features * pulls).sum(0)
-        gain = jnp.where(allowed, (pulls**2).sum(0) / (trace * (1 + leverage)), 0)
-        needed = jnp.maximum(jnp.minimum(pace, _HASTE * gain.max()), gain.max() / (1 + patience))
-        best = jnp.where(allowed, (gain - needed) / costs, -jnp.inf).argmax()
-        rounds = jnp.where(allowed.any(), jnp.floor(jnp.clip(_STEP / leverage[best], 1, longest)), 0)
-        pull, weight = pulls[:, best], rounds / (1 + rounds * leverage[best])
-        carry = pulls - weight * jnp.outer(pull, pull @ features), trace - weight * pull @ pull
+    def assess(xi: Array, cost: Array) -> tuple[Array, Array, Array]:
+        pull = covariance @ xi
+        allowed = jnp.isfinite(cost) & (xi @ pull <= TRUSTED)
+        return xi @ pull, pull @ pull, jnp.where(allowed, 1 / (cost + jnp.finfo(cost.dtype).tiny ** 0.5), 0)
+
+    leverages, reaches, cheapness = each(assess, features, costs)  # ξᵀSξ, ‖Sξ‖², and 1/c(x) or else zero
+
+    def add_point(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+        covariance, leverages, reaches = carry
+        gains = each(
+            lambda leverage, reach, cheap: jnp.where(cheap > 0, reach / (1 + leverage), 0),
+            leverages,
+            reaches,
+            cheapness,
+        )
+        needed = jnp.maximum(
+            jnp.minimum(pace * linalg.trace(covariance), _HASTE * (most := gains.max())), most / (1 + patience)
+        )
+        best = each(
+            lambda gain, cheap: jnp.where(cheap > 0, (gain - needed) * cheap, -jnp.inf), gains, cheapness
+        ).argmax()
+        rounds = jnp.where(cheapness[best] > 0, jnp.floor(jnp.clip(_STEP / leverages[best], 1, longest)), 0)
+
+        # Those rounds would take weight·pull·pullᵀ from S.
+        pull, weight = covariance @ features[best], rounds / (1 + rounds * leverages[best])
+        second_pull = covariance @ pull
+
+        def reassess(xi: Array, leverage: Array, reach: Array) -> tuple[Array, Array]:
+            share = weight * (overlap := pull @ xi)
+            return leverage - share * overlap, reach - share * (2 * (second_pull @ xi) - share * (pull @ pull))
+
+        carry = covariance - linalg.symmetric_outer(pull, weight), *each(reassess, features, leverages, reaches)
         return carry, (best, rounds.astype(int))
 
-    return lax.scan(add_point, (pulls, jnp.trace(covariance)), length=points)[1]
+    return lax.scan(add_point, (covariance, leverages, reaches), length=points)[1]

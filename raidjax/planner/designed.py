@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics import random
 from raidjax.numerics.box import Box
-from raidjax.numerics.seldom import seldom
+from raidjax.numerics.loops import each, seldom
 from raidjax.numerics.settings import reals, setting
 from raidjax.planner import design
 from raidjax.planner.design import Stage
@@ -58,6 +58,16 @@ class DesignedState(NamedTuple):
     progress: Progress
     staging: Bool[Array, ""]
     """Whether the open request is one of the stage's."""
+
+
+class _Intention(NamedTuple):
+    probing: Bool[Array, ""]
+    staging: Bool[Array, ""]
+    """Whether the probe is to be one of a stage's."""
+    replanning: Bool[Array, ""]
+    """Whether that takes a new stage."""
+    hold: Int[Array, ""]
+    """For how long it may exploit."""
 
 
 class RaidDesigned(WithLeastSquares, Thresholded):
@@ -124,9 +134,11 @@ class RaidDesigned(WithLeastSquares, Thresholded):
             jnp.bool_(False),
         )
 
-    def ask(self, state: DesignedState, t: Array, key: Array, task: Task) -> tuple[State, Request]:
+    def replans(self, state: DesignedState, t: Array, key: Array, task: Task) -> Array:
+        return self._intention(state, t, key, task).replanning
+
+    def _intention(self, state: DesignedState, t: Array, key: Array, task: Task) -> _Intention:
         estimator, bearings, learned = self.estimator(task.box), state.bearings, state.learned
-        coin, scatter, plan = (stream.key(0) for stream in random.streams(key, 3))
         starting = (bearings.hits < 2 * estimator.features.count) | ~(learned.information > 0)
         due = (self.schedule.due(learned.information) / (1 + _LEAD)).astype(int)
         probing, hold = starting | (t >= due), due - t
@@ -136,10 +148,17 @@ class RaidDesigned(WithLeastSquares, Thresholded):
             probing |= (leverage > design.TRUSTED) | (bearings.misses > 0)
             hold = jnp.minimum(hold, jnp.minimum(0.5 / leverage, forever()).astype(int))
 
-        staging = probing & ~starting & (jax.random.uniform(coin) >= self.random_share)
+        coin = jax.random.uniform(random.streams(key, 1)[0].key(0))
+        staging = probing & ~starting & (coin >= self.random_share)
         finished = (state.progress.spent >= state.stage.rounds.sum()) | (state.stage.target != task.target).any()
+        return _Intention(probing, staging, staging & finished, hold)
+
+    def ask(self, state: DesignedState, t: Array, key: Array, task: Task) -> tuple[State, Request]:
+        bearings, learned = state.bearings, state.learned
+        probing, staging, replanning, hold = self._intention(state, t, key, task)
+        _, scatter, plan = (stream.key(0) for stream in random.streams(key, 3))
         stage, progress = seldom(
-            staging & finished, RaidDesigned._next_stage, (self, state, t, plan, task), (state.stage, state.progress)
+            replanning, lambda: self._next_stage(state, t, plan, task), (state.stage, state.progress)
         )
         left = jnp.cumsum(stage.rounds) - progress.spent
         point = (left > 0).argmax()
@@ -188,15 +207,18 @@ class RaidDesigned(WithLeastSquares, Thresholded):
         home = task.target if self.aggregates else jnp.clip(task.target, lower, upper)
         within = Box(jnp.minimum(lower, home), jnp.maximum(upper, home), box.sizes)
 
-        x = design.candidates(key, jnp.vstack([responses, jnp.tile(home[None], (len(responses) // 2, 1))]).T, within)
-        features = estimator.features(x)
-        incentives = -learned.theta @ features
-        costs = jnp.where((self.limit(incentives) == incentives).all(0), design.regret(task, x, incentives), jnp.inf)
+        def appraise(x: Array) -> tuple[Array, Array]:
+            xi = estimator.features(x)
+            incentive = -(learned.theta @ xi)
+            return xi, jnp.where((self.limit(incentive) == incentive).all(), design.regret(task, x, incentive), jnp.inf)
+
+        parents = jnp.vstack([responses, jnp.tile(home[None], (len(responses) // 2, 1))])
+        features, costs = each(appraise, design.candidates(key, parents, within))
         # The pace that meets the threshold of round 2t, with half of the rounds until then to spare.
-        now = t.astype(x.dtype)
+        now = t.astype(home.dtype)
         pace = 2 * jnp.log(self.schedule(2 * now) / learned.information) / now
         patience = (3e4 if self.aggregates else 30) if self.patience is None else self.patience
         chosen, rounds = design.choose(
             features, costs, estimator.covariance(learned), len(responses), pace, patience, 1 + _LEAD * now
         )
-        return Stage(incentives.T[chosen], rounds, task.target), Progress(0 * spent, 0 * missed, reach)
+        return Stage(-features[chosen] @ learned.theta.T, rounds, task.target), Progress(0 * spent, 0 * missed, reach)

@@ -9,15 +9,15 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.features import Features
-from raidjax.numerics.lanes import numbers
+from raidjax.numerics.loops import batchable
 from raidjax.planner.policy import Observation
 
 
 class Estimator(eqx.Module):
     """Learns Θ, in its own features, from the relation p + ΘΦ(x) = 0 that interior responses obey.
 
-    Its state is a named tuple with at least `theta` and `information`. Every method takes arrays with
-    any lanes as their last axes, and treats each lane by itself.
+    Its state is a named tuple with at least `theta` and `information`. Write its methods for one run:
+    an engine batches them.
     """
 
     features: Features
@@ -38,37 +38,38 @@ class Estimator(eqx.Module):
     def update(self, state: Any, sample: Any) -> Any:
         """Take in one `sample`."""
 
-    def screen(self, response: Float[Array, "n *lanes"], interior: Bool[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
+    def screen(self, response: Float[Array, " n"], interior: Bool[Array, ""]) -> Bool[Array, ""]:
         """The paper's δ: whether a probe is informative, judged by its last trial."""
         return interior
 
+    @batchable(2)
     def sample(self, observation: Observation) -> Any:
         """The arrays that `update` needs: by default ξ = Φ(x̂) and p̂, and zeros if the probe is not accepted.
 
         The mean of m rounds has 1/m of the noise's variance, so both are multiplied by √m.
         """
-        weight = self.weight(observation)[None]
+        weight = self.weight(observation)
         if observation.rounds is not None:
             weight = weight * jnp.sqrt(observation.rounds.astype(weight.dtype))
         return weight * self.features(observation.response[0]), weight * observation.incentive[0]
 
-    def covariance(self, state: Any) -> Float[Array, "D D *lanes"]:
+    def covariance(self, state: Any) -> Float[Array, "D D"]:
         """S: the covariance of a row of Θ̂, over the variance of the noise. NaN if it keeps no such thing."""
         return jnp.full((self.features.count, *state.theta.shape[1:]), jnp.nan)
 
-    def min_eigenvalue(self, state: Any) -> Float[Array, "*lanes"]:
+    def min_eigenvalue(self, state: Any) -> Float[Array, ""]:
         """The least eigenvalue of the Gram matrix of the accepted features, or NaN."""
         return jnp.full_like(state.information, jnp.nan)
 
-    def accepts(self, observation: Observation) -> Bool[Array, "*lanes"]:
+    def accepts(self, observation: Observation) -> Bool[Array, ""]:
         """Whether a probe is informative, and all its trials can be trusted."""
         return self.screen(observation.response[-1], observation.interior[-1]) & observation.valid.all(0)
 
-    def weight(self, observation: Observation) -> Float[Array, "*lanes"]:
+    def weight(self, observation: Observation) -> Float[Array, ""]:
         """`accepts` as a number."""
-        return numbers(self.accepts(observation), observation.response.dtype)
+        return self.accepts(observation).astype(observation.response.dtype)
 
-    def estimate(self, state: Any) -> Float[Array, "n D *lanes"]:
+    def estimate(self, state: Any) -> Float[Array, "n D"]:
         """Θ̂ for reports. It equals `state.theta` whenever there is any information."""
         return state.theta
 

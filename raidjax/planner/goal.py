@@ -12,7 +12,7 @@ from jaxtyping import Float
 from raidjax.errors import InputError
 from raidjax.numerics.box import Box
 from raidjax.numerics.expressions import Expression, numbered, parse
-from raidjax.numerics.lanes import over_lanes, spread, total
+from raidjax.numerics.loops import batchable
 from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, wholes
 
 
@@ -87,24 +87,21 @@ class Task(eqx.Module):
     optimal_incentive: Float[Array, " n"] | None = None
     """p*, for a `clairvoyant` policy alone."""
 
-    def payments(
-        self, x: Float[Array, "n *lanes"], incentive: Float[Array, "n *lanes"]
-    ) -> Float[Array, "agents *lanes"]:
+    @batchable(1, 2)
+    def payments(self, x: Float[Array, " n"], incentive: Float[Array, " n"]) -> Float[Array, " agents"]:
         """The affine incentive law γ: agent i pays uᵢ = u†ᵢ + Σⱼ pⱼ(xⱼ - x†ⱼ) over its coordinates."""
-        terms = incentive * (x - spread(self.target, x.ndim - 1))
+        terms = incentive * (x - self.target)
         if len(self.box.sizes) < self.box.n:
-            terms = jnp.stack([total(terms[own]) for own in self.box.owned])
-        return spread(self.payment, x.ndim - 1) + terms
+            terms = jnp.stack([terms[own].sum() for own in self.box.owned])
+        return self.payment + terms
 
-    def social_cost(self, x: Float[Array, "n *lanes"], u: Float[Array, "agents *lanes"]) -> Float[Array, "*lanes"]:
+    @batchable(1, 2)
+    def social_cost(self, x: Float[Array, " n"], u: Float[Array, " agents"]) -> Float[Array, ""]:
         """Ψ(x, u)."""
-        lanes = x.ndim - 1
         if self.formula is None:
-            return total((x - spread(self.target, lanes)) ** 2) / 2 + total((u - spread(self.payment, lanes)) ** 2)
+            return jnp.sum((x - self.target) ** 2) / 2 + jnp.sum((u - self.payment) ** 2)
         if isinstance(self.formula, Expression):
-            cost = jnp.broadcast_to(self.formula(numbered("x", x) | numbered("u", u)), x.shape[1:])
-        else:
-            cost = jnp.asarray(over_lanes(self.formula, lanes)(x, u))
-        if cost.shape != x.shape[1:]:
+            return self.formula(numbered("x", x) | numbered("u", u)).astype(x.dtype)
+        if (cost := jnp.asarray(self.formula(x, u))).shape:
             raise InputError("goal.social_cost must return one number")
         return cost.astype(x.dtype)

@@ -7,7 +7,8 @@ from jax import Array
 from jaxtyping import Float
 
 from raidjax.numerics.box import Box
-from raidjax.numerics.features import FEATURES, MAX_DEGREE, Features, count_features, evaluate
+from raidjax.numerics.features import FEATURES, MAX_DEGREE, Features, count_features
+from raidjax.numerics.loops import batchable
 from raidjax.numerics.settings import one_of, reals, setting, wholes
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.goal import Task
@@ -39,9 +40,10 @@ class Learning(Policy):
             initial = features.from_monomials(initial + self.initial_estimate)
         return features, initial
 
-    def exploit(self, theta: Float[Array, "n D *lanes"], task: Task) -> Float[Array, "n *lanes"]:
+    @batchable(2)
+    def exploit(self, theta: Float[Array, "n D"], task: Task) -> Float[Array, " n"]:
         """-Θ̂Φ(x†): the optimal incentive, were the estimate right."""
-        return -evaluate(theta, FEATURES[self.features](task.box, self.degree)(task.target))
+        return -(theta @ FEATURES[self.features](task.box, self.degree)(task.target))
 
     def learned(self, state: State) -> State:
         """The estimator's part of the state."""

@@ -6,19 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.numerics import linalg
+from raidjax.numerics import linalg, spectra
 from raidjax.numerics.box import Box
-from raidjax.numerics.lanes import fill
-from raidjax.numerics.linalg import contract, matmul, outer
+from raidjax.numerics.loops import batchable
 from raidjax.numerics.settings import reals, setting
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.learning import Learning
 
 
 class LeastSquaresState(NamedTuple):
-    theta: Float[Array, "n D *lanes"]  # Θ̂
-    covariance: Float[Array, "D D *lanes"]  # S
-    information: Float[Array, "*lanes"]  # 1/tr(S)
+    theta: Float[Array, "n D"]  # Θ̂
+    covariance: Float[Array, "D D"]  # S
+    information: Float[Array, ""]  # 1/tr(S)
 
 
 class LeastSquares(Estimator):
@@ -37,32 +36,32 @@ class LeastSquares(Estimator):
     def init(self) -> LeastSquaresState:
         return _state(self.initial, self.prior_variance * jnp.eye(self.features.count, dtype=self.initial.dtype))
 
+    @batchable(2, 2)
     def update(self, state: LeastSquaresState, sample: tuple[Array, Array]) -> LeastSquaresState:
-        xi, incentive = sample
-        miss = incentive + contract(state.theta, xi, 1)
-        direction = contract(state.covariance, xi, 0)
-        gain = 1 / (1 + (xi * direction).sum(0, keepdims=True))
-        # Multiplying by the gain last keeps S exactly symmetric.
-        return _state(
-            state.theta - outer(miss * gain, direction), state.covariance - outer(direction, direction) * gain[None]
-        )
+        (xi, incentive), theta, covariance = sample, state.theta, linalg.symmetric(state.covariance)
+        direction = covariance @ xi
+        gain = 1 / (1 + xi @ direction)
+        covariance = covariance - linalg.symmetric_outer(direction, gain)
+        return _state(theta - jnp.outer((incentive + theta @ xi) * gain, direction), covariance)
 
+    @batchable(1)
     def statistics(self, sample: tuple[Array, Array]) -> tuple[Array, Array]:
         xi, incentive = sample
-        return outer(xi, xi), outer(incentive, xi)
+        return jnp.outer(xi, xi), jnp.outer(incentive, xi)
 
+    @batchable(2, 2)
     def absorb(self, state: LeastSquaresState, statistics: tuple[Array, Array]) -> LeastSquaresState:
         gram, moment = statistics
-        identity = fill(jnp.eye(len(gram), dtype=gram.dtype), gram.shape[2:])
-        covariance = matmul(linalg.inverse(identity + matmul(state.covariance, gram)), state.covariance)
-        covariance = (covariance + covariance.swapaxes(0, 1)) / 2
-        return _state(state.theta - matmul(moment + matmul(state.theta, gram), covariance), covariance)
+        covariance = linalg.inverse(jnp.eye(len(gram), dtype=gram.dtype) + state.covariance @ gram) @ state.covariance
+        covariance = (covariance + covariance.T) / 2
+        return _state(state.theta - (moment + state.theta @ gram) @ covariance, covariance)
 
     def covariance(self, state: LeastSquaresState) -> Array:
         return state.covariance
 
+    @batchable(2)
     def min_eigenvalue(self, state: LeastSquaresState) -> Array:
-        return 1 / linalg.largest_eigenvalue(state.covariance)
+        return 1 / spectra.largest_eigenvalue(state.covariance)
 
 
 class WithLeastSquares(Learning):

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.errors import InputError
 from raidjax.numerics.box import Box
-from raidjax.numerics.lanes import spread
+from raidjax.numerics.loops import batchable
 from raidjax.numerics.settings import Variant, reals, setting, traced
 from raidjax.planner.goal import Task
 
@@ -34,13 +34,13 @@ class Request(NamedTuple):
 class Observation(NamedTuple):
     """The outcome of a request, with a row for each trial."""
 
-    response: Float[Array, "trials n *lanes"]
+    response: Float[Array, "trials n"]
     """The agents' actions x̂."""
-    incentive: Float[Array, "trials n *lanes"]
+    incentive: Float[Array, "trials n"]
     """The incentive as the estimator sees it, p̂ = p + e."""
-    interior: Bool[Array, "trials *lanes"]
+    interior: Bool[Array, " trials"]
     """No action is on a bound."""
-    valid: Bool[Array, "trials *lanes"]
+    valid: Bool[Array, " trials"]
     """The response can be trusted. It can't if the solver failed."""
     rounds: Any = None
     """For a policy that `aggregates`, the rounds of which this is the mean."""
@@ -49,7 +49,7 @@ class Observation(NamedTuple):
 class Report(NamedTuple):
     """What a policy believes. Leave out whatever has no meaning for it."""
 
-    incentive: Float[Array, "n *lanes"]
+    incentive: Float[Array, " n"]
     """Its best guess at p*."""
     theta: Any = np.nan
     """The estimate Θ̂, in the monomials of its `degree`."""
@@ -124,6 +124,13 @@ class Policy(Variant):
     def report(self, state: State, task: Task, eigenvalue: bool = False) -> Report:
         """Describe the state. The least eigenvalue is costly, so it is wanted only if asked for."""
 
+    def replans(self, state: State, t: Int[Array, ""], key: Key[Array, ""], task: Task) -> Any:
+        """Whether `ask` would now take a rare and costly branch. It is a hint, which can change only the speed.
+
+        Runs that are played together pay for a branch if any of them takes it, so they wait to take it together.
+        """
+        return False
+
     def accepts(self, observation: Observation, task: Task) -> Bool[Array, ""]:
         """Whether `tell` learns from this outcome. It serves only to count the informative probes."""
         return (observation.interior & observation.valid).all()
@@ -139,11 +146,12 @@ class Policy(Variant):
         """The form that it takes where there is endogenous noise."""
         return self
 
-    def limit(self, incentive: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+    @batchable(1)
+    def limit(self, incentive: Float[Array, " n"]) -> Float[Array, " n"]:
         """The nearest incentive that may be issued."""
         for bound, clip in ((self.min_incentive, jnp.maximum), (self.max_incentive, jnp.minimum)):
             if bound is not None:
-                incentive = clip(incentive, spread(jnp.broadcast_to(bound, len(incentive)), incentive.ndim - 1))
+                incentive = clip(incentive, bound)
         return incentive
 
     def request(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:

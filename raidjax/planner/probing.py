@@ -6,9 +6,9 @@ from jax import Array
 from jaxtyping import Float, Key
 
 from raidjax.errors import InputError
-from raidjax.numerics import random
+from raidjax.numerics import linalg, random
 from raidjax.numerics.box import Box
-from raidjax.numerics.lanes import spread, total
+from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import cast
 from raidjax.numerics.settings import reals, setting, traced
 from raidjax.planner.goal import Task
@@ -28,19 +28,19 @@ class Probing(Learning):
 
     skips = True
 
-    def probe(self, key: Key[Array, "*lanes"], task: Task) -> Float[Array, "n *lanes"]:
-        """Draw a probing incentive for each key."""
+    @batchable(0)
+    def probe(self, key: Key[Array, ""], task: Task) -> Float[Array, " n"]:
+        """Draw a probing incentive."""
         mean = cast(self.probe_moments(task.box.n)[0], task.target.dtype)
-        return self.limit(spread(mean, key.ndim) + self.scatter(key, task))
+        return self.limit(mean + self.scatter(key, task))
 
-    def scatter(self, key: Key[Array, "*lanes"], task: Task) -> Float[Array, "n *lanes"]:
+    @batchable(0)
+    def scatter(self, key: Key[Array, ""], task: Task) -> Float[Array, " n"]:
         """A probe's distance from the mean."""
-        n, lanes, dtype = task.box.n, key.ndim, task.target.dtype
+        n, dtype = task.box.n, task.target.dtype
         factor = cast(self.probe_moments(n)[1], dtype)
         z = random.normal(key, n, task.precision or dtype).astype(dtype)
-        if jnp.ndim(self.probe_variance) == 2:
-            return total(spread(factor.T, lanes) * z[:, None])
-        return spread(jnp.diag(factor), lanes) * z
+        return factor @ z if jnp.ndim(self.probe_variance) == 2 else linalg.diagonal(factor) * z
 
     def probe_moments(self, n: int) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         """The probes' mean, and the lower triangular factor of their covariance."""

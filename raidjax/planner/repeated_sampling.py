@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from raidjax.errors import InputError
-from raidjax.numerics import linalg
+from raidjax.numerics import linalg, spectra
 from raidjax.numerics.box import Box
-from raidjax.numerics.lanes import fill
-from raidjax.numerics.linalg import matmul, outer
+from raidjax.numerics.loops import batchable, when
 from raidjax.numerics.settings import traced
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.policy import Observation
@@ -20,15 +20,15 @@ from raidjax.planner.policy import Observation
 class Moments(NamedTuple):
     """Sums over the accepted probes. Superscripts number the trials."""
 
-    incentive: Float[Array, "n D *lanes"]  # X = Σ p̂¹ ξ²ᵀ
-    cross: Float[Array, "D D *lanes"]  # U = Σ ξ¹ ξ²ᵀ
-    gram: Float[Array, "D D *lanes"]  # B = Σ ξ² ξ²ᵀ
-    samples: Float[Array, "*lanes"]
+    incentive: Float[Array, "n D"]  # X = Σ p̂¹ ξ²ᵀ
+    cross: Float[Array, "D D"]  # U = Σ ξ¹ ξ²ᵀ
+    gram: Float[Array, "D D"]  # B = Σ ξ² ξ²ᵀ
+    samples: Float[Array, ""]
 
 
 class RepeatedSamplingState(NamedTuple):
-    theta: Float[Array, "n D *lanes"]  # -X U⁻¹, or the initial estimate while B is singular
-    information: Float[Array, "*lanes"]  # λ_min(B^-½ UᵀU B^-½), or zero while B is singular
+    theta: Float[Array, "n D"]  # -X U⁻¹, or the initial estimate while B is singular
+    information: Float[Array, ""]  # λ_min(B^-½ UᵀU B^-½), or zero while B is singular
     moments: Moments
 
 
@@ -52,48 +52,50 @@ class RepeatedSampling(Estimator):
     def screen(self, response: Array, interior: Array) -> Array:
         return self.features.box.clearance(response) >= self.margin
 
+    @batchable(2)
     def sample(self, observation: Observation) -> tuple[Array, ...]:
         delta = self.weight(observation)
         values = observation.incentive[0], *map(self.features, observation.response[:2])
-        return *(delta[None] * value for value in values), delta
+        return *(delta * value for value in values), delta
 
+    @batchable(1)
     def statistics(self, sample: tuple[Array, ...]) -> Moments:
         incentive, first, second, accepted = sample
-        return Moments(outer(incentive, second), outer(first, second), outer(second, second), accepted)
+        return Moments(jnp.outer(incentive, second), jnp.outer(first, second), jnp.outer(second, second), accepted)
 
     def update(self, state: RepeatedSamplingState, sample: tuple[Array, ...]) -> RepeatedSamplingState:
         return self.absorb(state, self.statistics(sample))
 
+    @batchable(2, 2)
     def absorb(self, state: RepeatedSamplingState, statistics: Moments) -> RepeatedSamplingState:
         moments = jax.tree.map(jnp.add, state.moments, statistics)
         # B only grows, so once it is definite it needs no test.
         known = state.information > 0
-        regular = lax.cond(known.all(), lambda: known, lambda: known | self._is_regular(moments))
+        regular = when(
+            ~known & (moments.samples >= self.features.count), lambda: linalg.is_definite(moments.gram), known
+        )
         inverse, sandwich = _sandwich(regular, moments)
         # λ_min(B^-½ UᵀU B^-½) = 1/λ_max(U⁻ᵀ B U⁻¹), and a largest eigenvalue survives bad scaling.
-        information = 1 / linalg.largest_eigenvalue(sandwich)
+        information = 1 / spectra.largest_eigenvalue(sandwich)
         regular &= information > 0
-        theta = jnp.where(regular[None, None], -matmul(moments.incentive, inverse), fill(self.initial, regular.shape))
+        theta = jnp.where(regular, -(moments.incentive @ inverse), self.initial)
         return RepeatedSamplingState(theta, jnp.where(regular, information, 0), moments)
 
+    @batchable(2)
     def estimate(self, state: RepeatedSamplingState) -> Array:
-        def minimum_norm(singular: Array, incentive: Array, cross: Array, theta: Array) -> Array:
-            return lax.cond(singular, lambda: -incentive @ jnp.linalg.pinv(cross), lambda: theta)
+        singular, moments = (state.information == 0) & (state.moments.samples > 0), state.moments
+        return when(singular, lambda: -moments.incentive @ spectra.pseudo_inverse(moments.cross), state.theta)
 
-        singular = (state.information == 0) & (state.moments.samples > 0)
-        return linalg.one_by_one(minimum_norm, singular.shape, singular, *state.moments[:2], state.theta)
-
+    @batchable(2)
     def covariance(self, state: RepeatedSamplingState) -> Array:
         regular = state.information > 0
-        return jnp.where(regular[None, None], _sandwich(regular, state.moments)[1], jnp.nan)
+        return jnp.where(regular, _sandwich(regular, state.moments)[1], jnp.nan)
 
+    @batchable(2)
     def min_eigenvalue(self, state: RepeatedSamplingState) -> Array:
         regular = state.information > 0
         inverse = linalg.inverse(_unless_singular(regular, state.moments.gram))
-        return jnp.where(regular, 1 / linalg.largest_eigenvalue(inverse), 0)
-
-    def _is_regular(self, moments: Moments) -> Array:
-        return (moments.samples >= self.features.count) & linalg.is_definite(moments.gram)
+        return jnp.where(regular, 1 / spectra.largest_eigenvalue(inverse), 0)
 
 
 def default_margin(box: Box) -> Any:
@@ -110,10 +112,10 @@ def check_margin(margin: Any, box: Box, name: str = "policy.margin") -> None:
 def _sandwich(regular: Array, moments: Moments) -> tuple[Array, Array]:
     """U⁻¹ and U⁻ᵀBU⁻¹."""
     inverse = linalg.inverse(_unless_singular(regular, moments.cross))
-    return inverse, matmul(inverse.swapaxes(0, 1), matmul(_unless_singular(regular, moments.gram), inverse))
+    return inverse, inverse.T @ (_unless_singular(regular, moments.gram) @ inverse)
 
 
 def _unless_singular(regular: Array, matrix: Array) -> Array:
     """A stand-in for singular matrices, whose eigenvalue is quick to find, so that no NaN reaches a derivative."""
-    stand_in = jnp.diag(jnp.ones(len(matrix), matrix.dtype).at[0].set(1e-3))
-    return jnp.where(regular[None, None], matrix, fill(stand_in, regular.shape))
+    stand_in = np.diag([1e-3, *[1] * (len(matrix) - 1)]).astype(matrix.dtype)
+    return jnp.where(regular, matrix, stand_in)

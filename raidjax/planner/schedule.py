@@ -16,14 +16,14 @@ class Schedule(eqx.Module):
     """A switch that, for a fixed level of information, turns from exploiting to probing once."""
 
     @abc.abstractmethod
-    def probes(self, information: Float[Array, "*lanes"], t: Int[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
+    def probes(self, information: Float[Array, ""], t: Int[Array, ""]) -> Bool[Array, ""]:
         """Whether round `t` is a probe."""
 
     @abc.abstractmethod
-    def due(self, information: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
+    def due(self, information: Float[Array, ""]) -> Int[Array, ""]:
         """The first round that `probes`. It may be capped, far beyond any horizon."""
 
-    def onset(self, information: Float[Array, "*lanes"]) -> Float[Array, "*lanes"]:
+    def onset(self, information: Float[Array, ""]) -> Float[Array, ""]:
         """`due` as a real number, within half a round of it and differentiable where it can be."""
         return self.due(information).astype(information.dtype)
 

@@ -18,15 +18,16 @@ from raidjax.numerics.settings import one_of
 from raidjax.progress import progress_bar
 from raidjax.simulation import diagnostics, provenance
 from raidjax.simulation.batch import memory
-from raidjax.simulation.batch.checkpoint import Checkpoint
+from raidjax.simulation.batch.backends import BACKENDS
 from raidjax.simulation.batch.dispatch import Local, Workers, dispatch
 from raidjax.simulation.batch.jobs import Job
-from raidjax.simulation.batch.plan import Plan
-from raidjax.simulation.batch.segments import ENGINES
-from raidjax.simulation.engines import stepwise
+from raidjax.simulation.batch.plan import ENGINES, Machine, Plan
+from raidjax.simulation.batch.segments import Player
+from raidjax.simulation.engines.engine import Trace
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.records import Arrays, Study, pad_times
-from raidjax.simulation.result import VARIABLES, assemble
+from raidjax.simulation.result import VARIABLES, assemble, backend_attributes
+from raidjax.simulation.storage.checkpoints import Checkpoint
 from raidjax.simulation.summary import Summary
 
 
@@ -42,6 +43,7 @@ class Options:
     devices: Sequence[Any] | None = None
     client: Any = None
     progress: bool = False
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
         if self.trace and (self.summary or self.checkpoint is not None):
@@ -75,7 +77,7 @@ def conduct(
         # The engines take the same path, and only one plays every round of it.
         traced = conduct(experiments, times, dataclasses.replace(options, engine="stepwise"), labels)
         skipped = conduct(experiments, times, dataclasses.replace(options, trace=False), labels)
-        return [a.assign(b[list(stepwise.Round._fields)]) for a, b in zip(skipped, traced, strict=True)]
+        return [a.assign(b[list(Trace._fields)]) for a, b in zip(skipped, traced, strict=True)]
 
     run, warnings = experiments[0].run, diagnostics.Warnings(labels)
     studies = [
@@ -100,7 +102,7 @@ def conduct(
 
         tiles = [range(0, run.runs, point.plan.width) for point in points]
         jobs = (
-            dataclasses.replace(point, first=first)
+            dataclasses.replace(point, runs=range(first, min(first + firsts.step, run.runs)))
             for point, firsts in zip(points, tiles, strict=True)
             for first in firsts
         )
@@ -127,7 +129,7 @@ def _plan(
     checkpoint: Checkpoint | None,
 ) -> list[Job]:
     """The first job of each experiment, once it is clear that the study fits and the checkpoint is its own."""
-    run, engines, widths = experiments[0].run, [options.engine_for(each) for each in experiments], None
+    run, engines = experiments[0].run, [options.engine_for(each) for each in experiments]
     if checkpoint:
         manifest = {
             "fingerprints": [
@@ -142,51 +144,60 @@ def _plan(
             "runs": run.runs,
             "times": studies[0].recorded.tolist(),
         }
-        widths = checkpoint.widths(manifest)
-    with float64():
-        points = [
-            Job(
-                i,
-                study,
-                Plan.of(study, engines[i], run.runs, workers.machine, len(studies), widths[i] if widths else None),
-                run.seed,
-                0,
-            )
-            for i, study in enumerate(studies)
-        ]
+        checkpoint.check(manifest)
+    points = [
+        Job(
+            i,
+            study,
+            _plan_point(study, engines[i], run.runs, workers.machine, len(studies), options.backend),
+            run.seed,
+            range(0),
+        )
+        for i, study in enumerate(studies)
+    ]
     memory.require_memory(points, run.runs, options.summary, 0 if options.client else workers.slots)
     if checkpoint:
         size = run.runs * sum(map(memory.state_bytes, points))
-        checkpoint.begin(manifest | {"widths": [point.plan.width for point in points]}, size)
+        checkpoint.begin(manifest, size)
     return points
+
+
+def _plan_point(study: Study, engine: str, runs: int, machine: Machine, points: int, backend: str) -> Plan:
+    """A plan for a fused kernel if there can be one, and else for `jax.vmap`."""
+    backend = one_of(["auto", *BACKENDS])(backend, "backend")
+    with float64():
+        plan = Plan.of(study, engine, runs, machine, points, "it was asked for" if backend == "vmap" else "")
+        if not plan.unfused and (obstacle := Player(study, plan, 0).obstacle()):
+            plan = Plan.of(study, engine, runs, machine, points, obstacle)
+    if plan.unfused and backend == "fused":
+        raise InputError(f'backend = "fused" can\'t play this study, since {plan.unfused}')
+    return plan
 
 
 def _collect(
     experiment: Experiment, jobs: Iterator[Job], summarise: bool, warnings: diagnostics.Warnings
 ) -> xr.Dataset:
     """Put one experiment's tiles together."""
-    runs, summary = experiment.run.runs, None
+    runs, summary, unfused = experiment.run.runs, None, ""
     kept: Arrays = {}
     signs: collections.Counter[str] = collections.Counter()
     for job in jobs:
-        arrays = job.arrays(runs)
+        arrays, unfused = job.arrays(), unfused or job.plan.unfused
         signs.update(diagnostics.signs(arrays, experiment.run.horizon))
         if not summarise:
             kept = kept or {
                 name: np.empty((runs, *part.shape[1:]), VARIABLES[name][1]) for name, part in arrays.items()
             }
             for name, part in arrays.items():
-                kept[name][job.first : job.first + len(part)] = part
+                kept[name][job.runs.start : job.runs.stop] = part
         elif summary is None:
-            summary = Summary(assemble(experiment, job.study.environment, job.plan.engine, job.times, arrays))
+            summary = Summary(assemble(experiment, job.study.environment, job.plan.engine.name, job.times, arrays))
         else:
             summary.add(arrays)
     warnings.after(job.point, experiment, signs)
-    return (
-        summary.to_dataset()
-        if summary
-        else assemble(experiment, job.study.environment, job.plan.engine, job.times, kept)
-    )
+    environment, engine = job.study.environment, job.plan.engine.name
+    result = summary.to_dataset() if summary else assemble(experiment, environment, engine, job.times, kept)
+    return result.assign_attrs(backend_attributes(unfused))
 
 
 class _Meter:
@@ -197,10 +208,10 @@ class _Meter:
         self._under_way: dict[tuple[int, int], float] = {}
 
     def moved(self, job: Job) -> None:
-        self._under_way[job.point, job.first] = job.fraction_done
+        self._under_way[job.point, job.runs[0]] = job.fraction_done
         self._show((self._done + sum(self._under_way.values())) / self._jobs)
 
     def finished(self, job: Job) -> Job:
-        self._under_way.pop((job.point, job.first), None)
+        self._under_way.pop((job.point, job.runs[0]), None)
         self._done += 1
         return job

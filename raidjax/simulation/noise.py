@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import erf, gammainc
 from jax.typing import DTypeLike
 from jaxtyping import Float, Key
@@ -16,7 +16,6 @@ from jaxtyping import Float, Key
 from raidjax.errors import InputError
 from raidjax.numerics import random
 from raidjax.numerics.elementary import erfinv
-from raidjax.numerics.lanes import over_lanes, spread
 from raidjax.numerics.settings import Settings, Variant, hashable, reals, refuse, setting
 
 
@@ -27,23 +26,19 @@ class Distribution(Variant):
     default_kind = "normal"
 
     @abc.abstractmethod
-    def sample(self, key: Key[Array, "*lanes"], n: int, dtype: DTypeLike) -> Float[Array, "n *lanes"]:
-        """Draw a vector for each key."""
+    def sample(self, key: Key[Array, ""], n: int, dtype: DTypeLike) -> Float[Array, " n"]:
+        """Draw a vector."""
 
     def covariance(self, n: int) -> Float[Array, "n n"]:
         """The covariance of a draw: from a large sample, unless the kind knows better."""
-        draws = self.sample(random.run_keys(0, jnp.arange(2**24 // (n + 64))), n, jnp.result_type(float))
-        return draws @ draws.T / draws.shape[1]
+        keys = random.run_keys(0, jnp.arange(2**24 // (n + 64)))
+        draws = jax.vmap(lambda key: self.sample(key, n, jnp.result_type(float)))(keys)
+        return draws.T @ draws / len(draws)
 
     @property
     def reach(self) -> float:
         """The largest size of an entry: the paper's v̄. NaN if it is not known."""
         return float(np.max(getattr(self, "bound", np.inf)))
-
-
-def _each(value: Array, like: Array) -> Array:
-    """A setting for each coordinate of `like`."""
-    return spread(jnp.broadcast_to(jnp.asarray(value, like.dtype), len(like)), like.ndim - 1)
 
 
 class Normal(Distribution):
@@ -54,8 +49,7 @@ class Normal(Distribution):
     variance: Array = setting(reals(0, 1, ge=0))
 
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
-        z = random.normal(key, n, dtype)
-        return _each(jnp.sqrt(self.variance), z) * z
+        return jnp.sqrt(self.variance).astype(dtype) * random.normal(key, n, dtype)
 
     def covariance(self, n: int) -> Array:
         return jnp.diag(jnp.broadcast_to(self.variance, n))
@@ -69,8 +63,7 @@ class Uniform(Distribution):
     bound: Array = setting(reals(0, 1, ge=0))
 
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
-        u = random.uniform(key, n, dtype)
-        return _each(self.bound, u) * u
+        return jnp.asarray(self.bound, dtype) * random.uniform(key, n, dtype)
 
     def covariance(self, n: int) -> Array:
         return jnp.diag(jnp.broadcast_to(self.bound**2 / 3, n))
@@ -84,8 +77,7 @@ class Rademacher(Distribution):
     bound: Array = setting(reals(0, 1, ge=0))
 
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
-        u = random.uniform(key, n, dtype)
-        return _each(self.bound, u) * jnp.sign(u)
+        return jnp.asarray(self.bound, dtype) * jnp.sign(random.uniform(key, n, dtype))
 
     def covariance(self, n: int) -> Array:
         return jnp.diag(jnp.broadcast_to(self.bound**2, n))
@@ -100,9 +92,8 @@ class TruncatedNormal(Distribution):
     bound: Array = setting(reals(0, 1, gt=0))
 
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
-        u = random.uniform(key, n, dtype)
         width = jnp.sqrt(2 * jnp.asarray(self.variance))
-        return lax.optimization_barrier(_each(width, u) * erfinv(_each(erf(self.bound / width), u) * u))
+        return width.astype(dtype) * erfinv(erf(self.bound / width).astype(dtype) * random.uniform(key, n, dtype))
 
     def covariance(self, n: int) -> Array:
         # This ratio is 1 - 2aφ(a)/(2Φ(a) - 1), for a bound of a deviations, without its cancellation.
@@ -124,13 +115,9 @@ class Custom(Distribution):
     sampler: Callable[..., Any] = setting(_function, static=True)
 
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
-        def draw(data: Array) -> Array:
-            value = jnp.asarray(self.sampler(random.as_keys(data), (n,)), dtype)
-            if value.shape != (n,):
-                raise InputError(f"a noise sampler was asked for shape {(n,)}, and returned shape {value.shape}")
-            return value
-
-        return over_lanes(draw, key.ndim)(jnp.moveaxis(jax.random.key_data(key), -1, 0))
+        if (value := jnp.asarray(self.sampler(key, (n,)), dtype)).shape != (n,):
+            raise InputError(f"a noise sampler was asked for shape {(n,)}, and returned shape {value.shape}")
+        return value
 
     @property
     def reach(self) -> float:

@@ -1,5 +1,6 @@
 """What a result says about where it came from."""
 
+import dataclasses
 import functools
 import re
 from importlib.metadata import version
@@ -10,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import tomli_w
 
-from raidjax.numerics.lanes import over_lanes
+from raidjax.numerics.expressions import Expression
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
+from raidjax.numerics.settings import Settings
 from raidjax.sealed import digest
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.storage.names import FIRST_SETTINGS
 
 PYTHON = "<python>"
 """Stands for a function or a class."""
@@ -25,17 +28,33 @@ _PACKAGES = ("raidjax", "jax", "jaxlib", "equinox", "numpy")
 
 def plain_tables(experiment: Experiment) -> tuple[dict[str, Any], bool]:
     """The settings as plain data, and whether that is all of them. A function leaves a placeholder."""
-    tables = experiment.to_table()
-    complete = not any(map(callable, jax.tree.leaves(tables)))
+    return _plain(experiment), not any(map(callable, jax.tree.leaves(experiment.to_table())))
 
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [plain(item) for item in value]
-        return PYTHON if callable(value) else np.asarray(value).tolist()
 
-    return plain(tables), complete
+def _plain(value: Any) -> Any:
+    if isinstance(value, Settings):
+        table = value.to_table() | {name: getattr(value, name) for name in value.names()}
+        return {key: _plain(item) for key, item in table.items() if item is not None and not _left_out(value, key)}
+    if isinstance(value, Expression):
+        return value.text
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return PYTHON if callable(value) else np.asarray(value).tolist()
+
+
+def _left_out(settings: Settings, name: str) -> bool:
+    """Whether a setting is one that raidjax gained after format 1, and is at its default."""
+    if name in FIRST_SETTINGS.get(settings.table, "").split():
+        return False
+    ours = [
+        cls for cls in type(settings).__mro__ if issubclass(cls, Settings) and cls.__module__.startswith("raidjax.")
+    ]
+    for field in (field for cls in ours for field in dataclasses.fields(cls) if field.name == name):
+        default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        return default is not dataclasses.MISSING and _plain(getattr(settings, name)) == _plain(default)
+    return False
 
 
 def to_toml(experiment: Experiment) -> str | None:
@@ -55,8 +74,9 @@ def _behaviour(environment: Environment) -> list[jax.Array]:
     task, n = environment.task, environment.game.n
     x = task.box.from_unit(0.1 + 0.8 * jnp.asarray(cube_points(n, 6)))
     noises = filter(None, (environment.noise.measurement, environment.noise.endogenous))
-    draws = [noise.sample(jax.random.split(jax.random.key(0, impl="threefry2x32")), n, float) for noise in noises]
-    return [over_lanes(environment.game.pseudo_gradient, 1)(x), task.social_cost(x, task.payments(x, x)), *draws]
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"))
+    draws = [jax.vmap(functools.partial(noise.sample, n=n, dtype=float), 0, 1)(keys) for noise in noises]
+    return [jax.vmap(environment.game.pseudo_gradient, 1, 1)(x), task.social_cost(x, task.payments(x, x)), *draws]
 
 
 def _rounded(values: np.ndarray) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from raidjax.numerics.lanes import spread
+from raidjax.numerics.loops import either
 from raidjax.planner.policy import Policy, Report
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.tally import Tally
@@ -74,26 +74,25 @@ def measure(
     study: Study, report: Report, t: Array, probes: Array, tally: Tally, first_exploitation: Array
 ) -> tuple[Curves, Finals]:
     """Score a policy's report at the end of round `t`."""
-    environment, lanes, dtype = study.environment, probes.ndim, tally.regret.dtype
-    zero = jnp.zeros(probes.shape, dtype)
-    theta = report.theta + jnp.zeros(environment.theta.shape + probes.shape, dtype)
-    miss = ((report.incentive - spread(environment.at(t).optimal_incentive, lanes)) ** 2).sum(0)
+    environment, dtype = study.environment, tally.regret.dtype
+    theta = report.theta + jnp.zeros(environment.theta.shape, dtype)
     curves = Curves(
         estimation_error=environment.estimation_error(theta),
-        incentive_error=root(miss),
+        incentive_error=root(((report.incentive - environment.at(t).optimal_incentive) ** 2).sum()),
         regret=tally.regret,
         regret_standard_error=root(tally.regret_variance),
         cost_gap=tally.cost_gap,
         cost_gap_standard_error=root(tally.cost_gap_variance),
-        probes=probes.astype(dtype),
-        trials=(t + (study.policy.trials - 1) * probes).astype(dtype),
+        probes=probes,
+        trials=t + (study.policy.trials - 1) * probes,
         informative_probes=tally.informative_probes,
-        information=report.information + zero,
-        min_eigenvalue=report.min_eigenvalue + zero,
+        information=report.information,
+        min_eigenvalue=report.min_eigenvalue,
     )
     exploited = (first_exploitation > 0) & (first_exploitation <= t)
     first = jnp.where(exploited, first_exploitation.astype(dtype), jnp.nan)
-    return curves, Finals(theta, first, tally.boundary_contacts, jnp.ceil(tally.solver_failures))
+    finals = Finals(theta, first, tally.boundary_contacts, jnp.ceil(tally.solver_failures))
+    return jax.tree.map(lambda value: jnp.asarray(value, dtype), (curves, finals))
 
 
 def root(square: Array) -> Array:
@@ -102,32 +101,25 @@ def root(square: Array) -> Array:
 
 
 class Records(NamedTuple):
-    """The records of a tile of runs, which reach each recorded time at their own pace."""
+    """The records of one run."""
 
-    curves: Float[Array, "runs slots curves"]
+    curves: Float[Array, "slots curves"]
     finals: Finals
-    """As of each run's latest record, with the runs last."""
-    filled: Int[Array, " runs"]
+    """As of its latest record."""
+    filled: Int[Array, ""]
 
     @classmethod
-    def empty(cls, study: Study, runs: int) -> "Records":
-        """Records with nothing in them."""
-        zero = jnp.zeros(runs)
-        finals = Finals(jnp.zeros((*study.environment.theta.shape, runs)), zero, zero, zero)
-        return cls(jnp.zeros((runs, len(study.times), len(Curves._fields))), finals, jnp.zeros(runs, int))
+    def empty(cls, study: Study) -> "Records":
+        """Records with nothing in them, in NumPy's arrays."""
+        zero: Any = np.zeros(())
+        finals = Finals(zero + np.zeros(study.environment.theta.shape), zero, zero, zero)
+        return cls(zero + np.zeros((len(study.times), len(Curves._fields))), finals, zero.astype(np.int64))
 
-    def next_time(self, study: Study) -> Int[Array, " runs"]:
-        """The round that each run must record next."""
+    def next_time(self, study: Study) -> Int[Array, ""]:
+        """The round that it must record next, or `NEVER`."""
         return jnp.asarray(study.times)[self.filled]
 
-    def write(self, curves: Curves, finals: Finals, ready: Bool[Array, " runs"]) -> "Records":
-        """Add a record for the runs that are `ready`."""
-        runs, slots, _ = self.curves.shape
-        rows = jnp.stack(curves, -1).astype(self.curves.dtype)
-        written = self.curves.at[jnp.arange(runs), jnp.where(ready, self.filled, slots)].set(rows, mode="drop")
-        return Records(written, choose(ready, finals, self.finals), self.filled + ready)
-
-
-def choose(flag: Bool[Array, " runs"], chosen: Any, otherwise: Any) -> Any:
-    """Select between two trees of arrays whose last axis is the runs."""
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(flag, a.shape), a, b), chosen, otherwise)
+    def write(self, curves: Curves, finals: Finals, ready: Bool[Array, ""]) -> "Records":
+        """Add a record, if it is `ready`."""
+        written = self.curves.at[jnp.where(ready, self.filled, len(self.curves))].set(jnp.stack(curves), mode="drop")
+        return Records(written, either(ready, finals, self.finals), self.filled + ready)

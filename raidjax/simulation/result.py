@@ -11,8 +11,7 @@ from raidjax.simulation import provenance
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.records import Arrays
-
-FORMAT_VERSION = 1
+from raidjax.simulation.storage.migrations import RESULT
 
 _CURVE, _RUN, _TRACE = ("run", "t"), ("run",), ("run", "round", "action")
 VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
@@ -37,12 +36,21 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
 }
 """Each variable's dimensions, type and meaning. The last three are there only with a trace."""
 
+ADDED: dict[str, int] = {}
+"""For each variable that format 1 did not have, the format that brought it."""
+
 
 def error_variable(result: xr.Dataset) -> str:
     """The estimate's error, or the incentive's where the features can't represent the game."""
     error = result["estimation_error"]
     error = error.sel(statistic="mean") if "statistic" in error.dims else error
     return "incentive_error" if error.isnull().all("t").any() else "estimation_error"
+
+
+def backend_attributes(unfused: str) -> dict[str, str]:
+    """What played the runs, and why. `unfused` is the reason if that was not a fused kernel."""
+    reason = unfused or "the device is a CPU, the problem is small, and the kernel knows every primitive"
+    return {"backend": "vmap" if unfused else "fused", "backend_reason": reason}
 
 
 def assemble(
@@ -59,7 +67,7 @@ def assemble(
     if "probing" in arrays:
         coordinates["round"] = np.arange(1, run.horizon + 1)
     attributes = {
-        "format_version": FORMAT_VERSION,
+        "format_version": RESULT.version,
         "streams_version": STREAMS_VERSION,
         "spec": provenance.to_toml(experiment),
         "fingerprint": provenance.fingerprint(experiment, environment),

@@ -14,7 +14,10 @@ from raidjax.errors import InputError
 from raidjax.numerics.precision import cast
 from raidjax.numerics.random import as_keys
 from raidjax.numerics.settings import reals
-from raidjax.simulation.engines import relaxed, staged, stepwise
+from raidjax.simulation.engines import relaxed, staged
+from raidjax.simulation.engines.engine import record
+from raidjax.simulation.engines.rounds import Position, Run
+from raidjax.simulation.engines.stepwise import Stepwise
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment, require_experiment
 from raidjax.simulation.records import Curves, Study
@@ -92,12 +95,13 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
         return relaxed.play(study, key, times[-1], temperature)
     length = math.isqrt(times[-1] // 4) + 1
     ends = np.union1d(times, np.arange(length, times[-1], length))
+    engine, run = Stepwise(length), Run.of(study.environment, study.policy, key)
 
     @jax.checkpoint
-    def segment(position: stepwise.Position, span: tuple[Array, Array]) -> tuple[stepwise.Position, stepwise.Position]:
-        position, _ = stepwise.play_segment(study, key, position, *span, length)
+    def step(position: Position, until: Array) -> tuple[Position, Position]:
+        position = engine.step(run, position, until).position
         return position, position
 
-    _, positions = lax.scan(segment, stepwise.begin(study), (jnp.append(0, ends[:-1]), jnp.asarray(ends)))
+    _, positions = lax.scan(step, engine.begin(study), jnp.asarray(ends))
     recorded = jax.tree.map(lambda array: array[np.searchsorted(ends, times)], positions)
-    return lax.map(lambda record: stepwise.observe(study, *record)[0], (recorded, jnp.asarray(times)))
+    return lax.map(lambda position: record(study, position)[0], recorded)

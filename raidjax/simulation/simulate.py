@@ -31,6 +31,7 @@ def simulate(
     devices: Sequence[Any] | None = None,
     client: Any = None,
     progress: bool = False,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Run independent trajectories of an experiment, in float64 and on every core.
 
@@ -53,6 +54,8 @@ def simulate(
         devices: The JAX devices to shard the runs over. All of this process's by default.
         client: A `dask.distributed.Client`, whose workers then do the work.
         progress: Show a progress bar on standard error.
+        backend: `"fused"` compiles a run into one kernel for this CPU, and `"vmap"` leaves the runs to XLA.
+            `"auto"` fuses wherever it can. The result's `backend` and `backend_reason` say which ran, and why.
 
     Returns:
         A dataset over `run` and `t`, whose attributes hold what it takes to run it again.
@@ -64,7 +67,7 @@ def simulate(
         (('run', 't'), 10000)
     """
     experiment, times = sized(require_experiment(experiment), runs, horizon, seed, times)
-    options = Options(engine, trace, min_eigenvalue, summary, checkpoint, devices, client, progress)
+    options = Options(engine, trace, min_eigenvalue, summary, checkpoint, devices, client, progress, backend)
     return conduct([experiment], times, options)[0]
 
 

@@ -56,7 +56,7 @@ def sweep(
         points: A list of overrides, for settings that change together. Its dimension is `point`.
         family: Another such list, as from `random_family`. Its dimension is `member`.
         times: The rounds to record.
-        options: `engine`, `min_eigenvalue`, `summary`, `checkpoint`, `devices`, `client` and `progress`.
+        options: `engine`, `backend`, `min_eigenvalue`, `summary`, `checkpoint`, `devices`, `client` and `progress`.
 
     Returns:
         A result with those dimensions in front. Selecting one point of it gives a result like `simulate`'s.

@@ -2,6 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool
+
 
 class Tally(NamedTuple):
     """Sums over rounds. Counts are floats too, and exact up to 2⁵³."""
@@ -18,3 +22,11 @@ class Tally(NamedTuple):
     def plus(self, *others: "Tally") -> "Tally":
         """The sum of tallies."""
         return Tally(*(sum(terms[1:], terms[0]) for terms in zip(self, *others, strict=True)))
+
+    def where(self, flag: Bool[Array, ""]) -> "Tally":
+        """This tally if the flag is set, and else an empty one."""
+        return Tally(*(jnp.where(flag, each, 0) for each in self))
+
+    def total(self, flags: Bool[Array, " rows"]) -> "Tally":
+        """The sum of those rows of stacked tallies whose flags are set."""
+        return Tally(*(each.sum() for each in self.where(flags)))

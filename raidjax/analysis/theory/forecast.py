@@ -43,7 +43,7 @@ def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None
     n, features = environment.theta.shape
     probes = float(run.horizon)
     if predictable(experiment) and isinstance(policy, Thresholded) and features <= _MOST_FEATURES:
-        ratio = _probes_per_threshold(environment.hasty(), policy)
+        ratio = _probes_per_threshold(environment.newton_only(), policy)
         if not 0 < ratio < math.inf:
             warn("almost no probe will be informative; change policy.probe_mean and policy.probe_variance")
         elif (end := policy.burn_in(ratio)) > run.horizon:

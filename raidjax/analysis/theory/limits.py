@@ -9,7 +9,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
-from raidjax.numerics.lanes import fill
 from raidjax.planner.raid import RaidRepeated, Thresholded
 from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Environment
@@ -53,11 +52,11 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
     x, incentive, log_density = locate(environment, policy, rule.unit, rule.seed)
     weight, responses, explained, converged = jnp.exp(rule.log_weight + log_density), [x, x], incentive, jnp.bool_(True)
     if instrumental and environment.noise.endogenous is not None:
-        keys = [node_keys(rule.seed, trial, nodes) for trial in (1, 2)]
-        trials = environment.replay(incentive, keys)
-        responses, converged = [trial.x for trial in trials], (trials[0].converged & trials[1].converged).all()
+        keys = jnp.stack([node_keys(rule.seed, trial, nodes) for trial in (1, 2)])
+        trials = jax.vmap(jax.vmap(environment.respond, -1, -1), (None, 0))(incentive, keys)
+        responses, converged = list(trials.x), trials.converged.all()
         # The first trial's noise is independent of δζ, so adding it changes no mean, and removes sampling error.
-        explained = incentive + environment.shock(keys[0], x)
+        explained = incentive + jax.vmap(environment.shock, 0, 1)(keys[0])
     regressor, instrument = map(features, responses)
     # Monomials can be so nearly dependent that U has no digits left. Any fixed change of basis is exact.
     triangle = jnp.linalg.qr(lax.stop_gradient(instrument * jnp.sqrt(weight)[None]).T, "r")
@@ -116,7 +115,7 @@ def expected_probes(policy: Switching, limit: Limits, t: Float[Array, " t"]) -> 
 def _mean_estimate(environment: Environment, policy: Switching, limit: Limits, made: Array) -> Float[Array, "n D t"]:
     """The mean of Θ̂ after so many probes, which least squares' prior pulls towards the initial estimate."""
     if isinstance(policy, RaidRepeated):
-        return fill(limit.theta, made.shape)
+        return jnp.repeat(limit.theta[..., None], len(made), -1)
     estimator: Any = policy.estimator(environment.task.box)
     pull, identity = limit.spread @ (estimator.initial - limit.theta).T, jnp.eye(len(limit.spread))
     shrunk = lax.map(lambda k: jnp.linalg.solve(limit.spread + k * estimator.prior_variance * identity, pull), made)
@@ -159,8 +158,9 @@ def _curves(
     inverse, theta = 1 / jnp.maximum(made, 1), _mean_estimate(environment, policy, limit, made)
     bias = policy.exploit(theta, environment.task) - environment.optimal_incentive[:, None]
     in_monomials = policy.estimator(environment.task.box).features.to_monomials(theta)
+    error = jax.vmap(environment.estimation_error, -1)(in_monomials)
     return {
-        "estimation_error": environment.estimation_error(in_monomials) + limit.error_per_probe * inverse + determined,
+        "estimation_error": error + limit.error_per_probe * inverse + determined,
         "incentive_error": root((bias**2).sum(0) + jnp.trace(limit.incentive_covariance) * inverse) + determined,
         "regret": accumulated(2),
         "cost_gap": accumulated(1),

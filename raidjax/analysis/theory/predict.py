@@ -105,7 +105,7 @@ def predict(
     environment = diagnostics.prepare(experiment)
     (experiment, times), policy = sized(experiment, None, horizon, None, times), theory_policy(experiment)
     nodes = checked_nodes(nodes, environment)
-    for solver in (environment.hasty(), environment):
+    for solver in (environment.newton_only(), environment):
         with float64():
             rule, score = choose_rule(solver, policy, nodes)
             blends, converged = jax.device_get(limits.limits(solver, policy, rule))

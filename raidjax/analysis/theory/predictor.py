@@ -43,7 +43,7 @@ class Predictor(eqx.Module):
 
     rule: Rule
     times: np.ndarray
-    hasty: bool = eqx.field(static=True)
+    newton_only: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -60,22 +60,22 @@ class Predictor(eqx.Module):
             checked_nodes(nodes, environment),
         )
         with float64():
-            rule, score = choose_rule(environment.hasty(), policy, nodes, seed)
-            self.hasty = not score.failed.any()
-            self.rule = (rule if self.hasty else choose_rule(environment, policy, nodes, seed)[0]).blended()
+            rule, score = choose_rule(environment.newton_only(), policy, nodes, seed)
+            self.newton_only = not score.failed.any()
+            self.rule = (rule if self.newton_only else choose_rule(environment, policy, nodes, seed)[0]).blended()
 
     def __call__(self, experiment: Experiment) -> dict[str, Array]:
         """The constants, and the curves over `times`, by name."""
         if jnp.result_type(float) != jnp.float64:
             raise InputError('a Predictor needs 64-bit arithmetic: jax.config.update("jax_enable_x64", True)')
-        return _evaluate(experiment.replace({"run": None}), self.rule, self.times, self.hasty)
+        return _evaluate(experiment.replace({"run": None}), self.rule, self.times, self.newton_only)
 
 
-@functools.partial(jax.jit, static_argnames="hasty")
-def _evaluate(experiment: Experiment, rule: Rule, times: Any, hasty: bool) -> dict[str, Array]:
+@functools.partial(jax.jit, static_argnames="newton_only")
+def _evaluate(experiment: Experiment, rule: Rule, times: Any, newton_only: bool) -> dict[str, Array]:
     experiment = cast(experiment, float)
     environment, policy = Environment.of(experiment), theory_policy(experiment)
-    environment = environment.hasty() if hasty else environment
+    environment = environment.newton_only() if newton_only else environment
     blends, converged = limits.limits(environment, policy, rule)
     limit = limits.Limits(*(values[0] for values in blends))
     curves, all_converged = limits.curves(environment, policy, rule, limit, times)

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from raidjax.numerics.box import Box
-from raidjax.numerics.linalg import outer
+from raidjax.numerics.loops import batchable
 from raidjax.numerics.settings import reals, setting
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.goal import Task
@@ -16,8 +16,8 @@ from raidjax.planner.policy import Request, State
 
 
 class GradientState(NamedTuple):
-    theta: Float[Array, "n D *lanes"]
-    information: Float[Array, "*lanes"]  # NaN: it keeps no measure of that
+    theta: Float[Array, "n D"]
+    information: Float[Array, ""]  # NaN: it keeps no measure of that
 
 
 class NormalisedGradient(Estimator):
@@ -28,10 +28,11 @@ class NormalisedGradient(Estimator):
     def init(self) -> GradientState:
         return GradientState(self.initial, jnp.full((), jnp.nan, self.initial.dtype))
 
+    @batchable(2, 2)
     def update(self, state: GradientState, sample: tuple[Array, Array]) -> GradientState:
         xi, incentive = sample
-        miss = incentive + (state.theta * xi[None]).sum(1)
-        return state._replace(theta=state.theta - outer(miss, xi * self.gain / (1 + (xi**2).sum(0, keepdims=True))))
+        step = self.gain / (1 + xi @ xi)
+        return state._replace(theta=state.theta - jnp.outer(incentive + state.theta @ xi, step * xi))
 
 
 class GradientEstimate(Learning):

@@ -61,8 +61,8 @@ def _structure(skeleton: bytes) -> Any:
 def _work_remotely(version: str, skeleton: bytes, job: Job) -> Any:
     if version != raidjax.__version__:
         raise InputError(f"a worker has raidjax {raidjax.__version__}, and this process has {version}")
-    (moved,) = work([dataclasses.replace(job, study=jax.tree.unflatten(_structure(skeleton), job.study))], _SLICE)  # type: ignore[arg-type]
-    return moved.tile, moved.rounds
+    moved = work(dataclasses.replace(job, study=jax.tree.unflatten(_structure(skeleton), job.study)), _SLICE)  # type: ignore[arg-type]
+    return dataclasses.replace(moved, study=None)  # type: ignore[arg-type]
 
 
 class Cluster(Workers):
@@ -85,22 +85,20 @@ class Cluster(Workers):
                 self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
         return 3 * max(1, self._threads)  # with tasks queued, no worker waits for this process
 
-    def submit(self, jobs: list[Job]) -> Future[list[Job]]:
+    def submit(self, job: Job) -> Future[Job]:
         import cloudpickle
 
-        (job,) = jobs
         leaves, structure = jax.tree.flatten(job.study)
         if structure not in self._skeletons:
             try:
                 self._skeletons[structure] = cloudpickle.dumps(jax.tree.unflatten(structure, [0] * len(leaves)))
             except Exception as error:  # pickling can fail in any way that the object chooses
                 raise InputError(f"a function of the experiment can't be sent to the workers: {error}") from None
-        outcome: Future[list[Job]] = Future()
+        outcome: Future[Job] = Future()
 
         def receive(done: Future[Any]) -> None:
             try:
-                tile, rounds = self._result(done)
-                outcome.set_result([dataclasses.replace(job, tile=tile, rounds=rounds)])
+                outcome.set_result(dataclasses.replace(self._result(done), study=job.study))
             except BaseException as error:
                 outcome.set_exception(error)
 

@@ -2,7 +2,6 @@
 
 import abc
 import heapq
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import jax
 
 from raidjax.errors import InputError
+from raidjax.fusion import Stop
 from raidjax.numerics.settings import refuse
 from raidjax.simulation.batch.jobs import Job, work
 from raidjax.simulation.batch.plan import Machine, cores
@@ -31,7 +31,7 @@ class Workers(abc.ABC):
         """How many submissions keep it busy."""
 
     @abc.abstractmethod
-    def submit(self, jobs: list[Job]) -> Future[list[Job]]:
+    def submit(self, job: Job) -> Future[Job]:
         """Start a slice of `work`."""
 
     @abc.abstractmethod
@@ -55,15 +55,15 @@ class Local(Workers):
             raise InputError("devices names one device twice")
         platform, plain = devices[0].platform, list(devices) == known[:1]
         self._threads = cores() if platform == "cpu" and len(devices) == 1 else 1
-        self.machine = Machine(platform, max(self._threads, len(devices)), () if plain else tuple(devices), plain)
-        self._pool, self._stop = ThreadPoolExecutor(self._threads), threading.Event()
+        self.machine = Machine(platform, self._threads, () if plain else tuple(devices), plain)
+        self._pool, self._stop = ThreadPoolExecutor(self._threads), Stop()
 
     @property
     def slots(self) -> int:
         return self._threads + 1
 
-    def submit(self, jobs: list[Job]) -> Future[list[Job]]:
-        return self._pool.submit(work, jobs, SLICE, self._stop)
+    def submit(self, job: Job) -> Future[Job]:
+        return self._pool.submit(work, job, SLICE, self._stop)
 
     def close(self) -> None:
         self._stop.set()
@@ -78,11 +78,10 @@ def dispatch(jobs: Iterable[Job], workers: Workers, moved: Callable[[Job], None]
     source, drawn, wanted = enumerate(jobs), 0, 0
     waiting: list[tuple[int, Job]] = []
     finished: dict[int, Job] = {}
-    running: dict[Future[list[Job]], list[int]] = {}
-    together = max(1, len(workers.machine.devices))
+    running: dict[Future[Job], int] = {}
     while True:
         slots = workers.slots
-        while len(waiting) < slots * together and drawn - wanted < _BACKLOG * slots * together:
+        while len(waiting) < slots and drawn - wanted < _BACKLOG * slots:
             if (entry := next(source, None)) is None:
                 break
             drawn += 1
@@ -91,26 +90,18 @@ def dispatch(jobs: Iterable[Job], workers: Workers, moved: Callable[[Job], None]
             else:
                 heapq.heappush(waiting, entry)
         while waiting and len(running) < slots:
-            group = [heapq.heappop(waiting)]
-            while waiting and len(group) < together and _alike(group[0][1], waiting[0][1]):
-                group.append(heapq.heappop(waiting))
-            running[workers.submit([job for _, job in group])] = [index for index, _ in group]
+            index, job = heapq.heappop(waiting)
+            running[workers.submit(job)] = index
         if wanted == drawn:
             return
         if wanted not in finished:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                for index, job in zip(running.pop(future), future.result(), strict=True):
-                    moved(job)
-                    if job.finished:
-                        finished[index] = job
-                    else:
-                        heapq.heappush(waiting, (index, job))
+                index, job = running.pop(future), future.result()
+                moved(job)
+                if job.finished:
+                    finished[index] = job
+                else:
+                    heapq.heappush(waiting, (index, job))
         while wanted in finished:
             yield finished.pop(wanted)
             wanted += 1
-
-
-def _alike(a: Job, b: Job) -> bool:
-    """Whether one compiled kernel serves both."""
-    shapes = [jax.tree.flatten(jax.tree.map(lambda leaf: getattr(leaf, "shape", ()), job.study)) for job in (a, b)]
-    return a.plan == b.plan and shapes[0] == shapes[1]

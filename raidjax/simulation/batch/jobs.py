@@ -2,18 +2,16 @@
 
 import dataclasses
 import math
-import threading
 import time
-from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
+from raidjax.fusion import Stop
 from raidjax.numerics.precision import float64
 from raidjax.simulation.batch import segments
 from raidjax.simulation.batch.plan import Plan
-from raidjax.simulation.engines import stepwise
+from raidjax.simulation.engines.engine import Progress, Trace
 from raidjax.simulation.records import Arrays, Curves, Study
 
 
@@ -26,12 +24,12 @@ class Job:
     study: Study
     plan: Plan
     seed: int
-    first: int
-    """The number of its first run."""
-    tile: segments.Tile = None
+    runs: range
+    """The numbers of its runs."""
+    tile: Progress | None = None
     """None before it starts."""
-    rounds: tuple[stepwise.Round, ...] = ()
-    """The trace so far, if there is one."""
+    traces: tuple[Trace, ...] = ()
+    """Of its segments so far, if the study keeps them."""
 
     @property
     def times(self) -> np.ndarray:
@@ -48,39 +46,43 @@ class Job:
         """A guess at the share of its work that is behind it."""
         if self.tile is None or self.finished:
             return float(self.finished)
-        horizon, positions = int(self.times[-1]), self.tile.positions
-        if self.plan.shape is None:
-            return float(np.mean(self.tile.t / horizon) ** (1 if self.plan.engine == "stepwise" else 0.5))
-        # The probes grow in step with the information, which must reach the threshold.
-        threshold = getattr(self.study.policy, "threshold", lambda _: 0)(horizon) or math.inf
-        return float(np.clip(np.fmax(positions.probes / horizon, positions.state.information / threshold), 0, 1).mean())
+        # The work grows with the rounds where all are played, and else about as their square root.
+        position = self.tile.position
+        power = np.where((self.plan.engine.name == "stepwise") | (2 * position.probes > position.t), 1, 0.5)
+        return float(np.mean((position.t / self.times[-1]) ** power))
 
-    def arrays(self, runs: int) -> Arrays:
-        """The result's variables for those of its runs that a study of so many `runs` includes."""
+    def fresh(self) -> Progress:
+        """Its tile before round 1."""
+        with float64():
+            return segments.Player(self.study, self.plan, self.seed).start(len(self.runs))
+
+    def arrays(self) -> Arrays:
+        """The result's variables for its runs."""
+        assert self.tile is not None
         records = self.tile.records
         arrays = {name: records.curves[:, : len(self.times), i] for i, name in enumerate(Curves._fields)}
-        arrays |= {name: np.moveaxis(array, -1, 0) for name, array in records.finals._asdict().items()}
-        if self.rounds:
-            arrays |= jax.tree.map(lambda *parts: np.concatenate(parts, 1), *self.rounds)._asdict()
-        return {name: array[: runs - self.first] for name, array in arrays.items()}
+        arrays |= records.finals._asdict()
+        if self.traces:
+            arrays |= jax.tree.map(lambda *parts: np.concatenate(parts, 1), *self.traces)._asdict()
+        return arrays  # type: ignore[return-value]
 
 
-def work(jobs: Sequence[Job], seconds: float, stop: threading.Event | None = None) -> list[Job]:
-    """Move on jobs that share a plan, one on each of its devices, until they finish or the time is up."""
-    plan, deadline = jobs[0].plan, math.inf
+def work(job: Job, seconds: float, stop: Stop | None = None) -> Job:
+    """Move a job on until it finishes or the time is up."""
+    player, count, deadline, traces = segments.Player(job.study, job.plan, job.seed, stop), len(job.runs), math.inf, []
     with float64():
-        begun = [(job, *segments.start(job.study, plan, job.seed, job.first)) for job in jobs]
-        each = [(job.study, keys, fresh if job.tile is None else job.tile) for job, keys, fresh in begun]
-        study, keys, tile = segments.place(each, plan)
-        traces = [list(job.rounds) for job in jobs]
-        for moved, rounds in segments.play(study, plan, keys, tile):
-            if rounds is not None:
-                lengths = np.atleast_1d(np.asarray(moved.t) - np.asarray(tile.t))
-                for trace, part, length in zip(traces, segments.gather(rounds, plan), lengths, strict=False):
-                    trace.append(stepwise.Round(*(array[:, :length] for array in part)))
+        own = np.asarray(job.runs), job.tile or player.start(count)
+        # Every tile has one width, so that XLA compiles once. The last run fills any spare rows.
+        if count < job.plan.width and (job.plan.unfused or job.plan.stretches > 1):
+            own = jax.tree.map(lambda rows: rows[np.minimum(np.arange(job.plan.width), count - 1)], own)
+        numbers, tile = own
+        for moved, trace in player.play(numbers, tile):
+            if trace is not None:
+                rounds = int(np.asarray(moved.position.t)[0] - np.asarray(tile.position.t)[0])
+                traces.append(Trace(*(np.asarray(array)[:count, :rounds] for array in trace)))
             # The clock starts after the first segment, which may have had to be compiled.
             tile, deadline = moved, min(deadline, time.monotonic() + seconds)
             if time.monotonic() > deadline or (stop and stop.is_set()):
                 break
-    tiles: list[Any] = segments.gather(tile, plan)
-    return [dataclasses.replace(job, tile=tiles[i], rounds=tuple(traces[i])) for i, job in enumerate(jobs)]
+    tile = jax.tree.map(lambda rows: np.asarray(rows)[:count], tile)
+    return dataclasses.replace(job, plan=player.plan, tile=tile, traces=(*job.traces, *traces))

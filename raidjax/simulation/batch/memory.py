@@ -38,8 +38,8 @@ def state_bytes(job: Job) -> float:
 
 def _working_bytes(job: Job) -> float:
     n, features = job.study.environment.theta.shape
-    block = job.plan.shape.block if job.plan.shape else 1
-    return 8 * job.plan.width * (block * (3 * n * features + job.study.eigenvalue * features**2) + 8 * features**2)
+    lanes, block = job.plan.width * job.plan.stretches, min(job.plan.engine.requests, 64)
+    return 8 * lanes * (block * 3 * n * max(n, features) + 8 * job.study.policy.trials * features**2)
 
 
 def require_memory(points: Sequence[Job], runs: int, summary: bool, at_once: int) -> None:

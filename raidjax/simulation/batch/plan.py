@@ -1,23 +1,27 @@
-"""How a study is cut into tiles and blocks, from its size and the device."""
+"""How a study is cut into tiles and steps, and what plays them, from its size and the device."""
 
 import dataclasses
 import math
 import os
 from typing import Any, NamedTuple, cast
 
+from raidjax import fusion
 from raidjax.planner.switching import Switching
-from raidjax.simulation.engines.staged import Shape, supports
+from raidjax.simulation.engines import staged
+from raidjax.simulation.engines.engine import Engine
+from raidjax.simulation.engines.skipping import Skipping
+from raidjax.simulation.engines.stepwise import Stepwise
 from raidjax.simulation.records import Study
 
-_STEPS = 64
-"""Updates in sequence for each block. More would push the block's history out of the cache."""
-_SCREENED = 2048
-"""Probes of a run that a selective estimator screens at once, enough to even out how many pass."""
+ENGINES = (Skipping.name, Stepwise.name)
+
+_FUSED_FEATURES = 22
+"""With more, an estimator's matrices no longer fit in the nearest cache for all the lanes, and XLA is as quick."""
+_FUSED_WIDTH = 64
+"""Enough runs in a tile to hide the host's work on it."""
 _ACCELERATOR_BYTES = 2**30
 _SEGMENT_OPERATIONS = 10**9
 """The arithmetic that a CPU does between two returns to the host: a few tenths of a second."""
-_AHEAD = 64
-"""Segments that are drawn ahead wait in memory, so they are this many times shorter."""
 
 
 def cores() -> int:
@@ -32,7 +36,7 @@ def _operations(n: int, features: int) -> int:
 
 def rough_seconds(n: int, features: int, solves: float) -> float:
     """How long this machine's processors take to play so many incentives, to within a factor of a few."""
-    return solves * _operations(n, features) * 1e-9 / cores()
+    return solves * _operations(n, features) * 5e-10 / cores()
 
 
 class Machine(NamedTuple):
@@ -49,50 +53,74 @@ class Machine(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The static choices of a study: a new plan is a new compilation."""
+    """The choices that change a study's speed, and its results only by rounding."""
 
-    engine: str
+    engine: Engine
+    unfused: str
+    """Why the runs are played under `jax.vmap`. Empty if a fused kernel plays them."""
     width: int
     """Runs in a tile."""
-    devices: tuple[Any, ...]
-    shape: Shape | None = None
-    helpers: int = 0
-    """Spare cores for each tile, which draw its probes and solve for the responses ahead of it."""
+    steps: int
+    """Of the engine, in a segment."""
+    devices: tuple[Any, ...] = ()
+    stretches: int = 1
+    """If there are too few runs to fill the machine, the parts of each that may be played side by side."""
+    threads: int = 1
+    """That share those."""
 
     @classmethod
-    def of(
-        cls, study: Study, engine: str, runs: int, machine: Machine, points: int = 1, width: int | None = None
-    ) -> "Plan":
-        """Fill the lanes with runs, and with stretches of each run if there are too few. A sweep has many `points`."""
+    def of(cls, study: Study, engine: str, runs: int, machine: Machine, points: int = 1, unfused: str = "") -> "Plan":
+        """A plan for a fused kernel, unless there is a reason to stay `unfused`. A sweep has many `points`."""
         cpu, (n, features) = machine.platform == "cpu", study.environment.theta.shape
-        staged = engine == "skipping" and supports(study.policy, study.environment)
-        lanes = _cpu_lanes(features, staged) if cpu else _accelerator_lanes(n, features)
+        if not unfused and (not cpu or len(machine.devices) > 1):
+            unfused = "the runs are sharded over several devices" if cpu else "the device is not a CPU"
+        if not unfused and features > _FUSED_FEATURES:
+            unfused = f"the problem is too large: it has {features:,} features, and the kernel takes {_FUSED_FEATURES}"
+
         share = math.ceil(runs / math.ceil(machine.workers / points))
-        width = width or min(lanes, 2 ** math.ceil(math.log2(share)))
-        if not staged:
-            return cls(engine, width, machine.devices)
-        estimator = cast(Switching, study.policy).estimator(study.environment.task.box)
-        stretches = min(max(lanes // width, 1), 1024) if estimator.additive else 1
-        if estimator.selective:
-            block, chunk = _SCREENED * min(stretches, 4), max(16, 2 * stretches)
-            pieces = min(block * width // _SCREENED, block // stretches) if cpu else 1
+        if unfused:
+            lanes = (_cpu_lanes(features) if cpu else _accelerator_lanes(n, features)) * max(1, len(machine.devices))
+            width = min(lanes, 2 ** math.ceil(math.log2(share)) * max(1, len(machine.devices)))
         else:
-            block, chunk, pieces = _STEPS * stretches, _STEPS * stretches, 1
-        spare = machine.workers // (points * math.ceil(runs / width)) - 1
-        helpers = spare if cpu and machine.helpers and not estimator.selective else 0
-        operations = _SEGMENT_OPERATIONS * (1 if cpu else 100) // (_AHEAD if helpers > 0 else 1)
-        blocks = max(1, operations // (block * width * _operations(n, features)))
-        return cls(engine, width, machine.devices, Shape(block, pieces, chunk, stretches, blocks), max(0, helpers))
+            lanes = fusion.Target.host().lanes
+            width = min(_FUSED_WIDTH, share if share < lanes else lanes * math.ceil(share / lanes))
+
+        operations = _operations(n, features) * (width if unfused else max(width, lanes))
+        chosen = _engine(study, engine, bool(unfused), operations if cpu else 0)
+        steps = max(1, _SEGMENT_OPERATIONS * (1 if cpu else 100) // (chosen.requests * operations))
+        plan = cls(chosen, unfused, width, steps, machine.devices)
+        if not isinstance(chosen, staged.Staged) or not _estimator(study).additive:
+            return plan
+        threads = max(1, machine.workers // (points * math.ceil(runs / width))) if machine.helpers else 1
+        stretches = threads * max(1, lanes // width)
+        # Stretches are played twice, so fewer than four would gain little.
+        return dataclasses.replace(plan, stretches=stretches, threads=threads) if stretches >= 4 else plan
 
 
-def _cpu_lanes(features: int, staged: bool) -> int:
-    """As many D × D matrices as stay in a core's cache. A large one fills the vector units by itself."""
-    lanes = 32 if features <= 32 else 16 if features <= 48 else 8 if features <= 96 else 1
-    # Without blocks, only the runs can spread the cost of launching each operation.
-    return lanes if staged else 4 * lanes
+def _estimator(study: Study) -> Any:
+    return cast(Switching, study.policy).estimator(study.environment.task.box)
+
+
+def _engine(study: Study, name: str, unfused: bool, operations: int) -> Engine:
+    """The engine of that name, in the form that suits. A request of every run in a tile takes so many `operations`."""
+    if name == Stepwise.name:
+        return Stepwise()
+    if not staged.supports(study.policy, study.environment):
+        return Skipping()
+    # XLA needs blocks that are long enough to spread the cost of launching each operation. But the end of a block is
+    # wasted at every recorded time.
+    block = min(64, max(1, 2**20 // max(1, operations))) if unfused else 16
+    if _estimator(study).selective:
+        return staged.Staged(8 * block, max(1, block // 4) if unfused else 1)
+    return staged.Staged(block)
+
+
+def _cpu_lanes(features: int) -> int:
+    """As many D × D matrices as stay in a core's cache."""
+    return 64 if features <= 32 else 16 if features <= 48 else 8 if features <= 128 else 1
 
 
 def _accelerator_lanes(n: int, features: int) -> int:
     """Enough lanes to occupy a GPU, within a fixed budget of memory."""
-    each = 8 * _STEPS * 4 * (features**2 + n * features + n * n)
+    each = 8 * 256 * (features**2 + n * features + n * n)
     return min(2**14, 2 ** int(math.log2(max(1, _ACCELERATOR_BYTES // each))))

@@ -1,145 +1,89 @@
 """The host loop that moves one tile of runs on, a compiled segment at a time. It needs 64-bit mode."""
 
-import collections
 import dataclasses
 import functools
-import itertools
-import operator
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from raidjax.numerics.precision import float64, kernel
-from raidjax.numerics.random import as_keys, run_keys
+from raidjax.fusion import Stop
+from raidjax.numerics.random import run_keys
+from raidjax.simulation.batch import backends, stretches
 from raidjax.simulation.batch.plan import Plan
-from raidjax.simulation.engines import skipping, staged, stepwise
-from raidjax.simulation.records import NEVER, Study
-
-ENGINES: dict[str, Any] = {"skipping": skipping, "stepwise": stepwise}
-
-Tile = Any
-"""Either engine's tile."""
-
-_COMPILING = threading.Lock()
-_READY: set[Any] = set()
+from raidjax.simulation.engines.engine import Engine, Progress, Trace
+from raidjax.simulation.records import NEVER, Records, Study
 
 
-def start_tile(study: Study, seed: Any, first: Any, plan: Plan) -> tuple[Any, Tile]:
-    """`start`, for tracing."""
-    keys = run_keys(seed, first + jnp.arange(plan.width))
-    return jax.random.key_data(keys), (staged if plan.shape else ENGINES[plan.engine]).start(study, keys)
+def _begin(engine: Engine, study: Study, _: Any) -> Any:
+    return engine.begin(study)
 
 
-def _draw(study: Study, keys: Any, probes: Any, plan: Plan) -> Any:
-    assert plan.shape is not None
-    return staged.draw(study, as_keys(keys), probes, plan.shape)
+def advance(engine: Engine, shared: tuple[Study, Any, Any], own: tuple[Any, Progress]) -> tuple[Progress, Trace | None]:
+    """A segment of one run. It is traceable, and never calls back to the host."""
+    (study, seed, steps), (number, progress) = shared, own
+    return engine.advance(study, run_keys(seed, number), progress, steps)
 
 
-def advance(study: Study, keys: Any, tile: Tile, drawn: Any, plan: Plan) -> tuple[Tile, stepwise.Round | None]:
-    """One segment of either engine. It is traceable, and never calls back to the host."""
-    if plan.shape is None:
-        return ENGINES[plan.engine].advance(study, as_keys(keys), tile)
-    return staged.advance(study, as_keys(keys), tile, plan.shape, drawn)
+class Player:
+    """Plays the runs of a study by a plan. If a part of that can't be fused after all, its `plan` comes to say so."""
+
+    def __init__(self, study: Study, plan: Plan, seed: int, stop: Stop | None = None) -> None:
+        self.plan, self.seed, self._stop, self._safeguarded = plan, np.uint64(seed), stop, study
+        self.study = dataclasses.replace(study, environment=study.environment.newton_only())
+
+    def call(self, function: backends.Function, shared: Any, own: Any, threads: int = 1) -> Any:
+        """Apply a function of one run to the rows of `own`, which so many `threads` share."""
+        plan = self.plan
+        if threads > 1:
+            parts = [jax.tree.map(lambda rows, i=i: np.split(rows, threads)[i], own) for i in range(threads)]
+            with ThreadPoolExecutor(threads) as pool:
+                results = pool.map(jax.enable_x64(True)(functools.partial(self.call, function, shared)), parts)
+            return jax.tree.map(lambda *rows: np.concatenate(rows), *results)
+        if not plan.unfused:
+            kernel = backends.fused(function, plan.engine, shared, own)
+            if not isinstance(kernel, str):
+                return kernel(shared, own, self._stop)
+            self.plan = dataclasses.replace(plan, unfused=kernel)
+        return backends.mapped(function, plan.engine, plan.devices, shared, own)(shared, own)
+
+    def start(self, runs: int) -> Progress:
+        """A tile of so many runs before round 1."""
+        position = self.call(_begin, self.study, np.zeros(max(1, len(self.plan.devices))))
+        one = Progress(jax.tree.map(lambda rows: np.asarray(rows)[0], position), Records.empty(self.study))
+        return jax.tree.map(lambda array: np.broadcast_to(array, (runs, *array.shape)), one)
+
+    def obstacle(self) -> str:
+        """Why a fused kernel can't play the study. Empty if one can."""
+        own = np.zeros(1, np.int64), self.start(1)
+        kernel = self.plan.unfused or backends.fused(advance, self.plan.engine, (self.study, self.seed, 1), own)
+        return kernel if isinstance(kernel, str) else ""
+
+    def segment(
+        self, numbers: np.ndarray, tile: Progress, steps: int, threads: int = 1
+    ) -> tuple[Progress, Trace | None]:
+        """Take so many steps in the runs that have these numbers."""
+        return self.call(advance, (self.study, self.seed, steps), (numbers, tile), threads)
+
+    def play(self, numbers: np.ndarray, tile: Progress) -> Iterator[tuple[Progress, Trace | None]]:
+        """Yield the tile after each segment, with the segment's rounds if they are traced, until it is finished."""
+        while not finished(self.study, tile):
+            moved, steps = tile, self.plan.steps
+            if stretches.pay(self.plan, tile):
+                moved, steps = stretches.leap(self, numbers, jax.device_get(tile))
+            moved, trace = self.segment(numbers, moved, steps)
+            if self.study is not self._safeguarded and _failed(moved):
+                self.study = self._safeguarded  # and the segment is played again
+            else:
+                yield (tile := moved), trace
 
 
-def _advance_sharded(study: Study, keys: Any, tile: Tile, drawn: None, plan: Plan) -> Any:
-    """`advance` on every device at once, with no exchange between them."""
-
-    def on_device(*arguments: Any) -> Any:
-        study, keys, tile = jax.tree.map(lambda array: array[0], arguments)
-        return jax.tree.map(lambda array: array[None], advance(study, keys, tile, drawn, plan))
-
-    sharding = _sharding(plan)
-    mapped = jax.shard_map(
-        on_device, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec, check_vma=False
-    )
-    return mapped(study, keys, tile)
-
-
-def _sharding(plan: Plan) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(plan.devices), "tile"), PartitionSpec("tile"))
-
-
-def place(trees: list[Any], plan: Plan) -> Any:
-    """Put a tree on each device, as one sharded tree. A device to spare repeats the last."""
-    if not plan.devices:
-        return trees[0]
-    padded = trees + trees[-1:] * (len(plan.devices) - len(trees))
-    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), _sharding(plan))
-
-
-def gather(tree: Any, plan: Plan) -> list[Any]:
-    """The inverse of `place`, on the host."""
-    tree = jax.device_get(tree)
-    return [jax.tree.map(operator.itemgetter(i), tree) for i in range(len(plan.devices))] if plan.devices else [tree]
-
-
-def _compiled(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Callable[..., Any]:
-    """The kernel, compiled by the first thread that wants it while the others wait."""
-    leaves, structure = jax.tree.flatten(arguments)
-    with _COMPILING:
-        if (signature := (function, plan, structure, tuple(map(np.shape, leaves)))) not in _READY:
-            kernel(function, "plan").lower(*arguments, plan=plan).compile()
-            _READY.add(signature)
-    return functools.partial(kernel(function, "plan"), plan=plan)
-
-
-def start(study: Study, plan: Plan, seed: int, first: int) -> tuple[Any, Tile]:
-    """The words of the keys of the tile that begins with run `first`, and that tile before round 1."""
-    with _COMPILING:
-        return kernel(start_tile, "plan")(study, np.uint64(seed), first, plan=plan)
-
-
-def finished(study: Study, tile: Tile) -> bool:
+def finished(study: Study, tile: Progress) -> bool:
     """Whether every run has been recorded at every time."""
-    return bool((np.take_along_axis(np.asarray(study.times), np.asarray(tile.records.filled), -1) == NEVER).all())
+    return bool((np.asarray(study.times)[np.asarray(tile.records.filled)] == NEVER).all())
 
 
-def _failed(tile: Tile) -> bool:
-    return any(np.asarray(part.solver_failures).any() for part in (tile.positions.tally, tile.records.finals))
-
-
-def play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Tile, stepwise.Round | None]]:
-    """Yield the tile after each segment, with the segment's rounds if they are traced, until it is finished."""
-    for moved, rounds in _play(dataclasses.replace(study, environment=study.environment.hasty()), plan, keys, tile):
-        if _failed(moved):  # the segment is played again, with the safeguard
-            break
-        tile = moved
-        yield tile, rounds
-    # A failed solve is slow, so none is made ahead of need.
-    yield from _play(study, dataclasses.replace(plan, helpers=0), keys, tile)
-
-
-def _play(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[tuple[Tile, stepwise.Round | None]]:
-    supply = _drawn_ahead(study, plan, keys, tile) if plan.helpers else itertools.repeat(None)
-    step = None
-    while not finished(study, tile):
-        drawn = next(supply)
-        step = step or _compiled(_advance_sharded if plan.devices else advance, plan, study, keys, tile, drawn)
-        tile, rounds = step(study, keys, tile, drawn)
-        yield tile, rounds
-
-
-def _drawn_ahead(study: Study, plan: Plan, keys: Any, tile: Tile) -> Iterator[Any]:
-    """Each segment's probes and responses, from helper threads that stay a little ahead."""
-    assert plan.shape is not None
-    probes, length = np.asarray(tile.positions.probes), plan.shape.blocks * plan.shape.block
-    step = _compiled(_draw, plan, study, keys, probes)
-
-    def draw(segment: int) -> Any:
-        with float64():
-            return jax.block_until_ready(step(study, keys, probes + segment * length))
-
-    pending: collections.deque[Future[Any]] = collections.deque()
-    with ThreadPoolExecutor(plan.helpers + 1) as pool:
-        for segment in itertools.count():
-            pending.append(pool.submit(draw, segment))
-            # The lead builds up slowly, so that a short study draws little that it does not use.
-            if len(pending) > min(segment // 4, plan.helpers + 1):
-                yield pending.popleft().result()
+def _failed(tile: Progress) -> bool:
+    return any(np.asarray(part.solver_failures).any() for part in (tile.position.tally, tile.records.finals))

@@ -1,1 +1,1 @@
-"""The ways to play a run. Each is a set of pure functions over a state that can be resumed."""
+"""The ways to play a run. Each is written for one run, from the same parts of a round."""

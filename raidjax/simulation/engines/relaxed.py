@@ -15,7 +15,8 @@ from jaxtyping import Float, Key
 
 from raidjax.planner.policy import Report, State
 from raidjax.planner.switching import Switching
-from raidjax.simulation.environment import Draws
+from raidjax.simulation.engines import staged
+from raidjax.simulation.engines.rounds import Run
 from raidjax.simulation.records import Curves, Study, measure, root
 from raidjax.simulation.tally import Tally
 
@@ -43,9 +44,9 @@ class _Carry(NamedTuple):
 def play(study: Study, key: Key[Array, ""], horizon: int, temperature: float) -> Curves:
     """One smoothed run."""
     environment, policy, task = study.environment, cast(Switching, study.policy), study.environment.task
-    estimator, draws, times = (
+    run, estimator, times = (
+        Run.of(environment, policy, key),
         policy.estimator(task.box),
-        Draws.of(key, policy.trials),
         jnp.asarray(study.times, float),
     )
 
@@ -65,12 +66,10 @@ def play(study: Study, key: Key[Array, ""], horizon: int, temperature: float) ->
         held, weight = jnp.clip(times - born, 0, t - born - 1), done_by(t)
         now, current = score(state, t, t, Tally(jnp.zeros(()))), jnp.where(index == 0, 1, done_by(born)) - weight
         values = now.estimation_error, now.incentive_error, now.information
-        holding = environment.play(policy.limit(policy.exploit(state.theta, task)), [draws.holding.key(index)])[1].gap
+        holding = run.play(policy.limit(policy.exploit(state.theta, task)), index, index, False)[1].gap
 
-        incentive = policy.probe(draws.policy.key(index), task)
-        trials, (probing, _) = environment.play(incentive, [stream.key(index) for stream in draws.endogenous])
-        observation = environment.observe(incentive, trials, draws, index)
-        delta = soft_delta(study, trials[-1].x, temperature) * estimator.weight(observation)
+        observation, (probing, _) = staged.probe(run, index)
+        delta = soft_delta(study, observation.response[-1], temperature) * estimator.weight(observation)
         sample = jax.tree.map(lambda array: root(delta) * array, estimator.sample(observation))
         sums = Tally(
             held * holding**2 + weight * probing**2,

@@ -11,7 +11,8 @@ import xarray as xr
 from raidjax.errors import InputError
 from raidjax.files import atomic
 from raidjax.sealed import require_known
-from raidjax.simulation.result import FORMAT_VERSION, VARIABLES
+from raidjax.simulation.result import ADDED, VARIABLES
+from raidjax.simulation.storage.migrations import RESULT
 
 RESULT_FILE = "result.nc"
 
@@ -40,7 +41,20 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     except Exception as error:  # a damaged file can fail in any layer of the reader
         raise InputError(f"{path} is damaged, or is not a netCDF-4 file ({str(error)[:120]})") from None
     check_result(result, str(path))
-    return result
+    return upgraded(result)
+
+
+def upgraded(result: xr.Dataset) -> xr.Dataset:
+    """A result of any earlier format in the present one. A variable that its format did not have is NaN."""
+    version = int(result.attrs["format_version"])
+    if version == RESULT.version:
+        return result
+    result, leading = RESULT.migrate(result, version), result["regret"].dims[:-1]
+    for name in (name for name, since in ADDED.items() if since > version):
+        dims, _, meaning = VARIABLES[name]
+        shape = [result.sizes[dim] for dim in (*leading, *dims[1:])]
+        result = result.assign({name: ((*leading, *dims[1:]), np.full(shape, np.nan), {"long_name": meaning})})
+    return result.assign_attrs(format_version=RESULT.version)
 
 
 def check_result(result: xr.Dataset, name: str = "the result") -> None:
@@ -48,11 +62,11 @@ def check_result(result: xr.Dataset, name: str = "the result") -> None:
     version = result.attrs.get("format_version") if isinstance(result, xr.Dataset) else None
     if not isinstance(version, int | np.integer) or version < 1:
         raise InputError(f"{name} is not a raidjax result: it has no valid format_version")
-    require_known(int(version), FORMAT_VERSION, name)
+    require_known(int(version), RESULT.version, name)
     over = "statistic" if "statistic" in result.dims else "run"
     for variable, (dims, *_) in VARIABLES.items():
-        dims = (over, *dims[1:])
-        if "round" not in dims and (variable not in result or not set(result[variable].dims) >= set(dims)):
+        dims, required = (over, *dims[1:]), "round" not in dims and ADDED.get(variable, 1) <= version
+        if required and (variable not in result or not set(result[variable].dims) >= set(dims)):
             raise InputError(f"{name} is damaged or incomplete: it has no {variable} over {' and '.join(dims)}")
 
 

@@ -1,0 +1,27 @@
+"""Derivatives of functions that take a vector as the list of its entries."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from raidjax.numerics.loops import fusing
+
+
+def partial(function: Callable[[Sequence[Array]], Any], x: Sequence[Array], j: int) -> Any:
+    """The derivative in entry j. The others are left out of it, so no term that is always zero is computed."""
+    return jax.jvp(lambda entry: function([*x[:j], entry, *x[j + 1 :]]), (x[j],), (jnp.ones_like(x[j]),))[1]
+
+
+def jacobian(function: Callable[[Any], Array], x: Float[Array, " n"]) -> Float[Array, "m n"]:
+    """The Jacobian of a function that takes a vector as an array or as a list.
+
+    A column at a time is the quickest to run, and takes n times as long to trace.
+    """
+    if len(x) > (6 if fusing.value else 4):
+        return jax.jacfwd(function)(x)
+    entries = list(x)
+    return jnp.stack([partial(function, entries, j) for j in range(len(x))], 1)

@@ -1,0 +1,114 @@
+"""Maps and branches for code that is written for one run, and that suit either way of batching it.
+
+An engine runs such code as a fused kernel, where a loop is cheap and a branch is a real one. Or it runs it under
+`jax.vmap`, where a loop is slow and `lax.cond` computes both sides. These functions mean the same in both.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Bool
+
+Tree = TypeVar("Tree")
+
+fusing = jax.make_user_context(False)
+"""Whether the function being traced will become a fused kernel. It may change speed, and never meaning."""
+
+_SHARES = 16
+
+
+def either(flag: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    """One of two trees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
+
+
+def each(function: Callable[..., Any], *rows: Any) -> Any:
+    """Apply a function to every row of some arrays, and stack the results."""
+    return lax.map(lambda row: function(*row), rows) if fusing.value else jax.vmap(function)(*rows)
+
+
+def any_run(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether a flag is set in any of the runs that are played together. A branch on that stays a branch."""
+    return eqxi.unvmap_any(flag)
+
+
+def when(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`function()` if `flag`, else `otherwise`. It is not computed unless some run wants it."""
+    if fusing.value:
+        return lax.cond(flag, function, lambda: otherwise)
+    return lax.cond(any_run(flag), lambda: either(flag, function(), otherwise), lambda: otherwise)
+
+
+def seldom(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`when` for a costly function that few runs want at a time. It has no derivative.
+
+    Under `vmap` those runs are gathered, a sixteenth of the batch at most, until all have been served.
+    """
+    if fusing.value:
+        return lax.cond(flag, function, lambda: otherwise)
+    # The rule below runs later, so whatever the function closes over must become an argument.
+    traced = jax.make_jaxpr(function)()
+
+    def call(operands: list[Any]) -> Tree:
+        return jax.tree.unflatten(jax.tree.structure(otherwise), jax.core.eval_jaxpr(traced.jaxpr, operands))
+
+    @custom_vmap
+    def branch(flag: Array, operands: list[Any], otherwise: Tree) -> Tree:
+        return lax.cond(flag, lambda: call(operands), lambda: otherwise)
+
+    @branch.def_vmap
+    def gathered(size: int, mapped: list[Any], flag: Array, operands: list[Any], otherwise: Tree) -> Any:
+        def serve(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            pending, results = carry
+            # Spare places repeat the first run, which then takes no longer than it would anyway.
+            (runs,) = jnp.nonzero(pending, size=math.ceil(size / _SHARES), fill_value=-1)
+            runs = jnp.where(runs < 0, runs[0], runs)
+
+            def one(run: Array) -> Tree:
+                return call([array[run] if own else array for array, own in zip(operands, mapped[1], strict=True)])
+
+            served = jax.tree.map(lambda rows, new: rows.at[runs].set(new), results, jax.vmap(one)(runs))
+            return pending.at[runs].set(False), served
+
+        start = jax.tree.map(
+            lambda array, own: array if own else lax.broadcast(array, (size,)),
+            (flag, otherwise),
+            (mapped[0], mapped[2]),
+        )
+        results = lax.while_loop(lambda carry: carry[0].any(), serve, start)[1] if size else start[1]
+        return results, jax.tree.map(lambda _: True, results)
+
+    return branch(flag, *lax.stop_gradient((list(traced.consts), otherwise)))
+
+
+def batchable(rank: int, arguments: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Let a public method that is written for one run take batch axes too, as the last axes of its arrays.
+
+    Args:
+        rank: For one run, the number of axes of the first array in the method's first argument.
+        arguments: How many of its first arguments have the batch axes.
+    """
+
+    def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
+        names = method.__code__.co_varnames[1 : arguments + 1]
+
+        @functools.wraps(method)
+        def batched(self: Any, *given: Any, **named: Any) -> Any:
+            given += tuple(named.pop(name) for name in names[len(given) :] if name in named)
+            leaves = jax.tree.leaves(given[:arguments])
+            if len(given) < arguments or jnp.ndim(leaves[0]) <= rank:
+                return method(self, *given, **named)
+            (size,) = jnp.broadcast_shapes(*(leaf.shape[-1:] for leaf in leaves))
+            full = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], size)), given[:arguments])
+            return jax.vmap(lambda *own: batched(self, *own, *given[arguments:], **named), -1, -1)(*full)
+
+        return batched
+
+    return decorate

@@ -1,0 +1,90 @@
+"""What every engine offers, and the loop that drives one and keeps its records."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Key
+
+from raidjax.numerics.loops import any_run
+from raidjax.simulation.engines.rounds import Position, Run
+from raidjax.simulation.records import NEVER, Curves, Finals, Records, Study, measure
+from raidjax.simulation.tally import Tally
+
+
+class Trace(NamedTuple):
+    """What happened in some rounds. For a probe with several trials, the response is the first trial's."""
+
+    incentive: Float[Array, "rounds n"]
+    response: Float[Array, "rounds n"]
+    probing: Bool[Array, " rounds"]
+
+
+class Step(NamedTuple):
+    """The outcome of an engine's step."""
+
+    position: Position
+    """From which to go on."""
+    reached: Position
+    """The same, or further on if the step stopped inside a hold. That hold is played again, whole, later."""
+    trace: Trace | None = None
+
+
+class Progress(NamedTuple):
+    """All that a run needs in order to go on, whatever the engine. A *tile* is that of several runs, stacked."""
+
+    position: Position
+    records: Records
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine(abc.ABC):
+    """A way to move one run on. Its fields change its speed, and its results only by rounding."""
+
+    name: ClassVar[str]
+
+    @property
+    @abc.abstractmethod
+    def requests(self) -> int:
+        """The most incentives that one step asks for."""
+
+    @abc.abstractmethod
+    def step(self, run: Run, position: Position, until: Int[Array, ""]) -> Step:
+        """Play on, but not beyond round `until`."""
+
+    def begin(self, study: Study) -> Position:
+        """The position before round 1."""
+        zero, tally = jnp.zeros((), int), jax.tree.map(lambda _: jnp.zeros(()), Tally())
+        return Position(study.policy.init(study.environment.task), zero, zero, zero, tally, zero)
+
+    def advance(
+        self, study: Study, key: Key[Array, ""], progress: Progress, steps: Array
+    ) -> tuple[Progress, Trace | None]:
+        """Take so many steps, or fewer if the records are then complete. A traced study takes one, and returns it."""
+        run = Run.of(study.environment, study.policy, key)
+
+        def step(progress: Progress) -> tuple[Progress, Trace | None]:
+            position, records = progress
+            due = records.next_time(study)
+            position, reached, trace = self.step(run, position, jnp.where(due < NEVER, due, position.t))
+            ready = reached.t == due
+            records = lax.cond(any_run(ready), lambda: records.write(*record(study, reached), ready), lambda: records)
+            return Progress(position, records), trace
+
+        def unfinished(carry: tuple[Progress, Array]) -> Array:
+            return any_run(carry[0].records.next_time(study) < NEVER) & (carry[1] < steps)
+
+        if study.trace:
+            return step(progress)
+        return lax.while_loop(unfinished, lambda c: (step(c[0])[0], c[1] + 1), (progress, jnp.zeros_like(steps)))[
+            0
+        ], None
+
+
+def record(study: Study, position: Position) -> tuple[Curves, Finals]:
+    """The record of a position."""
+    report = study.policy.report(position.state, study.environment.at(position.t).task, study.eigenvalue)
+    return measure(study, report, position.t, position.probes, position.tally, position.first_exploitation)
