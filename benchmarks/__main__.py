@@ -7,14 +7,17 @@ import warnings
 import raidjax as rx
 from benchmarks.measure import machine
 
-TIMINGS = ["speed", "stages", "scale", "precision", "spreading"]
+TIMINGS = ["speed", "scale", "precision", "spreading"]
+OTHERS = ["release"]
 STUDIES = ["rates", "relaxation", "policies"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"{TIMINGS} (the default), {STUDIES}, or studies")
+parser.add_argument(
+    "names", nargs="*", metavar="NAME", help=f"{TIMINGS} (the default), {OTHERS}, {STUDIES}, or studies"
+)
 names = parser.parse_args().names or TIMINGS
 names = STUDIES if names == ["studies"] else names
-if unknown := set(names) - {*TIMINGS, *STUDIES}:
+if unknown := set(names) - {*TIMINGS, *OTHERS, *STUDIES}:
     parser.error(f"there is no benchmark called {unknown.pop()}")
 warnings.simplefilter("ignore", rx.RaidWarning)
 print(machine())

@@ -33,6 +33,13 @@ def alternate(*sides, repeats=REPEATS):
     return np.array([[seconds for seconds, _ in row] for row in calls]), [value for _, value in calls[-1]]
 
 
+def ratio(seconds):
+    """How many times quicker the first side is than the second: the median and the range."""
+    ratios = seconds[:, 1] / seconds[:, 0]
+    median, low, high = (f"{each:,.0f}" if each > 100 else f"{each:.2f}" for each in np.quantile(ratios, [0.5, 0, 1]))
+    return f"{median}× ({low} to {high})" if len(ratios) > 1 else f"{median}× (one pair)"
+
+
 def python(*arguments, cache=None):
     """The output of a new Python process, whose compilation cache is empty unless one is given."""
     with tempfile.TemporaryDirectory() as empty:

@@ -16,6 +16,11 @@ from benchmarks.measure import python, table, timed
 RUNS = [(3, 2, runs, 10**6) for runs in (10, 1000, 10**5)]
 HORIZONS = [(3, 2, 64, 10**power) for power in (6, 9, 12)]
 SIZES = [(2, 2, 64, 10**5), (5, 2, 64, 30_000), (10, 2, 64, 4000), (20, 2, 16, 4000), (100, 1, 16, 2000)]
+CASES = RUNS + HORIZONS + SIZES
+
+
+def cubic_changes(horizon):
+    return {"policy.threshold_scale": 1e-3 if horizon == 10**6 else 1e-4}
 
 
 def random_game(n, degree):
@@ -37,7 +42,7 @@ def peak_bytes():
 def case(n, degree, runs, horizon):
     experiment = random_game(n, degree)
     if n == 3:
-        experiment = rx.load("cubic", {"policy.threshold_scale": 1e-3 if horizon == 10**6 else 1e-4})
+        experiment = rx.load("cubic", cubic_changes(horizon))
     cold, _ = timed(lambda: rx.simulate(experiment, min(runs, 1000), 2))
     seconds, result = timed(lambda: rx.simulate(experiment, runs, horizon))
     assert not result.solver_failures.any()
@@ -52,14 +57,14 @@ def case(n, degree, runs, horizon):
         cold,
         seconds,
         round(each),
-        each / (features**2 + n**3),
+        result.backend,
         peak_bytes() / 1e9,
     ]
 
 
 def main():
-    header = ["n", "D", "runs", "horizon", "probes", "cold, s", "warm, s", "ns a probe", "over D² + n³", "peak GB"]
-    table(header, (json.loads(python("-m", __name__, *sizes)) for sizes in RUNS + HORIZONS + SIZES))
+    header = ["n", "D", "runs", "horizon", "probes", "cold, s", "warm, s", "ns a probe", "backend", "peak GB"]
+    table(header, (json.loads(python("-m", __name__, *sizes)) for sizes in CASES))
 
 
 if __name__ == "__main__":

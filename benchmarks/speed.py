@@ -9,7 +9,7 @@ from scipy.stats import mannwhitneyu
 
 import raidjax as rx
 from benchmarks.baselines import numba_raid, numba_repeated, plain_jax
-from benchmarks.measure import alternate, python, table, timed
+from benchmarks.measure import alternate, python, ratio, table, timed
 
 CUBIC = rx.load("cubic")
 
@@ -27,34 +27,28 @@ def same_runs(ours, theirs):
         raise AssertionError(f"the baseline gives other statistics: p = {chance}")
 
 
-def race(name, target, ours, theirs, horizon, check=same_runs, repeats=11):
+def race(name, ours, theirs, horizon, check=same_runs, repeats=11):
     """A row of the table. Each side takes a horizon, and its first call, at a short one, is the cold time."""
-    jax.clear_caches()
     cold = [timed(functools.partial(side, min(horizon, 2000)))[0] for side in (ours, theirs)]
     seconds, values = alternate(lambda: ours(horizon), lambda: theirs(horizon), repeats=repeats)
     check(*values)
-    return row(name, target, seconds, cold)
+    return row(name, seconds, cold)
 
 
-def row(name, target, seconds, cold=("", "")):
-    ratios = seconds[:, 1] / seconds[:, 0]
-    spread = f"{np.median(ratios):.4g}× ({ratios.min():.4g} to {ratios.max():.4g})" if ratios.min() > 100 else None
-    spread = spread or f"{np.median(ratios):.2f}× ({ratios.min():.2f} to {ratios.max():.2f})"
+def row(name, seconds, cold=("", "")):
     ours, theirs = np.median(seconds, 0)
-    return name, ours, cold[0], theirs, cold[1], spread, f"{target:,}×" if target else ""
+    return name, ours, cold[0], theirs, cold[1], ratio(seconds)
 
 
 def against_numba():
     yield race(
         "cubic, 256 × 1e6: Numba, skipping",
-        1.5,
         functools.partial(simulate, CUBIC, 256),
         lambda horizon: numba_raid.simulate(256, horizon, 1e-3, True),
         10**6,
     )
     yield race(
         "cubic-endogenous, 64 × 1e6: Numba, skipping",
-        1.5,
         functools.partial(simulate, rx.load("cubic-endogenous"), 64),
         lambda horizon: numba_repeated.simulate(64, horizon, 1e-4),
         10**6,
@@ -64,10 +58,10 @@ def against_numba():
 def against_plain_jax():
     plain = functools.partial(plain_jax.simulate, 256, 2000, 1e-3)
     stepwise = functools.partial(simulate, CUBIC, 256, engine="stepwise")
-    yield race("stepwise, 256 × 2,000: vmap of scan", 8, stepwise, lambda _: plain(), 2000)
+    yield race("stepwise, 256 × 2,000: vmap of scan", stepwise, lambda _: plain(), 2000)
     simulate(CUBIC, 256, 10)
     seconds, _ = alternate(lambda: simulate(CUBIC, 256, 10**6), plain)
-    yield row("cubic, 256 × 1e6: vmap of scan, scaled up from 2,000 rounds", 1000, seconds * [1, 10**6 / 2000])
+    yield row("cubic, 256 × 1e6: vmap of scan, scaled up from 2,000 rounds", seconds * [1, 10**6 / 2000])
 
 
 def against_optimistix():
@@ -80,7 +74,7 @@ def against_optimistix():
         assert max(residuals) < 1e-13, residuals
 
     sides = (lambda _: solve(incentives)), (lambda _: plain_jax.optimistix_nash(incentives))
-    yield race("solve_nash, 1e5 incentives: Optimistix", 8, *sides, 1, same_residual)
+    yield race("solve_nash, 1e5 incentives: Optimistix", *sides, 1, same_residual)
 
 
 def whole_process():
@@ -89,23 +83,24 @@ def whole_process():
         ours(cache=cache)
         theirs = functools.partial(python, "-m", "benchmarks.baselines.numba_raid", 1024)
         seconds, _ = alternate(theirs, ours, lambda: ours("--out", out, "--overwrite"), lambda: ours(cache=cache))
-    yield row("`raidjax run cubic`, empty cache: Numba's process", 1, seconds[:, [1, 0]])
-    yield row("the same, and writing the result, a checkpoint and a figure", None, seconds[:, [2, 0]])
-    yield row("`raidjax run cubic`, filled cache", None, seconds[:, [3, 0]])
+    yield row("`raidjax run cubic`, empty cache: Numba's process", seconds[:, [1, 0]])
+    yield row("the same, and writing the result, a checkpoint and a figure", seconds[:, [2, 0]])
+    yield row("`raidjax run cubic`, filled cache", seconds[:, [3, 0]])
 
 
 def one_long_run():
-    yield race(
-        "cubic as printed, 1 × 3e8: Numba, skipping",
-        2.5,
-        functools.partial(simulate, CUBIC.replace({"policy.threshold_scale": 1}), 1),
-        lambda horizon: numba_raid.simulate(1, horizon, 1.0, True),
-        3 * 10**8,
-        repeats=1,
+    """Each side in a new process, with its compilation."""
+    ours = "rx.simulate(rx.load('cubic', {'policy.threshold_scale': 1}), 1, 3e8).isel(t=-1)"
+    sides = (
+        f"import raidjax as rx; final = {ours}; print(final.estimation_error.item(), final.regret.item(), final.probes.item())",
+        "from benchmarks.baselines.numba_raid import simulate; print(*simulate(1, 3 * 10**8, 1.0, True)[0])",
     )
+    seconds, printed = alternate(*(functools.partial(python, "-c", side) for side in sides), repeats=1)
+    same_runs(*(np.array([each.split()], float) for each in printed))
+    yield row("cubic as printed, 1 × 3e8, whole processes: Numba, skipping", seconds)
 
 
 def main(races=(against_numba, against_plain_jax, against_optimistix, whole_process, one_long_run)):
-    header = ["study: baseline", "raidjax, s", "cold", "baseline, s", "cold", "ratio: median (range)", "target"]
+    header = ["study: baseline", "raidjax, s", "cold", "baseline, s", "cold", "ratio: median (range)"]
     with jax.enable_x64(True):
         table(header, (line for rows in races for line in rows()))

@@ -1,5 +1,7 @@
 """`raidjax run`."""
 
+import importlib
+import threading
 import time
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +11,7 @@ import typer
 from raidjax.cli import options, output
 
 FILES = ("result.nc", "result.png")
+_WRITERS = ("matplotlib.figure", "matplotlib.backends.backend_agg", "h5netcdf", "h5py")
 
 
 def run(
@@ -39,6 +42,8 @@ def run(
         destination = Destination(out, FILES, overwrite, resume, checkpoint and not trace)
         kept = {"trace": trace, "min_eigenvalue": min_eigenvalue, "summary": summary}
         with running(destination, scheduler, engine=engine, backend=backend, **kept) as how:
+            if out:  # these load while the study compiles, which leaves Python idle
+                threading.Thread(target=lambda: list(map(importlib.import_module, _WRITERS))).start()
             began = time.perf_counter()
             result = run_study(experiment, how)
             seconds, files = time.perf_counter() - began, [out / name for name in FILES] if out else []

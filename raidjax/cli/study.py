@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from raidjax.cli import output
 from raidjax.errors import InputError, OutageError
 from raidjax.files import claim
 from raidjax.simulation.batch.cluster import connect
-from raidjax.simulation.batch.plan import cores
 from raidjax.simulation.conduct import Options, conduct
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.simulate import sized
@@ -63,16 +61,6 @@ def running(destination: Destination, scheduler: str | None, **options: Any) -> 
 
 def run_study(experiment: Experiment, options: Options) -> xr.Dataset:
     """Simulate, after a warning if the study is hopeless."""
-
-    def play(options: Options, runs: int | None = None, horizon: int | None = None) -> xr.Dataset:
-        resized, times = sized(experiment, runs, horizon, None)
-        return conduct([resized], times, options)[0]
-
-    every_round = options.engine_for(experiment) == "stepwise" or options.trace
-    with ThreadPoolExecutor(1) as pool:
-        if options.client is None:
-            # One round of enough runs to fill every core compiles the engine, while the forecast is made.
-            rehearsal = dataclasses.replace(options, checkpoint=None, progress=False)
-            pool.submit(play, rehearsal, min(experiment.run.runs, 128 * cores()), 1)
-        warn_of_prospects(experiment, every_round)
-    return play(options)
+    experiment, times = sized(experiment, None, None, None)
+    warn_of_prospects(experiment, options.engine_for(experiment) == "stepwise" or options.trace)
+    return conduct([experiment], times, options)[0]

@@ -13,5 +13,6 @@ registers and the nearest cache. The package knows nothing of games.
 from raidjax.fusion.graph import UnsupportedError
 from raidjax.fusion.kernel import Kernel, Stop, fuse
 from raidjax.fusion.target import Target
+from raidjax.fusion.unrolling import unrolled
 
-__all__ = ["Kernel", "Stop", "Target", "UnsupportedError", "fuse"]
+__all__ = ["Kernel", "Stop", "Target", "UnsupportedError", "fuse", "unrolled"]

@@ -15,9 +15,7 @@ import jax
 import numpy as np
 
 from raidjax.fusion.graph import INDEX, Graph, Memory, Node, UnsupportedError
-
-LARGE = 500
-"""An array with more entries than this is not unrolled."""
+from raidjax.numerics.loops import LARGE
 
 KEY = np.dtype(np.uint64)
 """A random key is one number, with the first of its two words on top."""

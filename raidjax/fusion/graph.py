@@ -117,7 +117,8 @@ _NEUTRAL = {"add": 0, "sub": 0, "or": 0, "xor": 0, "shl": 0, "lshr": 0, "ashr": 
 class Graph:
     """Builds a program. Asking twice for the same operation gives the same node."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int = MAX_NODES) -> None:
+        self._limit = limit
         self.root = self.block = Block()
         self.nodes: list[Node] = []
         self.memories: list[Memory] = []
@@ -128,8 +129,8 @@ class Graph:
         """The lanes that are really here. The others compute too, and whatever they find is ignored."""
 
     def _new(self, *fields: Any) -> Node:
-        if len(self.nodes) >= MAX_NODES:
-            raise UnsupportedError(f"the problem is too large: one run takes over {MAX_NODES:,} operations to write")
+        if len(self.nodes) >= self._limit:
+            raise UnsupportedError(f"the problem is too large: one run takes over {self._limit:,} operations to write")
         self.nodes.append(Node(*fields))
         return self.nodes[-1]
 
@@ -139,6 +140,10 @@ class Graph:
         if (key := (dtype, value.tobytes())) not in self._made:
             self._made[key] = self._new("constant", dtype, (), value, False, self.root)
         return self._made[key]
+
+    def argument(self, dtype: np.dtype, *source: Any) -> Node:
+        """A number that comes from outside the program, and not through memory."""
+        return self._new("argument", dtype, (), source, True, self.root)
 
     def pure(self, operation: str, dtype: np.dtype, *operands: Node, detail: Any = None) -> Node:
         """An operation that depends on its operands alone and can't fail, so that it may be computed anywhere."""

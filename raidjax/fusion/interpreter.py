@@ -38,13 +38,13 @@ def _trace(function: Callable[..., Any], avals: tuple[Any, ...], static: tuple[A
 class Interpreter:
     """Writes jaxprs into a graph."""
 
-    def __init__(self) -> None:
-        self.graph = Graph()
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
         self._frames: list[dict[Any, Value]] = []
         """The values that will still be read, in each jaxpr that is under way."""
 
-    def run(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
-        """The results of a jaxpr, which may be a closed one."""
+    def run(self, jaxpr: Any, arguments: Sequence[Value], closure: Sequence[Value] | None = None) -> list[Value]:
+        """The results of a jaxpr. What a closed one closes over is constant, unless a `closure` stands for it."""
         consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
         equations, last_reader = _needed(jaxpr)
         live: dict[Any, Value] = {}
@@ -55,7 +55,7 @@ class Interpreter:
         def read(atom: Any) -> Value:
             return self._constant(atom, atom.val) if isinstance(atom, Literal) else live[atom]
 
-        bind(jaxpr.constvars, list(map(self._constant, jaxpr.constvars, consts)))
+        bind(jaxpr.constvars, list(map(self._constant, jaxpr.constvars, consts)) if closure is None else closure)
         bind(jaxpr.invars, arguments)
         self._frames.append(live)
         for equation in equations:

@@ -8,11 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
 from raidjax.fusion import arrays, codegen, placement, rules  # noqa: F401 (the rules register themselves)
 from raidjax.fusion.arrays import View
+from raidjax.fusion.cache import cached
 from raidjax.fusion.graph import Graph, Memory, UnsupportedError
 from raidjax.fusion.interpreter import Interpreter
 from raidjax.fusion.target import Target
@@ -60,7 +62,7 @@ def fuse(
     began = time.perf_counter()
     with loops.fusing(True):
         jaxpr, results = jax.make_jaxpr(function, return_shape=True)(shared, own)
-    interpreter, count = Interpreter(), len(jax.tree.leaves(shared))
+    interpreter, count = Interpreter(Graph()), len(jax.tree.leaves(shared))
     graph = interpreter.graph
     inputs = [arrays.allocate(graph, "shared" if i < count else "own", aval) for i, aval in enumerate(jaxpr.in_avals)]
     outputs = [arrays.allocate(graph, "own", aval) for aval in jaxpr.out_avals]
@@ -97,10 +99,16 @@ class Kernel:
             if self._engine is None:
                 if self._target != Target.host():
                     raise ValueError(f"a kernel for {self._target.triple} can't run on this processor")
-                engine = llvm.create_mcjit_compiler(*self._module())
+                code = cached(f"{llvmlite.__version__} {self._target} {self._text}", self._machine_code)
+                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._target.machine())
+                engine.add_object_file(llvm.ObjectFileRef.from_data(code))
                 engine.finalize_object()
-                self._engine = engine
+                self._engine, self._code = engine, code  # the engine does not copy it
             return _SIGNATURE(self._engine.get_function_address("kernel"))
+
+    def _machine_code(self) -> bytes:
+        module, machine = self._module()
+        return bytes(machine.emit_object(module))
 
     def _module(self) -> tuple[Any, Any]:
         machine, module = self._target.machine(), llvm.parse_assembly(self._text, llvm.create_context())

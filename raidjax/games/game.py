@@ -18,6 +18,7 @@ from raidjax.numerics import derivatives
 from raidjax.numerics.box import Box
 from raidjax.numerics.expressions import FUNCTIONS, Expression, numbered, parse
 from raidjax.numerics.features import Monomials, degree_of, differentiate, exponents
+from raidjax.numerics.loops import each
 from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, traced, wholes
 
 MAX_COORDINATES = 1000
@@ -173,7 +174,8 @@ class Game(Settings):
     def _marginals(self, x: Any) -> Array:
         """G₀ of an array, or of the list of its entries."""
         if self.theta is not None:
-            return self._polynomial(self.theta, jnp.asarray(x))
+            x = jnp.asarray(x)
+            return jnp.asarray(self.theta, x.dtype) @ Monomials(self.box, self._degree)(x)
         if callable(self.marginal_costs):
             return self._call(self.marginal_costs, x, (self.n,))
         formulas = self.costs or self.marginal_costs
@@ -189,10 +191,10 @@ class Game(Settings):
 
         return jnp.concatenate(list(map(own_slopes, formulas, self.box.owned)))
 
-    def _polynomial(self, coefficients: Array, x: Array) -> Array:
-        """The polynomials at x whose coefficients, in monomials, lie along the last axis."""
-        monomials = Monomials(self.box, degree_of(self.n, coefficients.shape[-1]) or 0)
-        return jnp.asarray(coefficients, x.dtype) @ monomials(x)
+    @property
+    def _degree(self) -> int:
+        """That of `theta`, or zero if there is none."""
+        return 0 if self.theta is None else degree_of(self.n, self.theta.shape[1]) or 0
 
     def _call(self, formula: Any, x: Any, shape: tuple[int, ...] = ()) -> Array:
         if isinstance(formula, Expression):
@@ -210,7 +212,9 @@ class Game(Settings):
 @jax.jit
 def linearise(game: Game, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """G₀ and its Jacobian."""
-    if game.theta is not None and (degree := degree_of(game.n, game.theta.shape[1])):
-        # Autodiff would carry n tangents through every monomial.
-        return game._marginals(x), game._polynomial(differentiate(jnp.asarray(game.theta), game.n, degree), x)
-    return game._marginals(x), derivatives.jacobian(game._marginals, x)
+    if not (degree := game._degree):
+        return game._marginals(x), derivatives.jacobian(game._marginals, x)
+    # Autodiff would carry n tangents through every monomial.
+    monomials, fewer = (Monomials(game.box, highest)(x) for highest in (degree, degree - 1))
+    rows = jnp.asarray(game.theta, x.dtype)
+    return each(lambda row: (row @ monomials, differentiate(row, game.n, degree) @ fewer), rows)

@@ -84,7 +84,7 @@ def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:
 
 def _sample(game: Game, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with float64():
-        points, jacobians = kernel(_jacobians)(game, unit)
+        points, jacobians = kernel(_jacobians, optimised=False)(game, unit)
     return np.asarray(points), np.asarray(jacobians)
 
 

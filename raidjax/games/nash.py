@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from raidjax.errors import InputError
+from raidjax.fusion import unrolled
 from raidjax.games import newton, smoothing
 from raidjax.games.conditions import Miss
 from raidjax.games.game import Game
@@ -126,10 +127,20 @@ def respond(
     # By default a GPU keeps three digits in a float32 matrix product, with which no residual would pass.
     with jax.default_matmul_precision("highest"):
         x = lax.custom_root(conditions, newton.project(start, box), search, solve_tangent)
-        miss = lax.stop_gradient(Miss.at(game, incentive, x))
-    at_lower, at_upper, converged = x <= box.lower, x >= box.upper, miss.within(tolerance)
+        converged, residual = _check(game, incentive, x, tolerance)
+    at_lower, at_upper = x <= box.lower, x >= box.upper
     active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
-    return Equilibrium(x, active, converged & ~(at_lower | at_upper).any(), converged, miss.residual)
+    return Equilibrium(x, active, converged & ~(at_lower | at_upper).any(), converged, residual)
+
+
+def _check(game: Game, incentive: Array, x: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Whether x is an equilibrium to within the tolerance, and its residual."""
+
+    def check() -> tuple[Array, Array]:
+        miss = Miss.at(game, incentive, x)
+        return miss.within(tolerance), miss.residual
+
+    return unrolled(check)
 
 
 def _newton_then_safeguard(game: Game, incentive: Array, start: Array, tolerance: Array, max_steps: int) -> Array:
@@ -137,7 +148,7 @@ def _newton_then_safeguard(game: Game, incentive: Array, start: Array, tolerance
     x, steps = newton.iterate(game, incentive, start, tolerance**0.75, min(max_steps, NEWTON_STEPS))
     if max_steps <= NEWTON_STEPS:
         return x
-    residual = Miss.at(game, incentive, x).residual
+    _, residual = _check(game, incentive, x, tolerance)
 
     def rescue() -> Array:
         found, reached = smoothing.follow(game, incentive, tolerance, max_steps - steps)

@@ -5,6 +5,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from raidjax.fusion import unrolled
 from raidjax.games.conditions import floor, forces
 from raidjax.games.game import Game
 from raidjax.numerics import linalg
@@ -42,7 +43,7 @@ def iterate(
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, steps, _ = carry
-        moved = step(game, incentive, x)
+        moved = unrolled(lambda: step(game, incentive, x))
         return moved, steps + 1, (abs(moved - x) > precision * (abs(x) + floor(game.box))).any()
 
     x, steps, _ = lax.while_loop(lambda c: c[2] & (c[1] < limit), advance, (x, jnp.int32(0), jnp.bool_(True)))

@@ -31,11 +31,11 @@ def exponents(n: int, degree: int) -> np.ndarray:
     return np.array([[counts[i] for i in range(n)] for counts in map(Counter, terms)])
 
 
-def differentiate(theta: Float[Array, "m D"], n: int, degree: int) -> Float[Array, "m n fewer"]:
-    """Each polynomial's derivative in each coordinate, over the monomials of one degree less."""
+def differentiate(coefficients: Float[Array, " D"], n: int, degree: int) -> Float[Array, "n fewer"]:
+    """A polynomial's derivative in each coordinate, over the monomials of one degree less."""
     place, lower = {row.tobytes(): k for k, row in enumerate(exponents(n, degree))}, exponents(n, degree - 1)
     raised = np.array([[place[row.tobytes()] for row in lower + unit] for unit in np.eye(n, dtype=lower.dtype)])
-    return theta[:, raised] * (lower.T[None] + 1).astype(theta.dtype)
+    return coefficients[raised] * (lower.T + 1).astype(coefficients.dtype)
 
 
 def monomial_names(n: int, degree: int, actions: Sequence[str] = ()) -> list[str]:

@@ -14,14 +14,18 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.loops import fusing, when
+from raidjax.numerics.loops import LARGE, fusing, when
 
-_SMALL = 16
+_SMALL = 32
 """Above this order, a library call beats plain arithmetic under `vmap`."""
 _GROWTH = 16
 
 
-def by_library(matrix: Array) -> bool:
+def _unrolled(matrix: Array) -> bool:
+    return fusing.value and matrix.size <= LARGE
+
+
+def _by_library(matrix: Array) -> bool:
     """Whether a matrix is best left to LAPACK."""
     return len(matrix) > _SMALL and not fusing.value
 
@@ -37,12 +41,16 @@ def library(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A matrix that is symmetric already. Told so, a fused kernel works on half of it."""
-    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T) if fusing.value else matrix
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T) if _unrolled(matrix) else matrix
 
 
-def symmetric_outer(vector: Float[Array, " n"], weight: Float[Array, ""]) -> Float[Array, "n n"]:
-    """weight·vvᵀ, with no rounding that differs between its two halves."""
-    return symmetric(jnp.outer(vector, weight * vector)) if fusing.value else weight * jnp.outer(vector, vector)
+def downdate(matrix: Float[Array, "n n"], vector: Float[Array, " n"], weight: Array) -> Float[Array, "n n"]:
+    """A symmetric matrix less weight·vvᵀ, with no rounding that differs between its two halves."""
+    if _unrolled(matrix):
+        return symmetric(matrix - jnp.outer(vector, weight * vector))
+    if fusing.value:  # a row at a time, in place
+        return lax.fori_loop(0, len(vector), lambda i, rows: rows.at[i].subtract(vector[i] * vector * weight), matrix)
+    return matrix - jnp.outer(vector, vector) * weight
 
 
 def trace(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -61,18 +69,16 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"], pivot: bool = Fa
     Unless told to `pivot`, it may rely on the leading minors not being zero, as a monotone game's are not.
     """
     n, table = len(matrix), jnp.column_stack([matrix, rhs])
-    if by_library(matrix):
+    if _by_library(matrix):
         return library(_solve_by_lu)(table)
     if pivot:
         return _eliminate_with_pivots(table)[:, n]
     if n <= 3:
         return _cramer([list(row) for row in matrix], list(rhs))
-
-    def eliminate(k: Array, table: Array) -> Array:
-        row = table[k] * (1 / table[k, k])
-        return jnp.where((jnp.arange(n) == k)[:, None], row[None], table - jnp.outer(table[:, k], row))
-
-    return lax.fori_loop(0, n, eliminate, table, unroll=fusing.value)[:, n]
+    for k in range(n):  # Gauss-Jordan elimination, which drops each column as it is done with it
+        row = table[k, 1:] * (1 / table[k, 0])
+        table = jnp.where((np.arange(n) == k)[:, None], row[None], table[:, 1:] - table[:, :1] * row[None])
+    return table[:, 0]
 
 
 def _cramer(rows: list[list[Array]], rhs: list[Array]) -> Array:
@@ -110,7 +116,7 @@ def _eliminate_with_pivots(table: Float[Array, "n columns"]) -> Float[Array, "n 
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse. It pivots only if it must, which it need not for a matrix that is close to a definite one."""
-    if by_library(matrix):
+    if _by_library(matrix):
         return library(jnp.linalg.inv)(matrix)
     n = len(matrix)
 

@@ -21,6 +21,9 @@ Tree = TypeVar("Tree")
 fusing = jax.make_user_context(False)
 """Whether the function being traced will become a fused kernel. It may change speed, and never meaning."""
 
+LARGE = 500
+"""A fused kernel unrolls an array of up to so many entries, and loops over a larger one."""
+
 _SHARES = 16
 
 

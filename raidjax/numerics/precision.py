@@ -17,12 +17,14 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": ",".join(
         [
             "tree_reduction_rewriter",  # turns long sums into windows, which are not vectorised
+            "cse_barrier_expander",  # drops our barriers
             "cpu-parallel-task-assigner",  # splits loops over threads, though our tiles already occupy every core
-            "small-while-loop-hoisting",  # compiles a small loop as one kernel, which is slower
+            "small-while-loop-hoisting",  # compiles a small loop as one kernel, and fails on a barrier in it
         ]
     ),
+    "xla_cpu_multi_thread_eigen": False,  # likewise for matrix products
     # Handing our small reductions to a library costs more than they do.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
 
@@ -40,13 +42,16 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(convert, tree)
 
 
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options(optimised: bool) -> dict[str, Any]:
     """Those of our options that this version of XLA knows. They change speed, not meaning."""
     if jax.default_backend() != "cpu":
         return {}
     identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.float32))
-    options = dict(_CPU_OPTIONS)
+    options = dict(_CPU_OPTIONS if optimised else _UNOPTIMISED)
     while options:
         try:
             identity.compile(compiler_options=options)
@@ -57,6 +62,6 @@ def _compiler_options() -> dict[str, Any]:
 
 
 @functools.cache
-def kernel(function: Callable[..., Any], *static: str) -> Any:
-    """`jax.jit` with tuned compiler options, for calls from the host only."""
-    return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())
+def kernel(function: Callable[..., Any], *static: str, optimised: bool = True) -> Any:
+    """`jax.jit` with tuned options, for calls from the host only. What runs for a moment need not be `optimised`."""
+    return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(optimised))

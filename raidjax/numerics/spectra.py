@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from raidjax.numerics.linalg import by_library, library, symmetric, trace
+from raidjax.numerics.linalg import library, symmetric, trace
 from raidjax.numerics.loops import fusing
 
 _MOST_STEPS = 100
@@ -15,8 +15,8 @@ _MOST_STEPS = 100
 @jax.custom_jvp
 def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """The largest eigenvalue of a positive semidefinite matrix that is not zero."""
-    if by_library(matrix):
-        return library(jnp.linalg.eigvalsh)(matrix)[-1]
+    if not fusing.value:  # XLA would take too long to compile the reduction, and is quick at matrix products
+        return (_top_projector(matrix) * matrix).sum()
     size = trace(matrix)
     return size * _largest_root(*_tridiagonal(matrix * (1 / size)))
 
@@ -62,10 +62,9 @@ def _largest_root(diagonal: list[Array], squares: list[Array]) -> Array:
     return lax.while_loop(lambda c: (c[1] > eps * c[0]) & (c[2] < _MOST_STEPS), descend, (start, start, 0))[0]
 
 
-@largest_eigenvalue.defjvp
-def _largest_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Repeated squaring gives the projector on the top eigenspace, which is finite where eigenvalues coincide."""
-    fixed, eps = lax.stop_gradient(primals[0]), float(jnp.finfo(primals[0].dtype).eps)
+def _top_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The projector on the top eigenspace, over its trace, by repeated squaring. It is the eigenvalue's derivative."""
+    fixed, eps = lax.stop_gradient(matrix), float(jnp.finfo(matrix.dtype).eps)
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         density, _, power = carry
@@ -74,8 +73,10 @@ def _largest_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tu
 
     # An impurity of √ε is squared once more. Eigenvalues that a power of 1/ε can't part are equal.
     start = fixed / trace(fixed), jnp.zeros((), fixed.dtype), jnp.ones((), fixed.dtype)
-    projector = lax.while_loop(lambda c: (c[1] < 1 - eps**0.5) & (c[2] < 1 / eps), square, start)[0]
-    return largest_eigenvalue(*primals), (projector * tangents[0]).sum()
+    return lax.while_loop(lambda c: (c[1] < 1 - eps**0.5) & (c[2] < 1 / eps), square, start)[0]
+
+
+largest_eigenvalue.defjvps(lambda tangent, _, matrix: (_top_projector(matrix) * tangent).sum())
 
 
 @jax.custom_jvp

@@ -110,7 +110,7 @@ def choose(
             share = weight * (overlap := pull @ xi)
             return leverage - share * overlap, reach - share * (2 * (second_pull @ xi) - share * (pull @ pull))
 
-        carry = covariance - linalg.symmetric_outer(pull, weight), *each(reassess, features, leverages, reaches)
+        carry = linalg.downdate(covariance, pull, weight), *each(reassess, features, leverages, reaches)
         return carry, (best, rounds.astype(int))
 
     return lax.scan(add_point, (covariance, leverages, reaches), length=points)[1]

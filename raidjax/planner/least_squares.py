@@ -41,7 +41,7 @@ class LeastSquares(Estimator):
         (xi, incentive), theta, covariance = sample, state.theta, linalg.symmetric(state.covariance)
         direction = covariance @ xi
         gain = 1 / (1 + xi @ direction)
-        covariance = covariance - linalg.symmetric_outer(direction, gain)
+        covariance = linalg.downdate(covariance, direction, gain)
         return _state(theta - jnp.outer((incentive + theta @ xi) * gain, direction), covariance)
 
     @batchable(1)

@@ -39,7 +39,8 @@ class Thresholded(Switching):
     def burn_in(self, probes_per_threshold: float) -> float:
         """`Threshold.burn_in`, on the host."""
         with float64():
-            return float(kernel(Threshold.burn_in)(self.schedule, probes_per_threshold))
+            burn_in = kernel(Threshold.burn_in, optimised=False)
+            return float(burn_in(Threshold(self.gamma, self.threshold_scale), probes_per_threshold))
 
     @property
     def schedule(self) -> Threshold:

@@ -38,7 +38,7 @@ def prepare(experiment: Experiment) -> Environment:
     with float64():
         # The size of the study is static, and must not cause a compilation.
         environment: Environment = jax.device_get(
-            kernel(Environment.of)(require_experiment(experiment).replace({"run": None}))
+            kernel(Environment.of, optimised=False)(require_experiment(experiment).replace({"run": None}))
         )
     target = np.asarray(environment.task.target)
     if np.isnan(target).any():
@@ -134,7 +134,7 @@ def better_point(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
     if task.formula is None:
         return None
     with float64():
-        x, u, excess = map(np.asarray, kernel(_rivals)(task, cube_points(task.box.n, 256)))
+        x, u, excess = map(np.asarray, kernel(_rivals, optimised=False)(task, cube_points(task.box.n, 256)))
     if np.isnan(excess).all():
         raise InputError("goal.social_cost is not a finite number at the target")
     best = np.nanargmin(excess)

@@ -8,7 +8,7 @@ import numpy as np
 from raidjax.analysis.theory.integration import QUADRATURE_DIMENSIONS, Rule, choose_rule, quadrature
 from raidjax.analysis.theory.limits import limits
 from raidjax.analysis.theory.predict import predictable, suitable_scale
-from raidjax.errors import warn
+from raidjax.errors import InputError, quietly, warn
 from raidjax.numerics.precision import float64
 from raidjax.planner.raid import AlwaysProbe, Thresholded
 from raidjax.planner.switching import Switching
@@ -16,10 +16,12 @@ from raidjax.simulation import diagnostics
 from raidjax.simulation.batch.plan import rough_seconds
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
+from raidjax.simulation.simulate import simulate
 
 _DAY = 86_400
 _MOST_FEATURES = 256
 _NODES = 4096
+_PILOT_RUNS, _PILOT_ROUNDS = 4, 2**15
 
 
 @jax.jit
@@ -37,12 +39,30 @@ def _probes_per_threshold(environment: Environment, policy: Switching) -> float:
         return float(np.asarray(_ratios(environment, policy, choose_rule(environment, policy, _NODES)[0]))[0])
 
 
+def _pilot_bound(experiment: Experiment, features: int) -> float:
+    """A generous bound on C, or NaN, from the first rounds of a few runs. The study will need their kernel anyway."""
+    try:
+        with quietly():
+            pilot = simulate(experiment, _PILOT_RUNS, times=[_PILOT_ROUNDS], backend="fused")
+    except InputError:
+        return math.nan
+    probes, informative, information = (pilot[name].values for name in ("probes", "informative_probes", "information"))
+    # Until it far outweighs the prior's, the information says little of how it will grow.
+    prior = 1 / (features * getattr(experiment.policy, "prior_variance", math.inf))
+    settled = (informative >= 10 * features) & (information > 100 * prior)
+    return 4 * float((probes / information).max()) if settled.all() else math.nan
+
+
 def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None:
     """Warn if a study can't leave the burn-in, or would take more than a day."""
     environment, policy, run = diagnostics.prepare(experiment), experiment.policy, experiment.run
     n, features = environment.theta.shape
     probes = float(run.horizon)
     if predictable(experiment) and isinstance(policy, Thresholded) and features <= _MOST_FEATURES:
+        if not every_round and math.isfinite(bound := _pilot_bound(experiment, features)):
+            most = bound * policy.threshold(run.horizon)
+            if most < run.horizon and rough_seconds(n, features, policy.trials * run.runs * most) < _DAY:
+                return  # all is clearly well, and the integrals would take seconds to compile
         ratio = _probes_per_threshold(environment.newton_only(), policy)
         if not 0 < ratio < math.inf:
             warn("almost no probe will be informative; change policy.probe_mean and policy.probe_variance")

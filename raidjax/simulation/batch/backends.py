@@ -25,10 +25,8 @@ _COMPILING = threading.RLock()
 
 
 def _signature(shared: Any, own: Any, one_run: bool) -> tuple[Any, tuple[Any, ...]]:
-    def aval(leaf: Any, first_axis: int) -> Any:
-        return np.shape(leaf)[first_axis:], leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
-
-    avals = [aval(leaf, 0) for leaf in jax.tree.leaves(shared)] + [aval(leaf, one_run) for leaf in jax.tree.leaves(own)]
+    avals = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shared)]
+    avals += [(leaf.shape[one_run:], leaf.dtype) for leaf in jax.tree.leaves(own)]
     return jax.tree.structure((shared, own)), tuple(avals)
 
 
@@ -61,11 +59,8 @@ def over_runs(shared: Any, own: Any, function: Function, engine: Engine, devices
 
 @functools.lru_cache(256)
 def _map(function: Function, engine: Engine, devices: tuple[Any, ...], *signature: Any) -> Callable[..., Any]:
-    jitted = functools.partial(
-        kernel(over_runs, "function", "engine", "devices"), function=function, engine=engine, devices=devices
-    )
-    jitted.func.lower(*_examples(*signature), **jitted.keywords).compile()  # type: ignore[attr-defined]
-    return jitted
+    jitted = kernel(over_runs, "function", "engine", "devices")
+    return jitted.lower(*_examples(*signature), function=function, engine=engine, devices=devices).compile()
 
 
 def mapped(function: Function, engine: Engine, devices: tuple[Any, ...], shared: Any, own: Any) -> Callable[..., Any]:

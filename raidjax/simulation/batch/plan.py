@@ -3,10 +3,11 @@
 import dataclasses
 import math
 import os
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
+
+import equinox as eqx
 
 from raidjax import fusion
-from raidjax.planner.switching import Switching
 from raidjax.simulation.engines import staged
 from raidjax.simulation.engines.engine import Engine
 from raidjax.simulation.engines.skipping import Skipping
@@ -15,7 +16,7 @@ from raidjax.simulation.records import Study
 
 ENGINES = (Skipping.name, Stepwise.name)
 
-_FUSED_FEATURES = 22
+_FUSED_FEATURES = 128
 """With more, an estimator's matrices no longer fit in the nearest cache for all the lanes, and XLA is as quick."""
 _FUSED_WIDTH = 64
 """Enough runs in a tile to hide the host's work on it."""
@@ -98,7 +99,12 @@ class Plan:
 
 
 def _estimator(study: Study) -> Any:
-    return cast(Switching, study.policy).estimator(study.environment.task.box)
+    """The policy's estimator, with no numbers in it."""
+    return eqx.filter_eval_shape(_estimator_of, study.policy, study.environment.task.box)
+
+
+def _estimator_of(policy: Any, box: Any) -> Any:
+    return policy.estimator(box)
 
 
 def _engine(study: Study, name: str, unfused: bool, operations: int) -> Engine:

@@ -36,7 +36,7 @@ class Player:
 
     def call(self, function: backends.Function, shared: Any, own: Any, threads: int = 1) -> Any:
         """Apply a function of one run to the rows of `own`, which so many `threads` share."""
-        plan = self.plan
+        plan, shared = self.plan, jax.tree.map(np.asarray, shared)
         if threads > 1:
             parts = [jax.tree.map(lambda rows, i=i: np.split(rows, threads)[i], own) for i in range(threads)]
             with ThreadPoolExecutor(threads) as pool:
@@ -57,8 +57,8 @@ class Player:
 
     def obstacle(self) -> str:
         """Why a fused kernel can't play the study. Empty if one can."""
-        own = np.zeros(1, np.int64), self.start(1)
-        kernel = self.plan.unfused or backends.fused(advance, self.plan.engine, (self.study, self.seed, 1), own)
+        shared, own = jax.tree.map(np.asarray, (self.study, self.seed, 1)), (np.zeros(1, np.int64), self.start(1))
+        kernel = self.plan.unfused or backends.fused(advance, self.plan.engine, shared, own)
         return kernel if isinstance(kernel, str) else ""
 
     def segment(
