@@ -82,7 +82,9 @@ def whole_process():
         ours = functools.partial(python, "-m", "raidjax", "run", "cubic")
         ours(cache=cache)
         theirs = functools.partial(python, "-m", "benchmarks.baselines.numba_raid", 1024)
-        seconds, _ = alternate(theirs, ours, lambda: ours("--out", out, "--overwrite"), lambda: ours(cache=cache))
+        seconds, _ = alternate(
+            theirs, ours, lambda: ours("--out", out, "--overwrite"), lambda: ours(cache=cache), repeats=3
+        )
     yield row("`raidjax run cubic`, empty cache: Numba's process", seconds[:, [1, 0]])
     yield row("the same, and writing the result, a checkpoint and a figure", seconds[:, [2, 0]])
     yield row("`raidjax run cubic`, filled cache", seconds[:, [3, 0]])
@@ -91,8 +93,9 @@ def whole_process():
 def one_long_run():
     """Each side in a new process, with its compilation."""
     ours = "rx.simulate(rx.load('cubic', {'policy.threshold_scale': 1}), 1, 3e8).isel(t=-1)"
+    names = ["estimation_error", "regret", "probes"]
     sides = (
-        f"import raidjax as rx; final = {ours}; print(final.estimation_error.item(), final.regret.item(), final.probes.item())",
+        f"import raidjax as rx; final = {ours}; print(*final[{names}].to_dataarray().values.flat)",
         "from benchmarks.baselines.numba_raid import simulate; print(*simulate(1, 3 * 10**8, 1.0, True)[0])",
     )
     seconds, printed = alternate(*(functools.partial(python, "-c", side) for side in sides), repeats=1)

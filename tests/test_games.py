@@ -121,6 +121,8 @@ def test_a_large_polynomial_games_jacobian_agrees_with_autodiff(x64, n, degree):
     game = rx.Game.from_theta(rng.normal(size=(n, math.comb(n + degree, n))), -1, 1)
     x = jnp.asarray(rng.uniform(-1, 1, (n, 3)))
     for found, function in zip(
-        linearise(game, x), (game.pseudo_gradient, jax.jacrev(game.pseudo_gradient)), strict=True
+        jax.vmap(lambda x: linearise(game, x), -1, -1)(x),
+        (game.pseudo_gradient, jax.jacrev(game.pseudo_gradient)),
+        strict=True,
     ):
         assert_allclose(found, jax.vmap(function, -1, -1)(x), atol=1e-12)

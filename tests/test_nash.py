@@ -127,6 +127,15 @@ def test_batch_shapes_jit_and_vmap():
     )
 
 
+def test_a_large_batch_of_a_polynomial_game_under_the_callers_own_jit():
+    """At this size, a product with Θ* on the left is one that some versions of XLA get wrong."""
+    rng = np.random.default_rng(0)
+    theta, x = rng.normal(size=(2, 6)), rng.uniform(-1, 1, (20_000, 2))
+    found = jax.jit(jax.vmap(lambda game, x: (game.pseudo_gradient(x) ** 2).sum(), (None, 0)))
+    monomials = paper.phi(np.pad(x, ((0, 0), (0, 1))))[:, [0, 1, 2, 4, 5, 7]]
+    assert_allclose(found(rx.Game.from_theta(theta, -1, 1), x), ((monomials @ theta.T) ** 2).sum(1))
+
+
 def test_float32_has_a_tolerance_to_match():
     with jax.enable_x64(False):
         found = rx.solve_nash(CUBIC, PROBES)

@@ -1,7 +1,5 @@
 """`raidjax run`."""
 
-import importlib
-import threading
 import time
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +9,6 @@ import typer
 from raidjax.cli import options, output
 
 FILES = ("result.nc", "result.png")
-_WRITERS = ("matplotlib.figure", "matplotlib.backends.backend_agg", "h5netcdf", "h5py")
 
 
 def run(
@@ -42,10 +39,8 @@ def run(
         destination = Destination(out, FILES, overwrite, resume, checkpoint and not trace)
         kept = {"trace": trace, "min_eigenvalue": min_eigenvalue, "summary": summary}
         with running(destination, scheduler, engine=engine, backend=backend, **kept) as how:
-            if out:  # these load while the study compiles, which leaves Python idle
-                threading.Thread(target=lambda: list(map(importlib.import_module, _WRITERS))).start()
             began = time.perf_counter()
-            result = run_study(experiment, how)
+            result = run_study(experiment, how, writes=bool(out))
             seconds, files = time.perf_counter() - began, [out / name for name in FILES] if out else []
             if files:
                 from raidjax.analysis.figures import save

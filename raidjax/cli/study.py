@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from raidjax.simulation.conduct import Options, conduct
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.simulate import sized
 from raidjax.simulation.storage.checkpoints import Checkpoint
+from raidjax.simulation.storage.results import to_bytes
 
 CHECKPOINT_FOLDER = "checkpoint"
 
@@ -59,8 +61,19 @@ def running(destination: Destination, scheduler: str | None, **options: Any) -> 
         yield Options(**options, checkpoint=checkpoint, client=client, progress=True)
 
 
-def run_study(experiment: Experiment, options: Options) -> xr.Dataset:
-    """Simulate, after a warning if the study is hopeless."""
+def _load_writers() -> None:
+    """Write a blank figure and a blank file to memory, since the first of each takes a second to load its libraries."""
+    from raidjax.analysis.figures import panels
+
+    figure, grid = panels(1, 1, (1, 1))
+    grid[0, 0].set(xlabel="$t$", xticks=[], yticks=[])
+    figure.savefig(io.BytesIO())
+    to_bytes(xr.Dataset({"blank": ("t", [0.0])}, {"t": [1]}))
+
+
+def run_study(experiment: Experiment, options: Options, writes: bool = False) -> xr.Dataset:
+    """Simulate, after a warning if the study is hopeless. If the caller `writes` files, get ready for that too."""
     experiment, times = sized(experiment, None, None, None)
-    warn_of_prospects(experiment, options.engine_for(experiment) == "stepwise" or options.trace)
+    every_round = options.engine_for(experiment) == "stepwise" or options.trace
+    warn_of_prospects(experiment, every_round, _load_writers if writes else lambda: None)
     return conduct([experiment], times, options)[0]

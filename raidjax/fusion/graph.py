@@ -84,10 +84,10 @@ class Assign(NamedTuple):
 
 
 class Store(NamedTuple):
-    """Set entry `index + offset` of a memory."""
+    """Set entry `place + offset` of a memory."""
 
     memory: Memory
-    index: Node
+    place: Node
     offset: int
     value: Node
 

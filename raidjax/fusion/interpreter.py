@@ -65,7 +65,10 @@ class Interpreter:
             for atom in equation.invars:
                 if not isinstance(atom, Literal) and last_reader[atom] is equation:
                     live.pop(atom, None)
-            results = RULES[name](self, equation, *operands)
+            try:
+                results = RULES[name](self, equation, *operands)
+            except (LookupError, TypeError, ValueError) as error:  # a later JAX may give a primitive other parameters
+                raise UnsupportedError(f"the kernel does not know this form of JAX's primitive {name}") from error
             bind(equation.outvars, results if isinstance(results, list) else [results])
         self._frames.pop()
         return list(map(read, jaxpr.outvars))

@@ -113,21 +113,23 @@ def repeatable_loads(graph: Graph) -> set[Node]:
     order = list(_statements(graph.root))
     place = {id(statement): i for i, (statement, _) in enumerate(order)}
     ends: dict[Block, int] = {}
+    block: Any
     for i, (_, block) in reversed(list(enumerate(order))):
         while block is not None and block not in ends:
-            ends[block], block = i, block.parent  # type: ignore[assignment]
+            ends[block], block = i, block.parent
 
     last_use: dict[Node, int] = {}
     stores: dict[tuple[Memory, Any], list[int]] = defaultdict(list)
     for i, (statement, block) in enumerate(order):
         if isinstance(statement, Store):
-            stores[statement.memory, _entry(statement.index, statement.offset)].append(i)
+            stores[statement.memory, _entry(statement.place, statement.offset)].append(i)
             stores[statement.memory, "any"].append(i)
         for node in operands(statement):
             if node.operation == "load" and node.varying and not node.operands[0].varying:
-                until, inner = i, block
+                until = i
+                inner: Any = block
                 while inner.depth > node.block.depth:  # a use in an inner loop lasts as long as that does
-                    until, inner = ends[inner] + 1 if inner.repeats else until, inner.parent  # type: ignore[assignment]
+                    until, inner = ends[inner] + 1 if inner.repeats else until, inner.parent
                 last_use[node] = max(last_use.get(node, 0), until)
 
     def unchanged(node: Node, until: int) -> bool:

@@ -79,9 +79,9 @@ def _compute(node: Node, *operands: Any) -> Any:
         case "argument":
             return node.detail[0].ravel()[node.detail[1]]
         case "convert":
-            return lax.convert_element_type(*operands, node.dtype)
+            return lax.convert_element_type(operands[0], node.dtype)
         case "bitcast":
-            return lax.bitcast_convert_type(*operands, node.dtype)
+            return lax.bitcast_convert_type(operands[0], node.dtype)
         case "call":
             return (getattr(lax, node.detail, None) or getattr(jnp, node.detail))(*operands)
         case "any":

@@ -175,7 +175,7 @@ class Game(Settings):
         """G₀ of an array, or of the list of its entries."""
         if self.theta is not None:
             x = jnp.asarray(x)
-            return jnp.asarray(self.theta, x.dtype) @ Monomials(self.box, self._degree)(x)
+            return Monomials(self.box, self._degree)(x) @ jnp.asarray(self.theta, x.dtype).T
         if callable(self.marginal_costs):
             return self._call(self.marginal_costs, x, (self.n,))
         formulas = self.costs or self.marginal_costs
@@ -217,4 +217,4 @@ def linearise(game: Game, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Fl
     # Autodiff would carry n tangents through every monomial.
     monomials, fewer = (Monomials(game.box, highest)(x) for highest in (degree, degree - 1))
     rows = jnp.asarray(game.theta, x.dtype)
-    return each(lambda row: (row @ monomials, differentiate(row, game.n, degree) @ fewer), rows)
+    return each(lambda row: (monomials @ row, fewer @ differentiate(row, game.n, degree).T), rows)

@@ -95,7 +95,7 @@ def _solve(game: Game, incentive: Array, start: Array | None, tolerance: Array |
     parts = math.ceil(count * game.n**2 / _CACHED_NUMBERS) if jax.default_backend() == "cpu" and count else 1
     order = jnp.minimum(jnp.arange(parts * math.ceil(count / parts)), count - 1).reshape(parts, -1 if count else 0)
     problems = jax.tree.map(lambda array: array.reshape(count, game.n)[order], (incentive, start))
-    solved = lax.map(jax.vmap(lambda problem: respond(game, *problem, tolerance, max_steps)), problems)
+    solved = lax.map(jax.vmap(lambda problem: respond(game, problem[0], problem[1], tolerance, max_steps)), problems)
     return jax.tree.map(lambda array: lax.collapse(array, 0, 2)[:count].reshape(batch + array.shape[2:]), solved)
 
 

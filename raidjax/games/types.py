@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from jaxtyping import Float
 
 from raidjax.games.game import Game
 from raidjax.numerics.features import Legendre, exponents
+from raidjax.numerics.loops import over_columns
 from raidjax.numerics.sampling import cube_points
 
 
@@ -28,7 +28,7 @@ def type_matrix(game: Game, degree: int) -> Float[Array, "n D"]:
     unit = (1 - 0.999 * np.cos(np.pi * cube_points(n, 4 * count + 256))) / 2
     design = _legendre_design(unit, degree)
     dtype = game.box.lower.dtype
-    values = jax.vmap(game.pseudo_gradient, 1, 1)(game.box.from_unit(jnp.asarray(unit, dtype)))
+    values = over_columns(game.pseudo_gradient)(game.box.from_unit(jnp.asarray(unit, dtype)))
     coefficients = values @ jnp.asarray(np.linalg.pinv(design), dtype)
     misfit = abs(coefficients @ jnp.asarray(design, dtype) - values).max(1)
     exact = (misfit <= float(jnp.finfo(dtype).eps) ** (2 / 3) * abs(values).max(1)).all()

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from raidjax.numerics.loops import LARGE, fusing, when
 
-_SMALL = 32
+_SMALL = 16
 """Above this order, a library call beats plain arithmetic under `vmap`."""
 _GROWTH = 16
 
@@ -75,10 +75,13 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"], pivot: bool = Fa
         return _eliminate_with_pivots(table)[:, n]
     if n <= 3:
         return _cramer([list(row) for row in matrix], list(rhs))
-    for k in range(n):  # Gauss-Jordan elimination, which drops each column as it is done with it
-        row = table[k, 1:] * (1 / table[k, 0])
-        table = jnp.where((np.arange(n) == k)[:, None], row[None], table[:, 1:] - table[:, :1] * row[None])
-    return table[:, 0]
+
+    def eliminate(_: Array, table: Array) -> Array:
+        # Gauss-Jordan elimination. The rows go round and the columns move left, so the pivot is always the first entry.
+        row = jnp.append(table[0, 1:], 0) * (1 / table[0, 0])
+        return jnp.vstack([jnp.pad(table[1:, 1:], ((0, 0), (0, 1))) - jnp.outer(table[1:, 0], row), row])
+
+    return lax.fori_loop(0, n, eliminate, table, unroll=fusing.value and n <= 8)[:, 0]
 
 
 def _cramer(rows: list[list[Array]], rhs: list[Array]) -> Array:

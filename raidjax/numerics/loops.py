@@ -91,6 +91,16 @@ def seldom(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree)
     return branch(flag, *lax.stop_gradient((list(traced.consts), otherwise)))
 
 
+def over_columns(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map a function over the last axis of its arrays, and of its results.
+
+    With JAX 0.10.2 on a CPU, XLA gets `(A @ x.T).sum(0)` wrong for some sizes, such as x of 20,000 × 3. The barrier keeps
+    this map's transposition out of any product that follows. For the same reason, code for one run multiplies by a
+    matrix that all runs share as `x @ A.T`, and never as `A @ x`.
+    """
+    return lambda *arrays: lax.optimization_barrier(jax.vmap(function, -1, -1)(*arrays))
+
+
 def batchable(rank: int, arguments: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Let a public method that is written for one run take batch axes too, as the last axes of its arrays.
 
@@ -110,7 +120,7 @@ def batchable(rank: int, arguments: int = 1) -> Callable[[Callable[..., Any]], C
                 return method(self, *given, **named)
             (size,) = jnp.broadcast_shapes(*(leaf.shape[-1:] for leaf in leaves))
             full = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], size)), given[:arguments])
-            return jax.vmap(lambda *own: batched(self, *own, *given[arguments:], **named), -1, -1)(*full)
+            return over_columns(lambda *own: batched(self, *own, *given[arguments:], **named))(*full)
 
         return batched
 

@@ -59,7 +59,9 @@ def _largest_root(diagonal: list[Array], squares: list[Array]) -> Array:
 
     # Frobenius's norm is a bound on the eigenvalues.
     start = jnp.sqrt(sum(entry**2 for entry in diagonal) + 2 * sum(squares))
-    return lax.while_loop(lambda c: (c[1] > eps * c[0]) & (c[2] < _MOST_STEPS), descend, (start, start, 0))[0]
+    return lax.while_loop(lambda c: (c[1] > eps * c[0]) & (c[2] < _MOST_STEPS), descend, (start, start, jnp.int32(0)))[
+        0
+    ]
 
 
 def _top_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -104,7 +106,9 @@ def pseudo_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rotated = jnp.vstack([cosine * (a - tangent * b), cosine * (b + tangent * a)])
         return rotated[next_pairing], jnp.where(askew.any(), 0, quiet + 1), steps + 1
 
-    columns = lax.while_loop(lambda c: (c[1] < 2 * half) & (c[2] < _MOST_STEPS * half), rotate, (columns, 0, 0))[0]
+    columns = lax.while_loop(
+        lambda c: (c[1] < 2 * half) & (c[2] < _MOST_STEPS * half), rotate, (columns, jnp.int32(0), jnp.int32(0))
+    )[0]
     squares = (columns[:, :n] ** 2).sum(1, keepdims=True)
     weights = jnp.where(squares > (10 * n * eps) ** 2 * squares.max(), 1 / (squares * scale), 0)
     return columns[:, n:].T @ (weights * columns[:, :n])

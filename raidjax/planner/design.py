@@ -80,7 +80,7 @@ def choose(
     """
 
     def assess(xi: Array, cost: Array) -> tuple[Array, Array, Array]:
-        pull = covariance @ xi
+        pull = xi @ covariance
         allowed = jnp.isfinite(cost) & (xi @ pull <= TRUSTED)
         return xi @ pull, pull @ pull, jnp.where(allowed, 1 / (cost + jnp.finfo(cost.dtype).tiny ** 0.5), 0)
 
@@ -107,10 +107,10 @@ def choose(
         second_pull = covariance @ pull
 
         def reassess(xi: Array, leverage: Array, reach: Array) -> tuple[Array, Array]:
-            share = weight * (overlap := pull @ xi)
-            return leverage - share * overlap, reach - share * (2 * (second_pull @ xi) - share * (pull @ pull))
+            share = weight * (overlap := xi @ pull)
+            return leverage - share * overlap, reach - share * (2 * (xi @ second_pull) - share * (pull @ pull))
 
-        carry = linalg.downdate(covariance, pull, weight), *each(reassess, features, leverages, reaches)
-        return carry, (best, rounds.astype(int))
+        leverages, reaches = each(reassess, features, leverages, reaches)
+        return (linalg.downdate(covariance, pull, weight), leverages, reaches), (best, rounds.astype(int))
 
     return lax.scan(add_point, (covariance, leverages, reaches), length=points)[1]

@@ -134,8 +134,9 @@ class RaidDesigned(WithLeastSquares, Thresholded):
             jnp.bool_(False),
         )
 
-    def replans(self, state: DesignedState, t: Array, key: Array, task: Task) -> Array:
-        return self._intention(state, t, key, task).replanning
+    def replans(self, state: DesignedState, t: Array, key: Array, task: Task) -> Any:
+        # A subclass may wrap the state in one of its own.
+        return isinstance(state, DesignedState) and self._intention(state, t, key, task).replanning
 
     def _intention(self, state: DesignedState, t: Array, key: Array, task: Task) -> _Intention:
         estimator, bearings, learned = self.estimator(task.box), state.bearings, state.learned
@@ -209,7 +210,7 @@ class RaidDesigned(WithLeastSquares, Thresholded):
 
         def appraise(x: Array) -> tuple[Array, Array]:
             xi = estimator.features(x)
-            incentive = -(learned.theta @ xi)
+            incentive = -(xi @ learned.theta.T)
             return xi, jnp.where((self.limit(incentive) == incentive).all(), design.regret(task, x, incentive), jnp.inf)
 
         parents = jnp.vstack([responses, jnp.tile(home[None], (len(responses) // 2, 1))])

@@ -40,7 +40,7 @@ class Probing(Learning):
         n, dtype = task.box.n, task.target.dtype
         factor = cast(self.probe_moments(n)[1], dtype)
         z = random.normal(key, n, task.precision or dtype).astype(dtype)
-        return factor @ z if jnp.ndim(self.probe_variance) == 2 else linalg.diagonal(factor) * z
+        return z @ factor.T if jnp.ndim(self.probe_variance) == 2 else linalg.diagonal(factor) * z
 
     def probe_moments(self, n: int) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         """The probes' mean, and the lower triangular factor of their covariance."""

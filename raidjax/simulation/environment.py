@@ -134,7 +134,7 @@ class Environment(eqx.Module):
 
     def _solve(self, incentive: Float[Array, " n"], start: Array | None = None) -> Equilibrium:
         if start is None:  # the response, were the game linear about the target
-            start = self.task.target + self.response_slope @ (incentive - self.optimal_incentive)
+            start = self.task.target + (incentive - self.optimal_incentive) @ self.response_slope.T
         rounded = incentive.astype(self.task.precision or incentive.dtype)
         solved = respond(self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps)
         return solved._replace(x=solved.x.astype(incentive.dtype))

@@ -1,6 +1,8 @@
 """A rough prediction that is quick enough to make before every study."""
 
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -39,10 +41,11 @@ def _probes_per_threshold(environment: Environment, policy: Switching) -> float:
         return float(np.asarray(_ratios(environment, policy, choose_rule(environment, policy, _NODES)[0]))[0])
 
 
-def _pilot_bound(experiment: Experiment, features: int) -> float:
+def _pilot_bound(experiment: Experiment, features: int, meanwhile: Callable[[], object]) -> float:
     """A generous bound on C, or NaN, from the first rounds of a few runs. The study will need their kernel anyway."""
     try:
-        with quietly():
+        with quietly(), ThreadPoolExecutor(1) as pool:
+            pool.submit(meanwhile)
             pilot = simulate(experiment, _PILOT_RUNS, times=[_PILOT_ROUNDS], backend="fused")
     except InputError:
         return math.nan
@@ -53,13 +56,18 @@ def _pilot_bound(experiment: Experiment, features: int) -> float:
     return 4 * float((probes / information).max()) if settled.all() else math.nan
 
 
-def warn_of_prospects(experiment: Experiment, every_round: bool = False) -> None:
-    """Warn if a study can't leave the burn-in, or would take more than a day."""
+def warn_of_prospects(
+    experiment: Experiment, every_round: bool = False, meanwhile: Callable[[], object] = lambda: None
+) -> None:
+    """Warn if a study can't leave the burn-in, or would take more than a day.
+
+    Python is idle while a kernel compiles, so `meanwhile` may be called then.
+    """
     environment, policy, run = diagnostics.prepare(experiment), experiment.policy, experiment.run
     n, features = environment.theta.shape
     probes = float(run.horizon)
     if predictable(experiment) and isinstance(policy, Thresholded) and features <= _MOST_FEATURES:
-        if not every_round and math.isfinite(bound := _pilot_bound(experiment, features)):
+        if not every_round and math.isfinite(bound := _pilot_bound(experiment, features, meanwhile)):
             most = bound * policy.threshold(run.horizon)
             if most < run.horizon and rough_seconds(n, features, policy.trials * run.runs * most) < _DAY:
                 return  # all is clearly well, and the integrals would take seconds to compile

@@ -20,6 +20,7 @@ from jaxtyping import Float, Int, Key
 
 from raidjax.games.game import linearise
 from raidjax.games.nash import Equilibrium
+from raidjax.numerics.loops import over_columns
 from raidjax.numerics.random import run_keys
 from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Environment, Score
@@ -72,7 +73,7 @@ def node_keys(seed: Any, trial: int, nodes: int) -> Key[Array, " nodes"]:
 @jax.jit
 def play(environment: Environment, incentive: Float[Array, "n nodes"], seed: Any) -> tuple[Equilibrium, Score]:
     """The response to each incentive and its score, under the noise of the nodes."""
-    return jax.vmap(environment.play, -1, -1)(incentive, node_keys(seed, 0, incentive.shape[1]))
+    return over_columns(environment.play)(incentive, node_keys(seed, 0, incentive.shape[1]))
 
 
 @jax.jit
@@ -95,7 +96,7 @@ def locate(
         return -value, jnp.linalg.slogdet(jacobian)[1]
 
     felt, log_stretch = lax.map(at, x.T, batch_size=2 ** max(0, 22 - 2 * game.n.bit_length()))
-    incentive = felt.T - jax.vmap(environment.shock, 0, 1)(node_keys(seed, 0, x.shape[1]))
+    incentive = over_columns(lambda felt, key: felt - environment.shock(key))(felt.T, node_keys(seed, 0, x.shape[1]))
     standard = solve_triangular(factor, jnp.eye(game.n), lower=True) @ (incentive - mean[:, None])
     constant = jnp.log((box.upper - box.lower) / jnp.diag(factor)).sum() - game.n / 2 * math.log(2 * math.pi)
     return x, incentive, constant + log_stretch - (standard**2).sum(0) / 2

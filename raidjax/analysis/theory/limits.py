@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
+from raidjax.numerics.loops import over_columns
 from raidjax.planner.raid import RaidRepeated, Thresholded
 from raidjax.planner.switching import Switching
 from raidjax.simulation.environment import Environment
@@ -53,10 +54,10 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
     weight, responses, explained, converged = jnp.exp(rule.log_weight + log_density), [x, x], incentive, jnp.bool_(True)
     if instrumental and environment.noise.endogenous is not None:
         keys = jnp.stack([node_keys(rule.seed, trial, nodes) for trial in (1, 2)])
-        trials = jax.vmap(jax.vmap(environment.respond, -1, -1), (None, 0))(incentive, keys)
+        trials = jax.vmap(over_columns(environment.respond), (None, 0))(incentive, keys)
         responses, converged = list(trials.x), trials.converged.all()
         # The first trial's noise is independent of δζ, so adding it changes no mean, and removes sampling error.
-        explained = incentive + jax.vmap(environment.shock, 0, 1)(keys[0])
+        explained = incentive + over_columns(environment.shock)(keys[0])
     regressor, instrument = map(features, responses)
     # Monomials can be so nearly dependent that U has no digits left. Any fixed change of basis is exact.
     triangle = jnp.linalg.qr(lax.stop_gradient(instrument * jnp.sqrt(weight)[None]).T, "r")

@@ -4,7 +4,6 @@ The lanes stay together. A branch runs if any active lane takes it, and a loop u
 meantime the others keep their values. Under a uniform condition, none of that bookkeeping is needed.
 """
 
-import functools
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -23,7 +22,6 @@ _REGISTERS = 8
 _CALLED = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
@@ -212,8 +210,8 @@ def _scan(interpreter: Interpreter, equation: Any, *operands: Value) -> list[Val
         if length <= 1 or not 0 < equation.params["unroll"] < length:
             stacks = [np.empty(aval.shape, object) for aval in outputs[carried:]]
             for i in range(length)[:: -1 if reverse else 1]:
-                row = functools.partial(arrays.rearranged, function=lambda array, i=i: array[i, ...])
-                results = interpreter.run(body, [*fixed, *start, *map(row, sequences)])
+                entries = (arrays.rearranged(each, operator.itemgetter((i, ...))) for each in sequences)
+                results = interpreter.run(body, [*fixed, *start, *entries])
                 start = tuple(results[:carried])
                 for stack, value in zip(stacks, results[carried:], strict=True):
                     stack[i, ...] = arrays.unrolled(graph, value)

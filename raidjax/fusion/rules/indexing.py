@@ -107,7 +107,7 @@ def _dynamic_update(interpreter: Interpreter, equation: Any, operand: Value, upd
 
 def _corners(
     graph: Graph, indices: Value, rank: int, indexed: Sequence[int], batched: Sequence[tuple[int, int]]
-) -> Iterator[tuple[tuple[int, ...], list[Node]]]:
+) -> Iterator[tuple[Any, list[Node]]]:
     """Each window of a gather or a scatter: its place among the indices, and its corner in the array."""
     table = arrays.unrolled(graph, indices)
     for place in np.ndindex(table.shape[:-1]):
@@ -130,7 +130,7 @@ def _gather(interpreter: Interpreter, equation: Any, operand: Value, indices: Va
         if parameters["mode"] == GatherScatterMode.FILL_OR_DROP:
             filler = graph.constant(parameters["fill_value"], output_dtype(equation))
             entries = arrays.entrywise(functools.partial(graph.select, window.fits, no=filler), entries)
-        windows[(*place, ...)] = entries.reshape(windows.shape[len(place) :])
+        windows[place] = entries.reshape(windows.shape[len(place) :])[()]
     return result
 
 
@@ -158,5 +158,5 @@ def _scatter(interpreter: Interpreter, equation: Any, operand: Value, indices: V
     for place, corner in corners:
         window = _Window(graph, operand.shape, sizes, corner)
         wanted = graph.constant(True, BOOL) if parameters["mode"] == GatherScatterMode.CLIP else window.fits
-        window.write(result, functools.partial(updated, windows[(*place, ...)].reshape(sizes)), wanted)
+        window.write(result, functools.partial(updated, np.reshape(windows[place], sizes)), wanted)
     return result

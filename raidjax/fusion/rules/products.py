@@ -51,7 +51,8 @@ def _product(interpreter: Interpreter, equation: Any, left: Value, right: Value)
 
 @functools.partial(jnp.vectorize, signature="(n,n)->(n,n)")
 def _cholesky(matrix: Array) -> Array:
-    columns, definite = [], True
+    columns: list[Array] = []
+    definite = jnp.bool_(True)
     for k in range(len(matrix)):
         column = jnp.where(np.arange(len(matrix)) >= k, matrix[:, k] / jnp.sqrt(matrix[k, k]), 0)
         columns, definite = [*columns, column], definite & (matrix[k, k] > 0)

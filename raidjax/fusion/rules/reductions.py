@@ -78,7 +78,7 @@ def _place_of_extreme(x: Array, largest: bool, axis: int, dtype: Any) -> Array:
 
     rows = jnp.moveaxis(x, axis, 0)
     start = rows[0], jnp.zeros(rows.shape[1:], dtype)
-    return lax.scan(step, start, (rows[1:], np.arange(1, len(rows), dtype=dtype)), unroll=x.size <= LARGE)[0][1]
+    return lax.scan(step, start, (rows[1:], jnp.arange(1, len(rows), dtype=dtype)), unroll=x.size <= LARGE)[0][1]
 
 
 @rule("argmax", "argmin")

@@ -17,7 +17,8 @@ def _broadcast(array: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: 
 
 
 def _slice(array: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return array[(*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)]
+    window: Any = (*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)
+    return array[window]
 
 
 def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:

@@ -79,7 +79,7 @@ def work(job: Job, seconds: float, stop: Stop | None = None) -> Job:
         for moved, trace in player.play(numbers, tile):
             if trace is not None:
                 rounds = int(np.asarray(moved.position.t)[0] - np.asarray(tile.position.t)[0])
-                traces.append(Trace(*(np.asarray(array)[:count, :rounds] for array in trace)))
+                traces.append(Trace._make(np.asarray(array)[:count, :rounds] for array in trace))
             # The clock starts after the first segment, which may have had to be compiled.
             tile, deadline = moved, min(deadline, time.monotonic() + seconds)
             if time.monotonic() > deadline or (stop and stop.is_set()):

@@ -17,7 +17,7 @@ from raidjax.simulation.records import Study
 ENGINES = (Skipping.name, Stepwise.name)
 
 _FUSED_FEATURES = 128
-"""With more, an estimator's matrices no longer fit in the nearest cache for all the lanes, and XLA is as quick."""
+"""With more, an estimator's matrices no longer fit in the cache for all the lanes, and XLA is the quicker."""
 _FUSED_WIDTH = 64
 """Enough runs in a tile to hide the host's work on it."""
 _ACCELERATOR_BYTES = 2**30
@@ -115,15 +115,15 @@ def _engine(study: Study, name: str, unfused: bool, operations: int) -> Engine:
         return Skipping()
     # XLA needs blocks that are long enough to spread the cost of launching each operation. But the end of a block is
     # wasted at every recorded time.
-    block = min(64, max(1, 2**20 // max(1, operations))) if unfused else 16
+    block = min(64, max(1, 2**21 // max(1, operations))) if unfused else 16
     if _estimator(study).selective:
-        return staged.Staged(8 * block, max(1, block // 4) if unfused else 1)
+        return staged.Staged(4 * block if unfused else 128, max(1, block // 4) if unfused else 1)
     return staged.Staged(block)
 
 
 def _cpu_lanes(features: int) -> int:
-    """As many D × D matrices as stay in a core's cache."""
-    return 64 if features <= 32 else 16 if features <= 48 else 8 if features <= 128 else 1
+    """As many D × D matrices as stay in a core's share of the cache."""
+    return 64 if features <= 32 else 16 if features <= 48 else 8 if features <= 128 else 4 if features <= 512 else 1
 
 
 def _accelerator_lanes(n: int, features: int) -> int:

@@ -17,14 +17,28 @@ from raidjax.simulation.engines.engine import Engine, Progress, Trace
 from raidjax.simulation.records import NEVER, Records, Study
 
 
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(tree: Any) -> Any:
+    """A policy's state may hold random keys, which NumPy's arrays can hold only as their words."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
+
+
 def _begin(engine: Engine, study: Study, _: Any) -> Any:
-    return engine.begin(study)
+    return _plain(engine.begin(study))
 
 
 def advance(engine: Engine, shared: tuple[Study, Any, Any], own: tuple[Any, Progress]) -> tuple[Progress, Trace | None]:
     """A segment of one run. It is traceable, and never calls back to the host."""
     (study, seed, steps), (number, progress) = shared, own
-    return engine.advance(study, run_keys(seed, number), progress, steps)
+    position = jax.tree.map(
+        lambda like, leaf: jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf,
+        engine.begin(study),
+        progress.position,
+    )
+    return _plain(engine.advance(study, run_keys(seed, number), progress._replace(position=position), steps))
 
 
 class Player:

@@ -47,7 +47,7 @@ def _sum(_: Engine, shared: tuple[Study, Any, Any], own: tuple[Any, Any]) -> Any
     @jax.jit
     def terms(index: Any) -> Any:
         observation, score = staged.probe(run, first + index)
-        return estimator.statistics(estimator.sample(observation)), score.tally().plus(run.count(observation))
+        return estimator.statistics(estimator.sample(observation)), score.tally().plus(run.tally(observation))
 
     zeros = jax.tree.map(lambda term: jnp.zeros(term.shape, term.dtype), jax.eval_shape(terms, length))
     return lax.fori_loop(0, length, lambda index, sums: jax.tree.map(jnp.add, sums, terms(index)), zeros)
@@ -91,9 +91,9 @@ def leap(player: "Player", numbers: np.ndarray, tile: Progress) -> tuple[Progres
     if not trusted[due < NEVER, 0].all():
         states = jax.tree.map(lambda first, rest: np.concatenate([first[:, :1], rest[:, :-1]], 1), starts.state, states)
         early = copies._replace(position=starts._replace(state=states))
-        joined = nested(player.segment(*flat((numbers, early)), overlap, plan.threads)[0])
+        joined = nested(player.segment(flat(numbers), flat(early), overlap, plan.threads)[0])
         begun = joined._replace(position=_afresh(joined.position))
-        ended = nested(player.segment(*flat((numbers, begun)), steps, plan.threads)[0])
+        ended = nested(player.segment(flat(numbers), flat(begun), steps, plan.threads)[0])
         ends, trusted = _added_up(ended.position), ended.records.filled == copies.records.filled
         trusted[:, 1:] &= joined.position.t[:, 1:] == ends.t[:, :-1]
 

@@ -58,7 +58,8 @@ class Engine(abc.ABC):
     def begin(self, study: Study) -> Position:
         """The position before round 1."""
         zero, tally = jnp.zeros((), int), jax.tree.map(lambda _: jnp.zeros(()), Tally())
-        return Position(study.policy.init(study.environment.task), zero, zero, zero, tally, zero)
+        state = jax.tree.map(jnp.asarray, study.policy.init(study.environment.task))
+        return Position(state, zero, zero, zero, tally, zero)
 
     def advance(
         self, study: Study, key: Key[Array, ""], progress: Progress, steps: Array

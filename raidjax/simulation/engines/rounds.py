@@ -131,7 +131,7 @@ class Run(NamedTuple):
             errors = errors / jnp.sqrt(rounds.astype(errors.dtype))
         return Observation(trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds)
 
-    def count(self, observation: Observation, probes: Any = 1) -> Tally:
+    def tally(self, observation: Observation, probes: Any = 1) -> Tally:
         """What an observation of so many probing rounds adds to a run's sums."""
         used = jnp.where(self.policy.accepts(observation, self.task), probes, 0).astype(float)
         return Tally(
@@ -143,7 +143,7 @@ class Run(NamedTuple):
     def learn(self, position: Position, request: Request, first: Equilibrium, rounds: Int[Array, ""]) -> Position:
         """Tell the policy the outcome of a request of so many rounds, whose last has had its `first` trial."""
         seen = self.observe(request.incentive, first, position.told, rounds if self.policy.aggregates else None)
-        tally = position.tally.plus(self.count(seen, jnp.where(request.probing, rounds, 0)))
+        tally = position.tally.plus(self.tally(seen, jnp.where(request.probing, rounds, 0)))
         return position._replace(
             state=self.policy.tell(position.state, seen, self.task), told=position.told + 1, tally=tally
         )

@@ -63,7 +63,8 @@ class Staged(Engine):
             passes, scores = each(lambda number: _screen(run, number), numbers)
             step = _follow_those_that_pass(run, position, until, passes, self.chunk)
         tally = scores.tally().total(numbers < step.position.told)
-        return Step(*(end._replace(tally=end.tally.plus(tally)) for end in step[:2]))
+        position, reached = (end._replace(tally=end.tally.plus(tally)) for end in (step.position, step.reached))
+        return Step(position, reached)
 
 
 def _screen(run: Run, number: Int[Array, ""]) -> tuple[Bool[Array, ""], Score]:
@@ -129,7 +130,7 @@ def _follow(run: Run, position: Position, until: Array, observations: Observatio
             state = policy.tell(state, observation._replace(valid=observation.valid & learns), run.task)
         else:
             state = lax.cond(learns, lambda: policy.tell(state, observation, run.task), lambda: state)
-        position = position.after(probes, True, run.count(observation).where(learns))
+        position = position.after(probes, True, run.tally(observation).where(learns))
         return position._replace(state=state, told=position.probes), phase
 
     position, phases = lax.scan(hold_then_probe, position, (observations, selected))

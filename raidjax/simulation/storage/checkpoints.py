@@ -158,7 +158,7 @@ def _arrays(job: Job) -> Arrays:
     (position, records), values = job.tile, job.arrays()
     arrays = names.named(position) | names.named(records.finals, "finals")
     arrays |= {f"curves.{name}": values[name] for name in Curves._fields}
-    return arrays | {"times": job.times, "recorded": records.filled}
+    return arrays | {"times": job.times, "recorded": np.asarray(records.filled)}
 
 
 def _tile(job: Job, stored: Arrays, rows: np.ndarray, blank: Progress, file: Path) -> Progress:

@@ -17,13 +17,18 @@ from raidjax.simulation.storage.migrations import RESULT
 RESULT_FILE = "result.nc"
 
 
-def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a dataset whole or not at all, with checksums that reveal later damage."""
+def to_bytes(result: xr.Dataset) -> memoryview:
+    """A dataset's file."""
     numeric = [name for name, array in result.variables.items() if array.ndim and array.dtype.kind in "fiub"]
     # Where a Dask client is the default, xarray would take its lock from the cluster, which may be gone.
     local = sys.modules["dask"].config.set(scheduler="synchronous") if "dask" in sys.modules else nullcontext()
-    with local:  # in memory first: HDF5 does not recover from a full disk
-        data = result.to_netcdf(engine="h5netcdf", encoding={name: {"fletcher32": True} for name in numeric})
+    with local:
+        return result.to_netcdf(engine="h5netcdf", encoding={name: {"fletcher32": True} for name in numeric})
+
+
+def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a dataset whole or not at all, with checksums that reveal later damage."""
+    data = to_bytes(result)  # in memory first: HDF5 does not recover from a full disk
     with atomic(Path(path)) as partial:
         partial.write_bytes(data)
 

@@ -1,0 +1,159 @@
+"""The fused kernel and `jax.vmap`: which one plays a study, and that it makes no difference."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import raidjax as rx
+from raidjax.extend import Policy, Report, Request
+from raidjax.fusion import Target, fuse
+from raidjax.simulation.batch import dispatch, segments, stretches
+from raidjax.simulation.batch.plan import Machine, Plan
+from raidjax.simulation.diagnostics import prepare
+from raidjax.simulation.records import Study, pad_times
+from tests import custom
+from tests.support import BUILT_IN, LINE, UNIFORM_SHOCKS, assert_same_study, quiet
+
+CUBIC = rx.load("cubic")
+SLOW = pytest.mark.slow
+
+
+def simulate(*arguments, **options):
+    with quiet():
+        return rx.simulate(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "horizon"),
+    [
+        (CUBIC, 20_000),
+        (custom.EXPERIMENT, 5000),
+        (LINE.replace({"policy": {"kind": "raid-repeated", "threshold_scale": 0.01}, **UNIFORM_SHOCKS}), 20_000),
+        (LINE.replace({"policy.kind": "raid-designed"}), 2000),
+        (LINE.replace({"policy.kind": "dither"}), 300),
+        *(pytest.param(rx.load(name), 20_000, marks=SLOW) for name in rx.presets() if name != "cubic"),
+    ],
+)
+def test_the_backends_agree(experiment, horizon):
+    fused, mapped = (simulate(experiment, 5, horizon, backend=name) for name in ("auto", "vmap"))
+    assert (fused.backend, mapped.backend, mapped.backend_reason) == ("fused", "vmap", "it was asked for")
+    assert_same_study(fused, mapped)
+
+
+@pytest.mark.parametrize("kind", BUILT_IN)
+def test_every_built_in_policy_is_fused(kind):
+    assert simulate(LINE.replace({"policy": {"kind": kind}}), 2, 400).backend == "fused"
+
+
+def test_a_cost_with_an_unknown_primitive_still_runs():
+    def cost(x):  # LINE's, with the long way round to a factor of one
+        return (0.5 * x[0] + 2 * x[0] ** 2) * jnp.sort(jnp.stack([1 + 0 * x[0], 3 + x[0]]))[0]
+
+    experiment = LINE.replace({"game": rx.Game.from_costs([cost], -1, 1)})
+    result = simulate(experiment, 2, 400)
+    assert (result.backend, result.backend_reason) == ("vmap", "the kernel does not know JAX's primitive sort")
+    assert_same_study(result, simulate(LINE, 2, 400))
+    with pytest.raises(rx.InputError, match=r"can't play this study.*primitive sort"):
+        rx.simulate(experiment, backend="fused")
+
+
+class Restless(Policy):
+    """Keeps a random key of its own, and a plain number."""
+
+    degree = 1
+
+    def init(self, task):
+        return jax.random.key(0), 0.0
+
+    def ask(self, state, t, key, task):
+        return state, Request(jnp.full(1, state[1]), learns=True)
+
+    def tell(self, state, observation, task):
+        key, subkey = jax.random.split(state[0])
+        return key, jax.random.normal(subkey)
+
+    def report(self, state, task, eigenvalue=False):
+        return Report(jnp.zeros(1))
+
+
+@pytest.mark.parametrize("backend", ["fused", "vmap"])
+def test_a_state_may_hold_a_random_key(backend, x64):
+    result, (key, price) = (
+        simulate(LINE.replace({"policy": Restless()}), 1, 5, trace=True, backend=backend),
+        Restless().init(None),
+    )
+    for issued in result.incentive.values.flat:
+        assert issued == pytest.approx(float(price), rel=1e-12)
+        key, price = Restless().tell((key, price), None, None)
+
+
+def test_a_large_problem_is_left_to_xla():
+    with pytest.raises(rx.InputError, match="too large: it has 165 features"):
+        rx.simulate(CUBIC.replace({"policy.degree": 8}), backend="fused")
+
+
+@pytest.mark.parametrize(
+    ("preset", "changes", "runs", "backend"),
+    [
+        ("cubic", {"policy.threshold_scale": 0.02}, 1, "fused"),
+        ("cubic", {"policy.threshold_scale": 0.1, "policy.prior_variance": 0.01}, 2, "fused"),
+        ("cubic-endogenous", {"policy.threshold_scale": 3e-4}, 1, "fused"),
+        pytest.param("cubic", {"policy.threshold_scale": 0.02}, 3, "vmap", marks=SLOW),
+    ],
+)
+def test_stretches_of_a_long_run_give_the_path_in_order(monkeypatch, preset, changes, runs, backend):
+    experiment, leap, gains = rx.load(preset, changes), stretches.leap, []
+    in_order = simulate(experiment, 16, 3e6).isel(run=slice(runs))
+
+    def counted(player, numbers, tile):
+        moved, steps = leap(player, numbers, tile)
+        gains.append((moved.position.probes - tile.position.probes).sum())
+        return moved, steps
+
+    monkeypatch.setattr(dispatch, "cores", lambda: 2)
+    monkeypatch.setattr(stretches, "LONG_RUN", 0)
+    monkeypatch.setattr(stretches, "leap", counted)
+    assert_same_study(simulate(experiment, runs, 3e6, backend=backend), in_order)
+    assert in_order.first_exploitation.notnull().all()
+    assert sum(gains) > in_order.probes[:, -1].sum() / 2
+
+
+def test_the_main_kernel_compiles_for_arm(x64):
+    study = Study(prepare(CUBIC).newton_only(), CUBIC.policy, pad_times(np.array([100])))
+    plan = Plan.of(study, "skipping", 64, Machine("cpu", 1))
+    own = 0, jax.tree.map(lambda rows: rows[0], segments.Player(study, plan, 0).start(1))
+    target = Target("aarch64-unknown-linux-gnu", "neoverse-n1")
+    kernel = fuse(lambda *both: segments.advance(plan.engine, *both), (study, np.uint64(0), 1), own, target=target)
+    assert "fmla" in kernel.assembly()
+
+
+_ENDLESS = """
+import jax, raidjax as rx
+from raidjax.extend import Policy, Report, Request
+from raidjax.fusion import Kernel
+
+def sampler(key, shape):
+    return jax.lax.while_loop(lambda x: x[0] < 2, abs, jax.random.uniform(key, shape))
+
+native = Kernel._native
+Kernel._native = lambda self: (native(self), print(flush=True))[0]
+rx.simulate(rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": sampler}), 1)
+"""
+
+
+def test_ctrl_c_ends_even_an_endless_kernel():
+    with subprocess.Popen([sys.executable, "-c", _ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            for _ in range(3):  # the kernels that start a tile, and then the one that plays it
+                process.stdout.readline()
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
