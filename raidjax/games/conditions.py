@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from raidjax.games.game import Game, linearise
 from raidjax.numerics.box import Box
+from raidjax.numerics.loops import shortcut
 
 
 def forces(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> tuple[Array, Float[Array, "n n"]]:
@@ -35,6 +36,8 @@ class Miss(NamedTuple):
 
     force: Float[Array, " n"]
     """|F|."""
+    price: Float[Array, " n"]
+    """|p|."""
     force_scale: Float[Array, " n"]
     distance: Float[Array, " n"]
     """To the bound that the force pushes it towards."""
@@ -48,7 +51,8 @@ class Miss(NamedTuple):
         # Close to a bound the slope may be huge, and must not excuse a force that is far from zero.
         typical = abs(forces(game, jnp.zeros_like(x), box.centre)[1]) @ least
         scale = abs(incentive) + abs(jacobian) @ abs(x) + jnp.minimum(abs(jacobian) @ least, typical)
-        return cls(abs(force), scale, jnp.where(force > 0, x - box.lower, box.upper - x), abs(x) + least)
+        distance = jnp.where(force > 0, x - box.lower, box.upper - x)
+        return cls(abs(force), abs(incentive), scale, distance, abs(x) + least)
 
     @property
     def residual(self) -> Float[Array, ""]:
@@ -58,5 +62,10 @@ class Miss(NamedTuple):
 
     def within(self, tolerance: ArrayLike) -> Bool[Array, ""]:
         """`residual <= tolerance`, with no division."""
-        excess = self.force - tolerance * self.force_scale
-        return ((excess <= 0) | ((excess > 0) & (self.distance <= tolerance * self.distance_scale))).all()
+
+        def given(force_scale: Array) -> Array:
+            excess = self.force - tolerance * force_scale
+            return ((excess <= 0) | ((excess > 0) & (self.distance <= tolerance * self.distance_scale))).all()
+
+        # The price alone is a part of the force's scale, and it takes no Jacobian.
+        return shortcut(given(self.price), lambda: given(self.force_scale))

@@ -16,11 +16,10 @@ from jax import Array, lax
 
 
 def _polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
-    """Estrin's scheme. Horner's would leave the processor waiting for each product in turn."""
-    while len(coefficients) > 1:
-        pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
-        x, coefficients = x * x, [*pairs, *coefficients[2 * len(pairs) :]]
-    return coefficients[0]
+    """Horner's scheme in x², on the even and the odd terms, so that one can work while the other waits."""
+    square = x * x
+    even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1))
+    return even + odd * x
 
 
 def log(x: Array) -> Array:
@@ -115,15 +114,19 @@ def erfinv(x: Array) -> Array:
 erfinv.defjvps(lambda tangent, value, _: tangent * (math.sqrt(math.pi) / 2) * jnp.exp(value**2))
 
 
+_LAMBERT_GUESS = [1, 1.126055, 0.2480345, 0.06137016, 0.001679255], [1, 1.6244, 0.4110866, 0.07011348, 0.001685541]
+"""The numerator and denominator of a minimax fit of W(z)/u, where u = log(1 + z)."""
+
+
 @jax.custom_jvp
 def lambert_w(z: Array) -> Array:
-    """The positive root w of w·exp(w) = z, for positive z."""
-    w = jnp.where(z < 0.1, z, 0.83 * log(1 + z))  # within 15%
-    for _ in range(2):  # Fritsch's iteration is of fourth order
-        miss = log(z / w) - w
-        q = 2 * (1 + w) * (1 + w + 2 / 3 * miss)
-        w = w * (1 + miss * (q - miss) / ((1 + w) * (q - 2 * miss)))
-    return w
+    """The positive root w of w·exp(w) = z, for positive z up to 1e30."""
+    # The guess is right to four digits, so one step is enough.
+    u = jnp.where(z < 1e-5, z, log(1 + z))
+    w = u * _polynomial(u, _LAMBERT_GUESS[0]) / _polynomial(u, _LAMBERT_GUESS[1])
+    miss = log(z / w) - w  # Fritsch's iteration, which is of fourth order
+    q = 2 * (1 + w) * (1 + w + 2 / 3 * miss)
+    return w * (1 + miss * (q - miss) / ((1 + w) * (q - 2 * miss)))
 
 
 lambert_w.defjvps(lambda tangent, w, z: tangent * w / (z * (1 + w)))

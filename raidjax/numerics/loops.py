@@ -49,6 +49,11 @@ def when(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -
     return lax.cond(any_run(flag), lambda: either(flag, function(), otherwise), lambda: otherwise)
 
 
+def shortcut(sufficient: Bool[Array, ""], test: Callable[[], Bool[Array, ""]]) -> Bool[Array, ""]:
+    """`test()`, which a fused kernel spares itself where a cheaper, `sufficient` condition for it holds."""
+    return when(~sufficient, test, sufficient) if fusing.value else test()
+
+
 def seldom(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`when` for a costly function that few runs want at a time. It has no derivative.
 
@@ -94,8 +99,8 @@ def seldom(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree)
 def over_columns(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map a function over the last axis of its arrays, and of its results.
 
-    With JAX 0.10.2 on a CPU, XLA gets `(A @ x.T).sum(0)` wrong for some sizes, such as x of 20,000 × 3. The barrier keeps
-    this map's transposition out of any product that follows. For the same reason, code for one run multiplies by a
+    With JAX 0.10.2 on a CPU, XLA gets `((A @ x.T) ** 2).sum(0)` wrong at some sizes, as where x is 20,000 × 3. The
+    barrier keeps this map's transposition out of any product. For the same reason, code for one run multiplies by a
     matrix that all runs share as `x @ A.T`, and never as `A @ x`.
     """
     return lambda *arrays: lax.optimization_barrier(jax.vmap(function, -1, -1)(*arrays))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,9 @@ def prepare(experiment: Experiment) -> Environment:
     with float64():
         # The size of the study is static, and must not cause a compilation.
         environment: Environment = jax.device_get(
-            kernel(Environment.of, optimised=False)(require_experiment(experiment).replace({"run": None}))
+            kernel(Environment.of, optimised=False)(
+                eqx.tree_at(lambda each: each.run, require_experiment(experiment), None)
+            )
         )
     target = np.asarray(environment.task.target)
     if np.isnan(target).any():

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.games.game import Game, linearise
 from raidjax.games.nash import MAX_STEPS, NEWTON_STEPS, Equilibrium, respond
+from raidjax.games.newton import project
 from raidjax.games.types import type_matrix
 from raidjax.numerics.linalg import inverse
 from raidjax.numerics.loops import each
@@ -93,16 +94,21 @@ class Environment(eqx.Module):
 
     def respond(self, incentive: Float[Array, " n"], key: Key[Array, ""], near: Array | None = None) -> Equilibrium:
         """The agents' answer under the endogenous noise of this key. It may be known to be `near` a point."""
-        return self._solve(incentive + self.shock(key), near)
+        felt = incentive + self.shock(key)
+        return self._solve(felt, self._guess(felt, False) if near is None else near)
 
-    def play(self, incentive: Float[Array, " n"], key: Key[Array, ""]) -> tuple[Equilibrium, Score]:
-        """`respond`, and score the answer against that of an oracle who posts p* under the same noise."""
+    def play(self, incentive: Float[Array, " n"], key: Key[Array, ""], held: bool = False) -> tuple[Equilibrium, Score]:
+        """`respond`, and score the answer against that of an oracle who posts p* under the same noise.
+
+        An incentive that is `held` is likely to be close to p*, which helps the solver.
+        """
         task, optimal = self.task, self.optimal_incentive
         if self.noise.endogenous is None:
-            answer = self._solve(incentive)
+            answer = self._solve(incentive, self._guess(incentive, held))
             failed, reference = ~answer.converged, task.social_cost(task.target, task.payment)
         else:
-            both = each(self._solve, jnp.stack([incentive, optimal]) + self.shock(key)[None])
+            felt = jnp.stack([incentive, optimal]) + self.shock(key)[None]
+            both = each(self._solve, felt, jnp.stack([self._guess(felt[0], held), self._guess(felt[1], True)]))
             answer, oracle = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
             failed, reference = ~both.converged.all(), task.social_cost(oracle.x, task.payments(oracle.x, optimal))
         gap = task.social_cost(answer.x, task.payments(answer.x, incentive)) - reference
@@ -132,9 +138,19 @@ class Environment(eqx.Module):
             return jnp.zeros_like(like)
         return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)
 
-    def _solve(self, incentive: Float[Array, " n"], start: Array | None = None) -> Equilibrium:
-        if start is None:  # the response, were the game linear about the target
-            start = self.task.target + (incentive - self.optimal_incentive) @ self.response_slope.T
+    def _guess(self, incentive: Float[Array, " n"], close: bool) -> Float[Array, " n"]:
+        """The response, were the game linear about the target.
+
+        Where the incentive is `close` to p*, cheap steps with the target's Jacobian spare the solver most of its own.
+        """
+        incentive, box, slope = lax.stop_gradient(incentive), self.task.box, self.response_slope.T
+        x = self.task.target + (incentive - self.optimal_incentive) @ slope
+        for _ in range(2 if close else 0):
+            x = project(jnp.where(jnp.isfinite(x), x, self.task.target), box)
+            x = x + (self.game.pseudo_gradient(x) + incentive) @ slope
+        return x
+
+    def _solve(self, incentive: Float[Array, " n"], start: Float[Array, " n"]) -> Equilibrium:
         rounded = incentive.astype(self.task.precision or incentive.dtype)
         solved = respond(self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps)
         return solved._replace(x=solved.x.astype(incentive.dtype))

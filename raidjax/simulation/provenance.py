@@ -14,7 +14,7 @@ import tomli_w
 from raidjax.numerics.expressions import Expression
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
-from raidjax.numerics.settings import Settings
+from raidjax.numerics.settings import Settings, Variant
 from raidjax.sealed import digest
 from raidjax.simulation.environment import Environment
 from raidjax.simulation.experiment import Experiment
@@ -28,12 +28,14 @@ _PACKAGES = ("raidjax", "jax", "jaxlib", "equinox", "numpy")
 
 def plain_tables(experiment: Experiment) -> tuple[dict[str, Any], bool]:
     """The settings as plain data, and whether that is all of them. A function leaves a placeholder."""
-    return _plain(experiment), not any(map(callable, jax.tree.leaves(experiment.to_table())))
+    tables = _plain(experiment)
+    return tables, not any(leaf is PYTHON for leaf in jax.tree.leaves(tables))
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Settings):
-        table = value.to_table() | {name: getattr(value, name) for name in value.names()}
+        table = {"kind": value.to_table()["kind"]} if isinstance(value, Variant) else {}
+        table |= {name: getattr(value, name) for name in value.names()}
         return {key: _plain(item) for key, item in table.items() if item is not None and not _left_out(value, key)}
     if isinstance(value, Expression):
         return value.text

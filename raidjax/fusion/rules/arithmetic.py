@@ -8,7 +8,7 @@ import numpy as np
 
 from raidjax.fusion import arrays
 from raidjax.fusion.arrays import Value
-from raidjax.fusion.graph import BOOL, Graph, Node, UnsupportedError
+from raidjax.fusion.graph import BOOL, INDEX, Graph, Node, UnsupportedError
 from raidjax.fusion.interpreter import Interpreter, output_dtype, rule
 
 
@@ -95,6 +95,20 @@ def _select(graph: Graph, which: Node, *cases: Node) -> Node:
     return chosen
 
 
+def _convert(graph: Graph, a: Node, dtype: Any) -> Node:
+    """Many processors have no vector instruction from float64 to int64, so that is done with the float's own bits."""
+    if not a.varying or (a.dtype, arrays.dtype_of(dtype)) != (np.float64, INDEX):
+        return graph.convert(a, arrays.dtype_of(dtype))
+    bits, size = graph.bitcast(a, INDEX), graph.apply("abs", a)
+    exponent = graph.apply("and", graph.apply("lshr", bits, 52), 2047)
+    digits = graph.apply("or", graph.apply("shl", bits, 11), -(2**63))  # with the leading one on top
+    whole = _shift("lshr", graph, digits, graph.apply("sub", graph.constant(1086, INDEX), exponent))
+    negative = graph.apply("lt", a, 0)
+    signed = graph.select(negative, graph.apply("neg", whole), whole)
+    limit = graph.select(negative, -(2**63), graph.constant(2**63 - 1, INDEX))
+    return graph.select(graph.apply("le", graph.constant(2.0**63, a.dtype), size), limit, signed)
+
+
 def _bitcast(graph: Graph, a: Node, dtype: Any) -> Node:
     if arrays.dtype_of(dtype).itemsize != a.dtype.itemsize:
         raise UnsupportedError("the kernel has no bitcast between types of different sizes")
@@ -131,4 +145,4 @@ entrywise("not", lambda graph, a: graph.apply("xor", a, -1))
 entrywise("is_finite", lambda graph, a: graph.apply("lt", graph.apply("abs", a), np.inf))
 entrywise("clamp", lambda graph, low, a, high: extreme("min", graph, extreme("max", graph, a, low), high))
 entrywise("round", lambda graph, a, to_even: graph.apply("rint" if to_even else "round", a), "rounding_method")
-entrywise("convert_element_type", lambda graph, a, dtype: graph.convert(a, arrays.dtype_of(dtype)), "new_dtype")
+entrywise("convert_element_type", _convert, "new_dtype")

@@ -218,12 +218,15 @@ def _scan(interpreter: Interpreter, equation: Any, *operands: Value) -> list[Val
             return [*start, *stacks]
 
         carry = _Carry(interpreter, body, len(fixed), start)
-        stacked = [arrays.allocate(graph, "scratch", aval) for aval in outputs[carried:]]
+        stacked: list[Value] = [arrays.allocate(graph, "scratch", aval) for aval in outputs[carried:]]
         readers, writers = ([arrays.rows(graph, value) for value in values] for values in (sequences, stacked))
         with graph.repeat(length) as done:
             index = graph.apply("sub", graph.constant(length - 1, done.dtype), done) if reverse else done
             results = interpreter.run(body, [*fixed, *carry.enter(), *(row(index) for row in readers)])
-            for row, value in zip(writers, results[carried:], strict=True):
-                arrays.write(graph, row(index), value)  # type: ignore[arg-type]
+            for i, (row, value) in enumerate(zip(writers, results[carried:], strict=True)):
+                if not isinstance(value, View) and all(node.known for node in value.flat):
+                    stacked[i] = np.broadcast_to(value, stacked[i].shape)  # so that it can still be folded
+                else:
+                    arrays.write(graph, row(index), value)  # type: ignore[arg-type]
             carry.leave(results, outputs)
     return [*carry.read(), *stacked]

@@ -5,7 +5,7 @@ import math
 import os
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 
 from raidjax import fusion
 from raidjax.simulation.engines import staged
@@ -90,7 +90,7 @@ class Plan:
         chosen = _engine(study, engine, bool(unfused), operations if cpu else 0)
         steps = max(1, _SEGMENT_OPERATIONS * (1 if cpu else 100) // (chosen.requests * operations))
         plan = cls(chosen, unfused, width, steps, machine.devices)
-        if not isinstance(chosen, staged.Staged) or not _estimator(study).additive:
+        if not isinstance(chosen, staged.Staged) or not _estimator_is("additive", study):
             return plan
         threads = max(1, machine.workers // (points * math.ceil(runs / width))) if machine.helpers else 1
         stretches = threads * max(1, lanes // width)
@@ -98,13 +98,15 @@ class Plan:
         return dataclasses.replace(plan, stretches=stretches, threads=threads) if stretches >= 4 else plan
 
 
-def _estimator(study: Study) -> Any:
-    """The policy's estimator, with no numbers in it."""
-    return eqx.filter_eval_shape(_estimator_of, study.policy, study.environment.task.box)
+@jax.jit
+def _traits(policy: Any, box: Any) -> dict[str, None]:
+    """Which of `additive` and `selective` its estimator is. JAX remembers a trace, so this is worked out once."""
+    estimator = policy.estimator(box)
+    return {name: None for name in ("additive", "selective") if getattr(estimator, name)}
 
 
-def _estimator_of(policy: Any, box: Any) -> Any:
-    return policy.estimator(box)
+def _estimator_is(trait: str, study: Study) -> bool:
+    return trait in _traits.eval_shape(study.policy, study.environment.task.box)
 
 
 def _engine(study: Study, name: str, unfused: bool, operations: int) -> Engine:
@@ -116,7 +118,7 @@ def _engine(study: Study, name: str, unfused: bool, operations: int) -> Engine:
     # XLA needs blocks that are long enough to spread the cost of launching each operation. But the end of a block is
     # wasted at every recorded time.
     block = min(64, max(1, 2**21 // max(1, operations))) if unfused else 16
-    if _estimator(study).selective:
+    if _estimator_is("selective", study):
         return staged.Staged(4 * block if unfused else 128, max(1, block // 4) if unfused else 1)
     return staged.Staged(block)
 

@@ -157,7 +157,7 @@ class Run(NamedTuple):
 
         def play() -> Score:
             times = after + 1 + jnp.arange(sampled)
-            return each(lambda t: self.environment.play(incentive, self.draws.holding.key(t))[1], times)
+            return each(lambda t: self.environment.play(incentive, self.draws.holding.key(t), held=True)[1], times)
 
         if known is not None and sampled == 1:
             scores = jax.tree.map(lambda value: value[None], known)
