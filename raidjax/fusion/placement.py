@@ -125,7 +125,7 @@ def repeatable_loads(graph: Graph) -> set[Node]:
             stores[statement.memory, _entry(statement.place, statement.offset)].append(i)
             stores[statement.memory, "any"].append(i)
         for node in operands(statement):
-            if node.operation == "load" and node.varying and not node.operands[0].varying:
+            if node.operation == "load" and node.varying and node.dtype != bool and not node.operands[0].varying:
                 until = i
                 inner: Any = block
                 while inner.depth > node.block.depth:  # a use in an inner loop lasts as long as that does

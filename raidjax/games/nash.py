@@ -105,8 +105,9 @@ def respond(
     start: Float[Array, " n"] | None = None,
     tolerance: ArrayLike | None = None,
     max_steps: int = MAX_STEPS,
+    differentiable: bool = True,
 ) -> Equilibrium:
-    """`solve_nash` for one incentive, with no checks of its arguments."""
+    """`solve_nash` for one incentive, with no checks of its arguments. It traces sooner if not `differentiable`."""
     dtype = incentive.dtype
     game = cast(game, dtype)
     tolerance = jnp.asarray(float(jnp.finfo(dtype).eps) ** (2 / 3) if tolerance is None else tolerance, dtype)
@@ -126,7 +127,8 @@ def respond(
 
     # By default a GPU keeps three digits in a float32 matrix product, with which no residual would pass.
     with jax.default_matmul_precision("highest"):
-        x = lax.custom_root(conditions, newton.project(start, box), search, solve_tangent)
+        start = newton.project(start, box)
+        x = lax.custom_root(conditions, start, search, solve_tangent) if differentiable else search(None, start)
         converged, residual = _check(game, incentive, x, tolerance)
     at_lower, at_upper = x <= box.lower, x >= box.upper
     active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)

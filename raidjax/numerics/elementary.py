@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from raidjax.numerics.loops import fusing, when
+
 
 def _polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """Horner's scheme in x², on the even and the odd terms, so that one can work while the other waits."""
@@ -90,16 +92,26 @@ cos.defjvps(lambda tangent, _, x: -tangent * sin(x))
 
 
 @functools.cache
-def _erfinv_series() -> list[float]:
-    """erfinv(x)/x as a polynomial in s, where 1/(12 - log(1 - x²)) runs from 1/49 to 1/12 as s does from -1 to 1."""
-    from scipy.special import erfcinv
+def _erfinv_series() -> tuple[list[float], list[float]]:
+    """erfinv(x)/x as two polynomials in s, which runs from -1 to 1.
 
-    def ratio(s: Any) -> Any:
+    In the first, x² meanwhile runs from 0 to 1/4. In the second, 1/(12 - log(1 - x²)) runs from 1/49 to 1/12.
+    """
+    from scipy import special
+
+    def central(s: Any) -> Any:
+        x = np.sqrt((s + 1) / 8)
+        return special.erfinv(x) / x
+
+    def anywhere(s: Any) -> Any:
         w = 1176 / (37 * s + 61) - 12
         x = np.sqrt(-np.expm1(-w))
-        return erfcinv(np.exp(-w) / (1 + x)) / x
+        return special.erfcinv(np.exp(-w) / (1 + x)) / x
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 32)).tolist()
+    def series(ratio: Any, degree: int) -> list[float]:
+        return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, degree)).tolist()
+
+    return series(central, 11), series(anywhere, 32)
 
 
 @jax.custom_jvp
@@ -107,8 +119,13 @@ def erfinv(x: Array) -> Array:
     """The inverse error function strictly between -1 and 1, to 13 digits."""
     if x.dtype != jnp.float64:
         return lax.erf_inv(x)
-    s = 1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37
-    return x * _polynomial(s, _erfinv_series())
+    central, anywhere = _erfinv_series()
+    near, far = _polynomial(8 * x * x - 1, central), abs(x) > 0.5
+
+    def with_tails() -> Array:
+        return jnp.where(far, _polynomial(1176 / 37 / (12 - log((1 - x) * (1 + x))) - 61 / 37, anywhere), near)
+
+    return x * (when(far.any(), with_tails, near) if fusing.value else with_tails())
 
 
 erfinv.defjvps(lambda tangent, value, _: tangent * (math.sqrt(math.pi) / 2) * jnp.exp(value**2))

@@ -15,13 +15,15 @@ from raidjax.games.nash import MAX_STEPS, NEWTON_STEPS, Equilibrium, respond
 from raidjax.games.newton import project
 from raidjax.games.types import type_matrix
 from raidjax.numerics.linalg import inverse
-from raidjax.numerics.loops import each
+from raidjax.numerics.loops import each, fusing
 from raidjax.planner.goal import Task
 from raidjax.planner.policy import forever
 from raidjax.simulation.experiment import Experiment
 from raidjax.simulation.noise import Distribution, Noise
 from raidjax.simulation.optimum import complete
 from raidjax.simulation.tally import Tally
+
+_pseudo_gradient = jax.jit(Game.pseudo_gradient)  # so that its formulas are traced once
 
 
 class Score(NamedTuple):
@@ -147,10 +149,12 @@ class Environment(eqx.Module):
         x = self.task.target + (incentive - self.optimal_incentive) @ slope
         for _ in range(2 if close else 0):
             x = project(jnp.where(jnp.isfinite(x), x, self.task.target), box)
-            x = x + (self.game.pseudo_gradient(x) + incentive) @ slope
+            x = x + (_pseudo_gradient(self.game, x) + incentive) @ slope
         return x
 
     def _solve(self, incentive: Float[Array, " n"], start: Float[Array, " n"]) -> Equilibrium:
         rounded = incentive.astype(self.task.precision or incentive.dtype)
-        solved = respond(self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps)
+        solved = respond(
+            self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps, differentiable=not fusing.value
+        )
         return solved._replace(x=solved.x.astype(incentive.dtype))

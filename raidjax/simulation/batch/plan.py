@@ -117,7 +117,7 @@ def _engine(study: Study, name: str, unfused: bool, operations: int) -> Engine:
         return Skipping()
     # XLA needs blocks that are long enough to spread the cost of launching each operation. But the end of a block is
     # wasted at every recorded time.
-    block = min(64, max(1, 2**21 // max(1, operations))) if unfused else 16
+    block = min(64, max(1, 2**21 // max(1, operations))) if unfused else 8
     if _estimator_is("selective", study):
         return staged.Staged(4 * block if unfused else 128, max(1, block // 4) if unfused else 1)
     return staged.Staged(block)

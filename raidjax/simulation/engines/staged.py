@@ -89,12 +89,15 @@ def _follow_those_that_pass(
         # Once no more pass, the block's last probe fills the chunk, and is not learned from.
         numbers = first + each(lambda rank: (passed[:-1] < rank).sum(dtype=passed.dtype), ranks)
         observations = each(lambda number: probe(run, number)[0], numbers)
-        return _follow(run, step.position, until, observations, (numbers, ranks <= passed[-1])), done + chunk
+        step = _follow(run, step.position, until, observations, (numbers, ranks <= passed[-1]))
+        return step._replace(reached=step.reached._replace(state=None)), done + chunk
 
     def unfinished(carry: tuple[Step, Array]) -> Array:
         return (carry[0].position.told < first + len(passes)) & (carry[0].reached.t < until)
 
-    return lax.while_loop(unfinished, next_chunk, (Step(position, position), jnp.int32(0)))[0]
+    # The two positions have one state, which the loop carries once.
+    step = lax.while_loop(unfinished, next_chunk, (Step(position, position._replace(state=None)), jnp.int32(0)))[0]
+    return step._replace(reached=step.reached._replace(state=step.position.state))
 
 
 class _Phase(NamedTuple):
