@@ -86,6 +86,27 @@ def _integer_power(graph: Graph, a: Node, power: int) -> Node:
     return graph.apply("mul", even, a) if power % 2 else even
 
 
+def _one_minus_square(graph: Graph, a: Node) -> Node:
+    return graph.apply("mul", graph.apply("add", a, 1), graph.apply("sub", graph.constant(1, a.dtype), a))
+
+
+def _polynomial(graph: Graph, a: Node, *coefficients: Node) -> Node:
+    """By Horner's scheme. The constant term comes first."""
+    return functools.reduce(lambda total, c: graph.apply("add", graph.apply("mul", total, a), c), coefficients[::-1])
+
+
+def _next_after(graph: Graph, a: Node, towards: Node) -> Node:
+    """Floats of one sign are in the order of their bits."""
+    bits, zero = graph.bitcast(a, np.dtype(f"i{a.dtype.itemsize}")), graph.constant(0, a.dtype)
+    up, one = graph.apply("lt", a, towards), graph.constant(1, bits.dtype)
+    inwards = graph.apply("xor", up, graph.apply("lt", zero, a))
+    moved = graph.bitcast(graph.apply("add", bits, graph.select(inwards, -1, one)), a.dtype)
+    least = np.finfo(a.dtype).smallest_subnormal
+    moved = graph.select(graph.apply("eq", a, 0), graph.select(up, least, graph.constant(-least, a.dtype)), moved)
+    ordered = graph.apply("or", up, graph.apply("lt", towards, a))
+    return graph.select(ordered, moved, extreme("max", graph, towards, a))
+
+
 def _select(graph: Graph, which: Node, *cases: Node) -> Node:
     if which.dtype == BOOL:
         return graph.select(which, cases[-1], cases[0])
@@ -140,6 +161,9 @@ entrywise("sign", _sign)
 entrywise("select_n", _select)
 entrywise("integer_pow", _integer_power, "y")
 entrywise("square", lambda graph, a: graph.apply("mul", a, a))
+entrywise("one_minus_square", _one_minus_square)
+entrywise("polynomial", _polynomial)
+entrywise("nextafter", _next_after)
 entrywise("rsqrt", lambda graph, a: _integer_power(graph, graph.apply("sqrt", a), -1))
 entrywise("not", lambda graph, a: graph.apply("xor", a, -1))
 entrywise("is_finite", lambda graph, a: graph.apply("lt", graph.apply("abs", a), np.inf))
