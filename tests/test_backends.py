@@ -96,6 +96,9 @@ def test_a_state_may_hold_a_random_key(backend, x64):
 def test_a_large_problem_is_left_to_xla():
     with pytest.raises(rx.InputError, match="too large: it has 165 features"):
         rx.simulate(CUBIC.replace({"policy.degree": 8}), backend="fused")
+    many = rx.Game.from_theta(np.eye(11, 12, 1), -1, 1)
+    with pytest.raises(rx.InputError, match="too large: it has 11 coordinates"):
+        rx.simulate(LINE.replace({"game": many, "policy.degree": 1}), backend="fused")
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ ENGINES = (Skipping.name, Stepwise.name)
 
 _FUSED_FEATURES = 128
 """With more, an estimator's matrices no longer fit in the cache for all the lanes, and XLA is the quicker."""
+_FUSED_COORDINATES = 10
+"""The solver's code grows with their square, and LLVM's time faster still."""
 _FUSED_WIDTH = 64
 """Enough runs in a tile to hide the host's work on it."""
 _ACCELERATOR_BYTES = 2**30
@@ -77,6 +79,8 @@ class Plan:
             unfused = "the runs are sharded over several devices" if cpu else "the device is not a CPU"
         if not unfused and features > _FUSED_FEATURES:
             unfused = f"the problem is too large: it has {features:,} features, and the kernel takes {_FUSED_FEATURES}"
+        if not unfused and n > _FUSED_COORDINATES:
+            unfused = f"the problem is too large: it has {n:,} coordinates, and the kernel takes {_FUSED_COORDINATES}"
 
         share = math.ceil(runs / math.ceil(machine.workers / points))
         if unfused:
