@@ -124,6 +124,9 @@ class _Writer:
         scalar, name = _scalar(node.dtype), self._names[node]
         if node.dtype == BOOL:
             scalar, name = "i64", self._emit(f"sext i1 {name} to i64")
+        return self._copies(scalar, name)
+
+    def _copies(self, scalar: str, name: str) -> str:
         vector = self._vector(scalar)
         first = self._emit(f"insertelement {vector} poison, {scalar} {name}, i32 0")
         return self._emit(f"shufflevector {vector} {first}, {vector} poison, {self._vector('i32')} zeroinitializer")
@@ -189,7 +192,7 @@ class _Writer:
         return self._emit(f"call {result} @llvm.{operation}({first}{defined_everywhere})")
 
     def _call(self, node: Node) -> str:
-        """A function of the C library, for each lane in turn."""
+        """A function of the C library, for each lane in turn, or once if they all have the same operands."""
         self.declarations.add(f"declare double @{node.detail}({', '.join(['double'] * len(node.operands))}) nounwind")
 
         operands = [(each.varying, self._typed(each, each.varying)) for each in node.operands]
@@ -203,10 +206,25 @@ class _Writer:
 
         if not node.varying:
             return in_lane(0)
-        result = "poison"
-        for lane in range(self.lanes):
-            result = self._emit(f"insertelement {self._vector('double')} {result}, double {in_lane(lane)}, i32 {lane}")
-        return result
+        vector, label, first = self._vector("double"), f"call{next(self._numbers)}", in_lane(0)
+        result = copies = self._copies("double", first)
+        alike = functools.reduce(
+            lambda a, b: self._emit(f"and i1 {a}, {b}"), (self._alike(typed) for varying, typed in operands if varying)
+        )
+        self.lines.append(f"br label %{label}\n{label}:\nbr i1 {alike}, label %after_{label}, label %each_{label}")
+        self.lines.append(f"each_{label}:")
+        for lane in range(1, self.lanes):
+            result = self._emit(f"insertelement {vector} {result}, double {in_lane(lane)}, i32 {lane}")
+        self.lines.append(f"br label %after_{label}\nafter_{label}:")
+        return self._emit(f"phi {vector} [{copies}, %{label}], [{result}, %each_{label}]")
+
+    def _alike(self, doubles: str) -> str:
+        """Whether every lane has the bits of the first."""
+        words = self._vector("i64")
+        bits = self._emit(f"bitcast {doubles} to {words}")
+        first = self._copies("i64", self._emit(f"extractelement {words} {bits}, i32 0"))
+        same = self._emit(f"icmp eq {words} {bits}, {first}")
+        return self._emit(f"call i1 @llvm.vector.reduce.and({self._vector('i1')} {same})")
 
     def _address(self, memory: Memory, index: Node, offset: int) -> str:
         """A pointer to an entry's lanes, or a vector of pointers if the index varies."""

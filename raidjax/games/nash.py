@@ -17,7 +17,7 @@ from raidjax.games import newton, smoothing
 from raidjax.games.conditions import Miss
 from raidjax.games.game import Game
 from raidjax.numerics import linalg
-from raidjax.numerics.loops import seldom
+from raidjax.numerics.loops import fusing, seldom
 from raidjax.numerics.precision import cast
 from raidjax.numerics.settings import reals, wholes
 
@@ -105,9 +105,9 @@ def respond(
     start: Float[Array, " n"] | None = None,
     tolerance: ArrayLike | None = None,
     max_steps: int = MAX_STEPS,
-    differentiable: bool = True,
+    far: bool = False,
 ) -> Equilibrium:
-    """`solve_nash` for one incentive, with no checks of its arguments. It traces sooner if not `differentiable`."""
+    """`solve_nash` for one incentive, with no checks of its arguments. The start may be known to be `far` off."""
     dtype = incentive.dtype
     game = cast(game, dtype)
     tolerance = jnp.asarray(float(jnp.finfo(dtype).eps) ** (2 / 3) if tolerance is None else tolerance, dtype)
@@ -120,6 +120,8 @@ def respond(
         return jnp.where(at_lower | at_upper, x - jnp.where(at_lower, box.lower, box.upper), force)
 
     def search(_: Any, start: Array) -> Array:
+        if far and fusing.value and dtype == jnp.float64 and max_steps <= NEWTON_STEPS:
+            return newton.iterate_in_two_precisions(game, incentive, start, max_steps)
         return _newton_then_safeguard(game, incentive, start, tolerance, max_steps)
 
     def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
@@ -128,7 +130,8 @@ def respond(
     # By default a GPU keeps three digits in a float32 matrix product, with which no residual would pass.
     with jax.default_matmul_precision("highest"):
         start = newton.project(start, box)
-        x = lax.custom_root(conditions, start, search, solve_tangent) if differentiable else search(None, start)
+        # A fused kernel is never differentiated, and traces sooner without the rule for that.
+        x = search(None, start) if fusing.value else lax.custom_root(conditions, start, search, solve_tangent)
         converged, residual = _check(game, incentive, x, tolerance)
     at_lower, at_upper = x <= box.lower, x >= box.upper
     active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)

@@ -10,6 +10,9 @@ from raidjax.games.conditions import floor, forces
 from raidjax.games.game import Game
 from raidjax.numerics import linalg
 from raidjax.numerics.box import Box
+from raidjax.numerics.precision import cast
+
+_SINGLE_ROUNDING = 2.0**-22
 
 
 def project(x: Float[Array, " n"], box: Box) -> Float[Array, " n"]:
@@ -48,3 +51,19 @@ def iterate(
 
     x, steps, _ = lax.while_loop(lambda c: c[2] & (c[1] < limit), advance, (x, jnp.int32(0), jnp.bool_(True)))
     return x, steps
+
+
+def iterate_in_two_precisions(
+    game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"], limit: int
+) -> Float[Array, " n"]:
+    """`iterate` in float32, where a step costs half as much, and then in float64, where one more usually suffices.
+
+    That step moves x by float32's rounding error, and so leaves an error of about its square.
+    """
+    box = game.box
+    single_game, single_incentive, start = cast((game, incentive, x), jnp.float32)
+    near = iterate(single_game, single_incentive, start, _SINGLE_ROUNDING**0.5, limit // 2)[0].astype(x.dtype)
+    near = project(jnp.where(jnp.isfinite(near), near, x), box)
+    # In a narrow box that is far from zero, float32's rounding is a long way.
+    precision = _SINGLE_ROUNDING * jnp.minimum(1, (box.upper - box.lower) / (abs(box.centre) + floor(box)))
+    return iterate(game, incentive, near, precision, limit)[0]

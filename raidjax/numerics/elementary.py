@@ -24,6 +24,20 @@ def _polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     return even + odd * x
 
 
+def _economised(taylor: Sequence[float], top: float, terms: int) -> list[float]:
+    """A series cut down to so many terms, by subtracting the Chebyshev polynomials on [0, top] that cancel the rest."""
+    series = np.array(taylor)
+    while len(series) > terms:
+        chebyshev = np.polynomial.Chebyshev.basis(len(series) - 1, [0, top]).convert(kind=np.polynomial.Polynomial).coef
+        series = (series - series[-1] / chebyshev[-1] * chebyshev)[:-1]
+    return series.tolist()
+
+
+_TWICE_ATANH = _economised([2 / (2 * k + 1) for k in range(11)], 0.0295, 7)
+_SINE = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+_SHORT_SINE = _economised(_SINE, 1, 8)
+
+
 def log(x: Array) -> Array:
     """The natural logarithm of positive, finite, normal numbers. It has no derivative."""
     if x.dtype != jnp.float64:
@@ -35,8 +49,7 @@ def log(x: Array) -> Array:
     # The last bits of 2^52 count in ones. Many processors have no quicker way from 64-bit integers to floats.
     exponent = lax.bitcast_convert_type(biased | (1075 << 52), jnp.float64) - (2.0**52 + 1023)
     s = (mantissa - 1) / (mantissa + 1)
-    twice_atanh = s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
-    return exponent * math.log(2) + twice_atanh
+    return exponent * math.log(2) + s * _polynomial(s * s, _TWICE_ATANH)
 
 
 def exp(x: Array) -> Array:
@@ -56,16 +69,14 @@ def exp(x: Array) -> Array:
 
 def sin_quarter_turns(x: Array) -> Array:
     """sin(πx/2), for x between -1 and 1."""
-    terms = 11 if x.dtype == jnp.float64 else 6
-    taylor = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    return x * _polynomial(x * x, taylor)
+    return x * _polynomial(x * x, _SHORT_SINE if x.dtype == jnp.float64 else _SINE[:6])
 
 
 def _sin_beyond(x: Array, half_turns: Array) -> Array:
     """sin(x - π·half_turns). π comes in three parts, so that the products with the first two are exact."""
     for part in (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21):
         x = x - half_turns * part
-    return sin_quarter_turns(jnp.clip(x * (2 / math.pi), -1.01, 1.01))
+    return sin_quarter_turns(jnp.clip(x * (2 / math.pi), -1, 1))
 
 
 def _sign(whole: Array) -> Array:

@@ -97,7 +97,7 @@ class Environment(eqx.Module):
     def respond(self, incentive: Float[Array, " n"], key: Key[Array, ""], near: Array | None = None) -> Equilibrium:
         """The agents' answer under the endogenous noise of this key. It may be known to be `near` a point."""
         felt = incentive + self.shock(key)
-        return self._solve(felt, self._guess(felt, False) if near is None else near)
+        return self._solve(felt, self._guess(felt, False) if near is None else near, far=True)
 
     def play(self, incentive: Float[Array, " n"], key: Key[Array, ""], held: bool = False) -> tuple[Equilibrium, Score]:
         """`respond`, and score the answer against that of an oracle who posts p* under the same noise.
@@ -106,13 +106,17 @@ class Environment(eqx.Module):
         """
         task, optimal = self.task, self.optimal_incentive
         if self.noise.endogenous is None:
-            answer = self._solve(incentive, self._guess(incentive, held))
+            answer = self._solve(incentive, self._guess(incentive, held), far=not held)
             failed, reference = ~answer.converged, task.social_cost(task.target, task.payment)
         else:
             felt = jnp.stack([incentive, optimal]) + self.shock(key)[None]
-            both = each(self._solve, felt, jnp.stack([self._guess(felt[0], held), self._guess(felt[1], True)]))
-            answer, oracle = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
-            failed, reference = ~both.converged.all(), task.social_cost(oracle.x, task.payments(oracle.x, optimal))
+            if held or not fusing.value:
+                both = each(self._solve, felt, jnp.stack([self._guess(felt[0], held), self._guess(felt[1], True)]))
+                answer, oracle = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
+            else:
+                answer, oracle = self.respond(incentive, key), self._solve(felt[1], self._guess(felt[1], True))
+            failed = ~(answer.converged & oracle.converged)
+            reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
         gap = task.social_cost(answer.x, task.payments(answer.x, incentive)) - reference
         return answer, Score(jnp.where(failed, 0, gap), failed)
 
@@ -152,9 +156,9 @@ class Environment(eqx.Module):
             x = x + (_pseudo_gradient(self.game, x) + incentive) @ slope
         return x
 
-    def _solve(self, incentive: Float[Array, " n"], start: Float[Array, " n"]) -> Equilibrium:
+    def _solve(self, incentive: Float[Array, " n"], start: Float[Array, " n"], far: bool = False) -> Equilibrium:
         rounded = incentive.astype(self.task.precision or incentive.dtype)
         solved = respond(
-            self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps, differentiable=not fusing.value
+            self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps, far=far
         )
         return solved._replace(x=solved.x.astype(incentive.dtype))

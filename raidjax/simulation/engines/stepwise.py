@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
-from raidjax.numerics.loops import either, when
+from raidjax.numerics.loops import any_run, either
 from raidjax.planner.policy import Request
 from raidjax.simulation.engines.engine import Engine, Step, Trace
 from raidjax.simulation.engines.rounds import Hold, Position, Run
@@ -34,10 +34,15 @@ class Stepwise(Engine):
     def step(self, run: Run, position: Position, until: Int[Array, ""]) -> Step:
         blank = Trace(jnp.zeros_like(run.task.target), jnp.zeros_like(run.task.target), jnp.bool_(False))
 
-        def next_round(position: Position, _: None) -> tuple[Position, Trace]:
-            return when(position.t < until, lambda: play_round(run, position), (position, blank))
+        due = position.t < until
 
-        position, trace = lax.scan(next_round, position, length=self.rounds)
+        def next_round(position: Position, _: None) -> tuple[Position, Trace]:
+            # Runs that are played together stop together, so that no round has to choose between two states.
+            room = any_run(due) & ~any_run(due & (position.t >= until))
+            return lax.cond(room, lambda: play_round(run, position), lambda: (position, blank))
+
+        moved, trace = lax.scan(next_round, position, length=self.rounds)
+        position = either(due, moved, position)
         return Step(position, position, trace)
 
 
