@@ -3,19 +3,22 @@
 import argparse
 import importlib
 import warnings
+from pathlib import Path
 
 import raidjax as rx
 from benchmarks.measure import machine
 
 TIMINGS = ["speed", "scale", "precision", "spreading"]
-OTHERS = ["release"]
+OTHERS = ["release", "gpu"]
 STUDIES = ["rates", "relaxation", "policies"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument(
     "names", nargs="*", metavar="NAME", help=f"{TIMINGS} (the default), {OTHERS}, {STUDIES}, or studies"
 )
-names = parser.parse_args().names or TIMINGS
+parser.add_argument("--target", type=Path, metavar="FILE", help="for gpu: XLA's description of a GPU to compile for")
+arguments = parser.parse_args()
+names = arguments.names or TIMINGS
 names = STUDIES if names == ["studies"] else names
 if unknown := set(names) - {*TIMINGS, *OTHERS, *STUDIES}:
     parser.error(f"there is no benchmark called {unknown.pop()}")
@@ -24,4 +27,4 @@ print(machine())
 for name in names:
     module = importlib.import_module(f"benchmarks.{name}")
     print(f"\n## {name}\n\n{module.__doc__}")
-    module.main()
+    module.main(*[arguments.target] * (name == "gpu"))

@@ -129,7 +129,7 @@ def test_stretches_of_a_long_run_give_the_path_in_order(monkeypatch, preset, cha
 
 def test_the_main_kernel_compiles_for_arm(x64):
     study = Study(prepare(CUBIC).newton_only(), CUBIC.policy, pad_times(np.array([100])))
-    plan = Plan.of(study, "skipping", 64, Machine("cpu", 1))
+    plan = Plan.of(study, "skipping", 64, Machine(1))
     own = 0, jax.tree.map(lambda rows: rows[0], segments.Player(study, plan, 0).start(1))
     target = Target("aarch64-unknown-linux-gnu", "neoverse-n1")
     kernel = fuse(lambda *both: segments.advance(plan.engine, *both), (study, np.uint64(0), 1), own, target=target)

@@ -9,10 +9,12 @@ import threading
 import time
 
 import distributed
+import jax
 import jax.numpy as jnp
 import pytest
 
 import raidjax as rx
+from raidjax.simulation import diagnostics
 from tests.support import assert_same_study, quiet, raidjax
 
 _SHARDED = """
@@ -67,6 +69,15 @@ def test_python_functions_reach_the_workers(client):
     with quiet():
         here, there = (rx.simulate(experiment, 200, 1e4, client=each) for each in (None, client))
     assert_same_study(there, here)
+
+
+def test_a_client_works_on_its_cpu_whatever_the_default_device(client, monkeypatch):
+    seen, prepare = [], diagnostics.prepare
+    monkeypatch.setattr(
+        diagnostics, "prepare", lambda each: seen.append(jax.config.jax_default_device) or prepare(each)
+    )
+    rx.simulate(rx.load("cubic"), 8, 1e4, client=client)
+    assert seen == ["cpu"]
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):

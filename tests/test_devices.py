@@ -1,4 +1,4 @@
-"""What a GPU needs: kernels that lower for CUDA with no callback, and single precision."""
+"""What a GPU needs: its own plan, which a CPU can take too, and single precision."""
 
 import os
 import re
@@ -11,37 +11,110 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
+from benchmarks import launches
+from benchmarks.scale import random_game
+from raidjax.numerics.loops import accelerating
 from raidjax.simulation import diagnostics
-from raidjax.simulation.batch import backends, segments
+from raidjax.simulation.batch import backends, dispatch, memory, segments
 from raidjax.simulation.batch.plan import Machine, Plan
-from raidjax.simulation.records import Study, pad_times
+from raidjax.simulation.engines.engine import Progress
+from raidjax.simulation.records import Records, Study, pad_times
+from tests.support import LINE, UNIFORM_SHOCKS, assert_same_study, quiet
+
+CUBIC = rx.load("cubic")
+REPEATED = LINE.replace({"policy": {"kind": "raid-repeated", "degree": 3, "threshold_scale": 1e-4}, **UNIFORM_SHOCKS})
+DESIGNED = LINE.replace({"policy.kind": "raid-designed"})
+H100 = Machine(1, accelerator_bytes=6e10)
+SLOW = pytest.mark.slow
+
+
+def study_of(experiment):
+    return Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
 
 
 @pytest.mark.parametrize(
-    ("preset", "kind", "engine"),
+    ("experiment", "engine", "runs", "horizon"),
     [
-        *(("cubic", "raid", engine) for engine in ("skipping", "stepwise")),
-        *(("cubic-endogenous", "raid-repeated", engine) for engine in ("skipping", "stepwise")),
-        ("cubic", "raid-designed", "skipping"),
+        pytest.param(CUBIC, "skipping", 3, 1e5, id="in stretches"),
+        pytest.param(REPEATED, "skipping", 200, 3000, id="screened", marks=SLOW),
+        pytest.param(REPEATED, "skipping", 1, 3e4, id="Algorithm 2 in stretches", marks=SLOW),
+        pytest.param(CUBIC, "skipping", 2000, 3000, id="many runs", marks=SLOW),
+        pytest.param(CUBIC, "stepwise", 20, 500, id="stepwise", marks=SLOW),
+        pytest.param(DESIGNED, "skipping", 40, 3000, id="designed", marks=SLOW),
+        pytest.param(random_game(20, 1), "skipping", 4, 300, id="20 agents", marks=SLOW),
     ],
 )
-def test_the_engines_lower_for_cuda_with_no_callback(x64, monkeypatch, preset, kind, engine):
-    experiment = rx.load(preset, {"policy.kind": kind})
-    study = Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
-    plan = Plan.of(study, engine, 1000, Machine("gpu", 1))
-    assert plan.width > 256
-    tile = segments.Player(study, plan, 0).start(plan.width)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    leaves, tree = jax.tree.flatten((np.arange(plan.width), tile))
+def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizon):
+    with quiet():
+        ours, reference = (
+            rx.simulate(experiment, runs, horizon, engine=engine, backend=name) for name in ("gpu-plan", "auto")
+        )
+    assert (ours.backend, ours.backend_reason) == ("vmap", "a GPU's plan was asked for")
+    assert_same_study(ours, reference)
 
-    def segment(leaves):
-        shared, own = (study, np.uint64(0), plan.steps), jax.tree.unflatten(tree, leaves)
-        return jax.tree.leaves(backends.over_runs(shared, own, segments.advance, plan.engine))
 
-    text = jax.export.export(jax.jit(segment), platforms=["cuda"])(leaves).mlir_module()
-    assert "stablehlo.while" in text
+@pytest.mark.parametrize(
+    ("experiment", "engine"),
+    [
+        (REPEATED, "skipping"),
+        pytest.param(DESIGNED, "skipping", marks=SLOW),
+        pytest.param(REPEATED, "stepwise", marks=SLOW),
+        pytest.param(random_game(20, 1), "skipping", marks=SLOW),
+    ],
+)
+def test_for_cuda_there_is_no_callback_and_no_loop_over_runs(x64, experiment, engine):
+    study, runs = study_of(experiment), 1024 * 19
+    plan = Plan.of(study, engine, runs, H100)
+    one = np.int64(0), Progress(jax.eval_shape(plan.engine.begin, study), Records.empty(study))
+    tile = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), one)
+    with accelerating(True):
+        traced = jax.jit(backends.over_runs, static_argnums=(2, 3)).trace(
+            (study, np.uint64(0), plan.steps), tile, segments.advance, plan.engine
+        )
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    lengths = set(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr))))
+    assert lengths
+    assert max(lengths) <= 256
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
-    assert all(target.startswith(("cu", "Sharding")) for target in re.findall(r"custom_call @(\w+)", text))
+    # The library's singular values and eigenvalues are left out, since it may find those a matrix at a time.
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_getrf_ffi", "cu_lu_pivots_to_permutation"}
+
+
+@pytest.mark.parametrize("runs", [1, 1024, 100_000, 10**7])
+def test_a_block_is_a_million_probes_however_few_the_runs(x64, runs):
+    plan = Plan.of(study_of(CUBIC), "skipping", runs, H100)
+    assert 10**6 < plan.width * plan.engine.requests < 10**7
+    assert plan.width < 1.07 * runs
+
+
+def test_tiles_follow_the_free_memory(x64, monkeypatch):
+    study = study_of(random_game(20, 2))
+    for free in (1e9, 6e10):
+        plan = Plan.of(study, "skipping", 10**6, Machine(1, accelerator_bytes=free))
+        assert 0.4 < plan.width * memory.working_bytes(study, plan.engine) / free < 0.54
+    monkeypatch.setattr(dispatch, "available_on", lambda device: 1000)
+    with pytest.raises(rx.InputError, match="of the device's memory"):
+        rx.simulate(CUBIC, backend="gpu-plan")
+
+
+def test_kernels_and_waits_are_counted_through_loops_and_branches():
+    hlo = """
+%rare (a: f64[]) -> f64[] {
+  ROOT %f = f64[] fusion(%a), kind=kLoop, calls=%inlined
+}
+%scan (a: f64[]) -> f64[] {
+  %a = f64[] parameter(0)
+  %f = f64[] fusion(%a), kind=kLoop, calls=%inlined
+  ROOT %c = f64[] conditional(%a, %a), branch_computations={%rare, %rare}
+}
+%step (a: f64[]) -> f64[] {
+  ROOT %w = f64[] while(%a), condition=%rare, body=%scan, backend_config={"known_trip_count":{"n":"10"}}
+}
+ENTRY %main (a: f64[]) -> f64[] {
+  ROOT %w = f64[] while(%a), condition=%rare, body=%step
+}
+"""
+    assert launches.cost_of_a_step(hlo) == (10 * 2 + 1, 10 + 2)
 
 
 def test_single_precision_keeps_the_estimator_and_the_clock():
@@ -73,7 +146,13 @@ def test_the_command_line_caches_only_in_a_private_folder(tmp_path, mode, used):
     assert printed.strip() == str(tmp_path / "raidjax" if used else None)
 
 
-def test_a_solve_asks_for_full_matrix_products():
-    game = rx.Game.from_pseudo_gradient(lambda x: (np.eye(6, dtype="f") + 0.1) @ x, [-1] * 6, 1)
-    text = jax.jit(lambda incentive: rx.solve_nash(game, incentive)).lower(np.ones((8, 6), "f")).as_text()
-    assert set(re.findall(r"precision = \[(\w+)", text)) == {"HIGHEST"}
+def test_solves_rollouts_and_their_gradients_ask_for_full_matrix_products():
+    def outcome(theta):
+        experiment = LINE.replace({"game.theta": theta, "policy": {"kind": "raid-repeated", "degree": 1}})
+        path = rx.rollout(experiment, jax.random.key(0), [5])
+        return path.regret[0] + path.information[0] + rx.solve_nash(experiment.game, [0.1]).x[0]
+
+    text = jax.jit(jax.grad(outcome)).lower(np.float32([[0.5, 4]])).as_text()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert len(products) > 10
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)

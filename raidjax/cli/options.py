@@ -9,6 +9,16 @@ import typer
 if TYPE_CHECKING:
     from raidjax.simulation.experiment import Experiment
 
+
+def _as_client(address: str | None) -> str | None:
+    """A cluster's client leaves this machine's GPUs to any worker that runs on it."""
+    if address is not None:
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")
+    return address
+
+
 Spec = Annotated[
     str, typer.Argument(metavar="SPEC", help="A preset's name, or the path of a TOML file.", show_default=False)
 ]
@@ -27,10 +37,12 @@ SpecOut = Annotated[
 ]
 Wrt = Annotated[list[str] | None, typer.Option(metavar="KEY", help="A setting, such as policy.gamma. Repeatable.")]
 Engine = Annotated[str, typer.Option(metavar="NAME", help="auto, skipping or stepwise.")]
-Backend = Annotated[str, typer.Option(metavar="NAME", help="auto, fused or vmap.")]
+Backend = Annotated[str, typer.Option(metavar="NAME", help="auto, fused, vmap or gpu-plan.")]
 MinEigenvalue = Annotated[bool, typer.Option("--min-eigenvalue", help="Record the least eigenvalue too.")]
 Summary = Annotated[bool, typer.Option("--summary", help="Keep statistics over the runs, and not the runs.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", callback=_as_client, help="Run on the Dask cluster at this address.")
+]
 Checkpoint = Annotated[bool, typer.Option(help="Save the work in DIR/checkpoint as it goes.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the study in DIR, or extend it.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files in that folder.")]

@@ -19,6 +19,7 @@ from raidjax.numerics.box import Box
 from raidjax.numerics.expressions import FUNCTIONS, Expression, numbered, parse
 from raidjax.numerics.features import Monomials, degree_of, differentiate, exponents
 from raidjax.numerics.loops import each
+from raidjax.numerics.precision import full_products
 from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, traced, wholes
 
 MAX_COORDINATES = 1000
@@ -162,6 +163,7 @@ class Game(Settings):
         """The feasible actions."""
         return Box(jnp.broadcast_to(self.lower, self.n), jnp.broadcast_to(self.upper, self.n), self.agent_sizes)
 
+    @full_products()
     def pseudo_gradient(self, x: Any) -> Float[Array, " n"]:
         """G₀(x): the derivative of each agent's cost in its own coordinates."""
         x = jnp.asarray(x)

@@ -17,8 +17,8 @@ from raidjax.games import newton, smoothing
 from raidjax.games.conditions import Miss
 from raidjax.games.game import Game
 from raidjax.numerics import linalg
-from raidjax.numerics.loops import fusing, seldom
-from raidjax.numerics.precision import cast
+from raidjax.numerics.loops import fusing, on_accelerator, seldom
+from raidjax.numerics.precision import cast, full_products
 from raidjax.numerics.settings import reals, wholes
 
 MAX_STEPS = 2000
@@ -92,7 +92,7 @@ def _solve(game: Game, incentive: Array, start: Array | None, tolerance: Array |
     if not batch:
         return respond(game, incentive, start, tolerance, max_steps)
     # A CPU takes only as many problems at a time as fit in its cache. The last few are solved twice to fill a part.
-    parts = math.ceil(count * game.n**2 / _CACHED_NUMBERS) if jax.default_backend() == "cpu" and count else 1
+    parts = math.ceil(count * game.n**2 / _CACHED_NUMBERS) if count and not on_accelerator() else 1
     order = jnp.minimum(jnp.arange(parts * math.ceil(count / parts)), count - 1).reshape(parts, -1 if count else 0)
     problems = jax.tree.map(lambda array: array.reshape(count, game.n)[order], (incentive, start))
     solved = lax.map(jax.vmap(lambda problem: respond(game, problem[0], problem[1], tolerance, max_steps)), problems)
@@ -105,9 +105,9 @@ def respond(
     start: Float[Array, " n"] | None = None,
     tolerance: ArrayLike | None = None,
     max_steps: int = MAX_STEPS,
-    far: bool = False,
+    far: bool = True,
 ) -> Equilibrium:
-    """`solve_nash` for one incentive, with no checks of its arguments. The start may be known to be `far` off."""
+    """`solve_nash` for one incentive, with no checks of its arguments. The start may be known not to be `far` off."""
     dtype = incentive.dtype
     game = cast(game, dtype)
     tolerance = jnp.asarray(float(jnp.finfo(dtype).eps) ** (2 / 3) if tolerance is None else tolerance, dtype)
@@ -122,13 +122,13 @@ def respond(
     def search(_: Any, start: Array) -> Array:
         if far and fusing.value and dtype == jnp.float64 and max_steps <= NEWTON_STEPS:
             return newton.iterate_in_two_precisions(game, incentive, start, max_steps)
-        return _newton_then_safeguard(game, incentive, start, tolerance, max_steps)
+        usual = (5 if far else 2) if on_accelerator() else 0
+        return _newton_then_safeguard(game, incentive, start, tolerance, max_steps, usual)
 
     def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
         return linalg.inverse(jax.vmap(linear, out_axes=1)(jnp.eye(len(rhs), dtype=dtype))) @ rhs
 
-    # By default a GPU keeps three digits in a float32 matrix product, with which no residual would pass.
-    with jax.default_matmul_precision("highest"):
+    with full_products():
         start = newton.project(start, box)
         # A fused kernel is never differentiated, and traces sooner without the rule for that.
         x = search(None, start) if fusing.value else lax.custom_root(conditions, start, search, solve_tangent)
@@ -148,9 +148,11 @@ def _check(game: Game, incentive: Array, x: Array, tolerance: Array) -> tuple[Ar
     return unrolled(check)
 
 
-def _newton_then_safeguard(game: Game, incentive: Array, start: Array, tolerance: Array, max_steps: int) -> Array:
+def _newton_then_safeguard(
+    game: Game, incentive: Array, start: Array, tolerance: Array, max_steps: int, usual: int
+) -> Array:
     """The best point found. It has no derivative."""
-    x, steps = newton.iterate(game, incentive, start, tolerance**0.75, min(max_steps, NEWTON_STEPS))
+    x, steps = newton.iterate(game, incentive, start, tolerance**0.75, min(max_steps, NEWTON_STEPS), usual)
     if max_steps <= NEWTON_STEPS:
         return x
     _, residual = _check(game, incentive, x, tolerance)

@@ -10,6 +10,7 @@ from raidjax.games.conditions import floor, forces
 from raidjax.games.game import Game
 from raidjax.numerics import linalg
 from raidjax.numerics.box import Box
+from raidjax.numerics.loops import seldom
 from raidjax.numerics.precision import cast
 
 _SINGLE_ROUNDING = 2.0**-22
@@ -37,20 +38,31 @@ def step(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> Fl
 
 
 def iterate(
-    game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"], precision: ArrayLike, limit: int
+    game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"], precision: ArrayLike, limit: int, usual: int = 0
 ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """Step until x moves by no more than `precision`, or `limit` times. Returns the steps taken too.
 
-    Convergence is quadratic, so a last move of √ε leaves an error of about ε.
+    Convergence is quadratic, so a last move of √ε leaves an error of about ε. The `usual` steps are unrolled, with no
+    test between them, and only the problems that need more go on.
     """
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, steps, _ = carry
+        x, steps, moving = carry
         moved = unrolled(lambda: step(game, incentive, x))
-        return moved, steps + 1, (abs(moved - x) > precision * (abs(x) + floor(game.box))).any()
+        return (
+            moved,
+            steps + moving.astype(steps.dtype),
+            (abs(moved - x) > precision * (abs(x) + floor(game.box))).any(),
+        )
 
-    x, steps, _ = lax.while_loop(lambda c: c[2] & (c[1] < limit), advance, (x, jnp.int32(0), jnp.bool_(True)))
-    return x, steps
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        return carry[2] & (carry[1] < limit)
+
+    carry = x, jnp.int32(0), jnp.bool_(True)
+    if not usual:
+        return lax.while_loop(unsettled, advance, carry)[:2]
+    carry = lax.fori_loop(0, min(usual, limit), lambda _, carry: advance(carry), carry, unroll=True)
+    return seldom(unsettled(carry), lambda: lax.fori_loop(usual, limit, lambda _, c: advance(c), carry), carry)[:2]
 
 
 def iterate_in_two_precisions(

@@ -14,10 +14,11 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.loops import LARGE, fusing, when
+from raidjax.numerics.loops import LARGE, fusing, on_accelerator, when
+from raidjax.numerics.precision import full_products
 
 _SMALL = 16
-"""Above this order, a library call beats plain arithmetic under `vmap`."""
+"""Above this order, a library call beats plain arithmetic under `vmap` on a CPU."""
 _GROWTH = 16
 
 
@@ -26,8 +27,8 @@ def _unrolled(matrix: Array) -> bool:
 
 
 def _by_library(matrix: Array) -> bool:
-    """Whether a matrix is best left to LAPACK."""
-    return len(matrix) > _SMALL and not fusing.value
+    """Whether a matrix is best left to LAPACK, or to its batched counterpart on an accelerator."""
+    return len(matrix) > (3 if on_accelerator() else _SMALL) and not fusing.value
 
 
 def library(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -36,7 +37,7 @@ def library(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     A batched call waits on XLA's own thread pool, so that as many of them at once as there are cores, as our threads
     would make, deadlock (seen on JAX 0.10.2).
     """
-    return sequential_vmap(lambda matrix: function(matrix)) if jax.default_backend() == "cpu" else function
+    return function if on_accelerator() else sequential_vmap(lambda matrix: function(matrix))
 
 
 def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -139,7 +140,7 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     )
 
 
-inverse.defjvps(lambda tangent, result, _: -result @ tangent @ result)
+inverse.defjvps(full_products()(lambda tangent, result, _: -result @ tangent @ result))
 
 
 def is_definite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -5,6 +5,7 @@ An engine runs such code as a fused kernel, where a loop is cheap and a branch i
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,15 +17,27 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool
 
+from raidjax.numerics.precision import platform
+
 Tree = TypeVar("Tree")
 
 fusing = jax.make_user_context(False)
 """Whether the function being traced will become a fused kernel. It may change speed, and never meaning."""
 
+accelerating = jax.make_user_context(None)
+"""Whether the function being traced is meant for an accelerator. None leaves that to the default device."""
+
 LARGE = 500
 """A fused kernel unrolls an array of up to so many entries, and loops over a larger one."""
 
 _SHARES = 16
+
+
+def on_accelerator() -> bool:
+    """Whether to write for a GPU, where the host must be asked at every branch and at every test of a loop."""
+    if fusing.value:
+        return False
+    return platform() != "cpu" if accelerating.value is None else bool(accelerating.value)
 
 
 def either(flag: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
@@ -35,6 +48,22 @@ def either(flag: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
 def each(function: Callable[..., Any], *rows: Any) -> Any:
     """Apply a function to every row of some arrays, and stack the results."""
     return lax.map(lambda row: function(*row), rows) if fusing.value else jax.vmap(function)(*rows)
+
+
+def accumulate(combine: Callable[[Tree, Tree], Tree], rows: Tree, start: Tree, reverse: bool = False) -> Tree:
+    """The running results of an associative function, such as a cumulative sum. Row i takes in row i."""
+    if fusing.value:
+        return lax.scan(lambda total, row: (combine(total, row),) * 2, start, rows, reverse=reverse)[1]
+    return jax.vmap(functools.partial(combine, start))(lax.associative_scan(combine, rows, reverse))
+
+
+def repeat_while(test: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree, stride: int) -> Tree:
+    """`lax.while_loop`, except that an accelerator takes `stride` turns before it asks the host whether to go on."""
+    if not on_accelerator():
+        return lax.while_loop(test, body, carry)
+    return lax.while_loop(
+        test, lambda carry: lax.fori_loop(0, stride, lambda _, c: either(test(c), body(c), c), carry), carry
+    )
 
 
 def any_run(flag: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -67,33 +96,40 @@ def seldom(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree)
     def call(operands: list[Any]) -> Tree:
         return jax.tree.unflatten(jax.tree.structure(otherwise), jax.core.eval_jaxpr(traced.jaxpr, operands))
 
-    @custom_vmap
-    def branch(flag: Array, operands: list[Any], otherwise: Tree) -> Tree:
-        return lax.cond(flag, lambda: call(operands), lambda: otherwise)
+    branch = _gathering(call, [()] * len(traced.consts))
+    return branch(flag, *lax.stop_gradient((list(traced.consts), otherwise)))
 
-    @branch.def_vmap
-    def gathered(size: int, mapped: list[Any], flag: Array, operands: list[Any], otherwise: Tree) -> Any:
-        def serve(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+
+def _gathering(call: Callable[[list[Any]], Any], axes: list[tuple[bool, ...]]) -> Callable[..., Any]:
+    """`seldom` under any number of `vmap`s. The flags have all the batch axes, and each operand those of its `axes`."""
+
+    @custom_vmap
+    def branch(flags: Array, operands: list[Any], otherwise: Any) -> Any:
+        if not flags.ndim:
+            return lax.cond(flags, lambda: call(operands), lambda: otherwise)
+
+        def one(*place: Array) -> Any:
+            return call([array[(*itertools.compress(place, own),)] for array, own in zip(operands, axes, strict=True)])
+
+        def serve(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             pending, results = carry
             # Spare places repeat the first run, which then takes no longer than it would anyway.
-            (runs,) = jnp.nonzero(pending, size=math.ceil(size / _SHARES), fill_value=-1)
-            runs = jnp.where(runs < 0, runs[0], runs)
+            (runs,) = jnp.nonzero(pending.ravel(), size=math.ceil(flags.size / _SHARES), fill_value=-1)
+            places = jnp.unravel_index(jnp.where(runs < 0, runs[0], runs), flags.shape)
+            served = jax.tree.map(lambda rows, new: rows.at[places].set(new), results, jax.vmap(one)(*places))
+            return pending.at[places].set(False), served
 
-            def one(run: Array) -> Tree:
-                return call([array[run] if own else array for array, own in zip(operands, mapped[1], strict=True)])
+        return lax.while_loop(lambda carry: carry[0].any(), serve, (flags, otherwise))[1] if flags.size else otherwise
 
-            served = jax.tree.map(lambda rows, new: rows.at[runs].set(new), results, jax.vmap(one)(runs))
-            return pending.at[runs].set(False), served
-
-        start = jax.tree.map(
-            lambda array, own: array if own else lax.broadcast(array, (size,)),
-            (flag, otherwise),
-            (mapped[0], mapped[2]),
+    @branch.def_vmap
+    def with_another_axis(size: int, mapped: list[Any], flags: Array, operands: list[Any], otherwise: Any) -> Any:
+        flags, otherwise = jax.tree.map(
+            lambda array, own: array if own else lax.broadcast(array, (size,)), (flags, otherwise), (*mapped[::2],)
         )
-        results = lax.while_loop(lambda carry: carry[0].any(), serve, start)[1] if size else start[1]
-        return results, jax.tree.map(lambda _: True, results)
+        wider = _gathering(call, [(own, *inner) for own, inner in zip(mapped[1], axes, strict=True)])
+        return wider(flags, operands, otherwise), jax.tree.map(lambda _: True, otherwise)
 
-    return branch(flag, *lax.stop_gradient((list(traced.consts), otherwise)))
+    return branch
 
 
 def over_columns(function: Callable[..., Any]) -> Callable[..., Any]:

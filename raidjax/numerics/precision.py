@@ -28,6 +28,17 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
+def platform() -> str:
+    """The kind of device on which JAX will compute, such as `"cpu"` or `"gpu"`."""
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def full_products() -> Any:
+    """A block or a decorator for code whose matrix products need all their digits. In float32 a GPU keeps three."""
+    return jax.default_matmul_precision("highest")
+
+
 def float64() -> AbstractContextManager[Any]:
     """Turn on 64-bit arithmetic for a block. A thread must enter it for itself."""
     return jax.enable_x64(True)
@@ -48,8 +59,6 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_us
 @functools.cache
 def _compiler_options(optimised: bool) -> dict[str, Any]:
     """Those of our options that this version of XLA knows. They change speed, not meaning."""
-    if jax.default_backend() != "cpu":
-        return {}
     identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.float32))
     options = dict(_CPU_OPTIONS if optimised else _UNOPTIMISED)
     while options:
@@ -61,7 +70,12 @@ def _compiler_options(optimised: bool) -> dict[str, Any]:
     return options
 
 
-@functools.cache
 def kernel(function: Callable[..., Any], *static: str, optimised: bool = True) -> Any:
     """`jax.jit` with tuned options, for calls from the host only. What runs for a moment need not be `optimised`."""
-    return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(optimised))
+    return _kernel(function, static, optimised, platform())
+
+
+@functools.cache
+def _kernel(function: Callable[..., Any], static: tuple[str, ...], optimised: bool, platform: str) -> Any:
+    options = _compiler_options(optimised) if platform == "cpu" else {}
+    return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -7,7 +7,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from raidjax.numerics.linalg import library, symmetric, trace
-from raidjax.numerics.loops import fusing
+from raidjax.numerics.loops import fusing, on_accelerator, repeat_while
+from raidjax.numerics.precision import full_products
 
 _MOST_STEPS = 100
 
@@ -59,11 +60,11 @@ def _largest_root(diagonal: list[Array], squares: list[Array]) -> Array:
 
     # Frobenius's norm is a bound on the eigenvalues.
     start = jnp.sqrt(sum(entry**2 for entry in diagonal) + 2 * sum(squares))
-    return lax.while_loop(lambda c: (c[1] > eps * c[0]) & (c[2] < _MOST_STEPS), descend, (start, start, jnp.int32(0)))[
-        0
-    ]
+    carry = start, start, jnp.int32(0)
+    return lax.while_loop(lambda c: (c[1] > eps * c[0]) & (c[2] < _MOST_STEPS), descend, carry)[0]
 
 
+@full_products()
 def _top_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The projector on the top eigenspace, over its trace, by repeated squaring. It is the eigenvalue's derivative."""
     fixed, eps = lax.stop_gradient(matrix), float(jnp.finfo(matrix.dtype).eps)
@@ -75,7 +76,7 @@ def _top_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     # An impurity of √ε is squared once more. Eigenvalues that a power of 1/ε can't part are equal.
     start = fixed / trace(fixed), jnp.zeros((), fixed.dtype), jnp.ones((), fixed.dtype)
-    return lax.while_loop(lambda c: (c[1] < 1 - eps**0.5) & (c[2] < 1 / eps), square, start)[0]
+    return repeat_while(lambda c: (c[1] < 1 - eps**0.5) & (c[2] < 1 / eps), square, start, 8)[0]
 
 
 largest_eigenvalue.defjvps(lambda tangent, _, matrix: (_top_projector(matrix) * tangent).sum())
@@ -84,7 +85,7 @@ largest_eigenvalue.defjvps(lambda tangent, _, matrix: (_top_projector(matrix) * 
 @jax.custom_jvp
 def pseudo_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The Moore-Penrose inverse. Singular values below 10·n·ε of the largest count as zero."""
-    if not fusing.value:
+    if not fusing.value and not on_accelerator():  # whose library would serve one run at a time
         return library(jnp.linalg.pinv)(matrix)
     # One-sided Jacobi: rotate pairs of columns until all are orthogonal, so that A·V = U·Σ.
     n, eps = len(matrix), jnp.finfo(matrix.dtype).eps
@@ -106,15 +107,15 @@ def pseudo_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rotated = jnp.vstack([cosine * (a - tangent * b), cosine * (b + tangent * a)])
         return rotated[next_pairing], jnp.where(askew.any(), 0, quiet + 1), steps + 1
 
-    columns = lax.while_loop(
-        lambda c: (c[1] < 2 * half) & (c[2] < _MOST_STEPS * half), rotate, (columns, jnp.int32(0), jnp.int32(0))
-    )[0]
+    start = columns, jnp.int32(0), jnp.int32(0)
+    columns = repeat_while(lambda c: (c[1] < 2 * half) & (c[2] < _MOST_STEPS * half), rotate, start, 4 * half)[0]
     squares = (columns[:, :n] ** 2).sum(1, keepdims=True)
     weights = jnp.where(squares > (10 * n * eps) ** 2 * squares.max(), 1 / (squares * scale), 0)
     return columns[:, n:].T @ (weights * columns[:, :n])
 
 
 @pseudo_inverse.defjvp
+@full_products()
 def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Golub and Pereyra's formula, for a rank that does not change."""
     (a,), (change,) = primals, tangents

@@ -30,6 +30,11 @@ class Estimator(eqx.Module):
     monotone: ClassVar[bool] = False
     """Whether no probe ever lowers its information."""
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if {"update", "sample", "accepts", "weight"} & vars(cls).keys() and "additive" not in vars(cls):
+            cls.additive = False  # the sums that it inherits describe another way of learning
+
     @abc.abstractmethod
     def init(self) -> Any:
         """The state before any probe."""

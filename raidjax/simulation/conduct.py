@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -46,6 +47,7 @@ class Options:
     backend: str = "auto"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "backend", one_of(["auto", *BACKENDS])(self.backend, "backend"))
         if self.trace and (self.summary or self.checkpoint is not None):
             raise InputError("a trace keeps every round of every run, and can't go with a summary or a checkpoint")
         if self.client is not None and self.devices is not None:
@@ -59,10 +61,10 @@ class Options:
     def workers(self) -> Workers:
         """Where the work is done."""
         if self.client is None:
-            return Local(self.devices)
+            return Local(self.devices, self.backend == "gpu-plan")
         from raidjax.simulation.batch.cluster import Cluster
 
-        return Cluster(self.client)
+        return Cluster(self.client, self.backend == "gpu-plan")
 
 
 def conduct(
@@ -79,6 +81,14 @@ def conduct(
         skipped = conduct(experiments, times, dataclasses.replace(options, trace=False), labels)
         return [a.assign(b[list(Trace._fields)]) for a, b in zip(skipped, traced, strict=True)]
 
+    # JAX takes most of a GPU at its first use, and a worker on this machine may need it.
+    with jax.default_device("cpu") if options.client is not None else contextlib.nullcontext():
+        return _conduct(experiments, times, options, labels, task)
+
+
+def _conduct(
+    experiments: Sequence[Experiment], times: np.ndarray, options: Options, labels: Sequence[str], task: str
+) -> list[xr.Dataset]:
     run, warnings = experiments[0].run, diagnostics.Warnings(labels)
     studies = [
         Study(
@@ -155,18 +165,18 @@ def _plan(
         )
         for i, study in enumerate(studies)
     ]
-    memory.require_memory(points, run.runs, options.summary, 0 if options.client else workers.slots)
+    memory.require_memory(points, run.runs, options.summary, workers.machine, 0 if options.client else workers.slots)
     if checkpoint:
-        size = run.runs * sum(map(memory.state_bytes, points))
+        size = run.runs * sum(map(memory.state_bytes, studies))
         checkpoint.begin(manifest, size)
     return points
 
 
 def _plan_point(study: Study, engine: str, runs: int, machine: Machine, points: int, backend: str) -> Plan:
     """A plan for a fused kernel if there can be one, and else for `jax.vmap`."""
-    backend = one_of(["auto", *BACKENDS])(backend, "backend")
+    asked = {"vmap": "it was asked for", "gpu-plan": "a GPU's plan was asked for"}.get(backend, "")
     with float64():
-        plan = Plan.of(study, engine, runs, machine, points, "it was asked for" if backend == "vmap" else "")
+        plan = Plan.of(study, engine, runs, machine, points, asked)
         if not plan.unfused and (obstacle := Player(study, plan, 0).obstacle()):
             plan = Plan.of(study, engine, runs, machine, points, obstacle)
     if plan.unfused and backend == "fused":

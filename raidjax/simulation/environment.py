@@ -110,11 +110,12 @@ class Environment(eqx.Module):
             failed, reference = ~answer.converged, task.social_cost(task.target, task.payment)
         else:
             felt = jnp.stack([incentive, optimal]) + self.shock(key)[None]
-            if held or not fusing.value:
-                both = each(self._solve, felt, jnp.stack([self._guess(felt[0], held), self._guess(felt[1], True)]))
+            starts = jnp.stack([self._guess(felt[0], held), self._guess(felt[1], True)])
+            if held:  # the two are alike, so one copy of the solver's code serves both
+                both = each(self._solve, felt, starts)
                 answer, oracle = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
             else:
-                answer, oracle = self.respond(incentive, key), self._solve(felt[1], self._guess(felt[1], True))
+                answer, oracle = self._solve(felt[0], starts[0], far=True), self._solve(felt[1], starts[1])
             failed = ~(answer.converged & oracle.converged)
             reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
         gap = task.social_cost(answer.x, task.payments(answer.x, incentive)) - reference
@@ -158,7 +159,5 @@ class Environment(eqx.Module):
 
     def _solve(self, incentive: Float[Array, " n"], start: Float[Array, " n"], far: bool = False) -> Equilibrium:
         rounded = incentive.astype(self.task.precision or incentive.dtype)
-        solved = respond(
-            self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps, far=far
-        )
+        solved = respond(self.game, rounded, lax.stop_gradient(start), max_steps=self.max_steps, far=far)
         return solved._replace(x=solved.x.astype(incentive.dtype))

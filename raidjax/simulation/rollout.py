@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from raidjax.errors import InputError
-from raidjax.numerics.precision import cast
+from raidjax.numerics.precision import cast, full_products
 from raidjax.numerics.random import as_keys
 from raidjax.numerics.settings import reals
 from raidjax.simulation.engines import relaxed, staged
@@ -86,6 +86,7 @@ def _threefry(key: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+@full_products()
 def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Curves:
     experiment = cast(experiment, jnp.result_type(float))
     study = Study(Environment.of(experiment), experiment.acting_policy, np.array(times))
@@ -99,7 +100,7 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
 
     @jax.checkpoint
     def step(position: Position, until: Array) -> tuple[Position, Position]:
-        position = engine.step(run, position, until).position
+        position = engine.move(run, position, until).position
         return position, position
 
     _, positions = lax.scan(step, engine.begin(study), jnp.asarray(ends))

@@ -56,6 +56,7 @@ def simulate(
         progress: Show a progress bar on standard error.
         backend: `"fused"` compiles a run into one kernel for this CPU, and `"vmap"` leaves the runs to XLA.
             `"auto"` fuses wherever it can. The result's `backend` and `backend_reason` say which ran, and why.
+            `"gpu-plan"` is `"vmap"` in the form that a GPU gets, on any device.
 
     Returns:
         A dataset over `run` and `t`, whose attributes hold what it takes to run it again.

@@ -13,10 +13,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from raidjax import fusion
+from raidjax.numerics.loops import accelerating
 from raidjax.numerics.precision import kernel
+from raidjax.simulation.batch.plan import Plan
 from raidjax.simulation.engines.engine import Engine
 
-BACKENDS = ("fused", "vmap")
+BACKENDS = ("fused", "vmap", "gpu-plan")
 
 Function = Callable[[Any, Any, Any], Any]
 
@@ -58,12 +60,18 @@ def over_runs(shared: Any, own: Any, function: Function, engine: Engine, devices
 
 
 @functools.lru_cache(256)
-def _map(function: Function, engine: Engine, devices: tuple[Any, ...], *signature: Any) -> Callable[..., Any]:
+def _map(
+    function: Function, engine: Engine, devices: tuple[Any, ...], accelerator: bool, _: Any, *signature: Any
+) -> Any:
     jitted = kernel(over_runs, "function", "engine", "devices")
-    return jitted.lower(*_examples(*signature), function=function, engine=engine, devices=devices).compile()
+    with accelerating(accelerator):
+        return jitted.lower(*_examples(*signature), function=function, engine=engine, devices=devices).compile()
 
 
-def mapped(function: Function, engine: Engine, devices: tuple[Any, ...], shared: Any, own: Any) -> Callable[..., Any]:
+def mapped(function: Function, plan: Plan, shared: Any, own: Any) -> Callable[..., Any]:
     """`over_runs` for these arguments, compiled by XLA."""
     with _COMPILING:
-        return _map(function, engine, devices, *_signature(shared, own, one_run=False))
+        device = jax.config.values["jax_default_device"]  # compiled code belongs to one
+        return _map(
+            function, plan.engine, plan.devices, plan.accelerator, device, *_signature(shared, own, one_run=False)
+        )

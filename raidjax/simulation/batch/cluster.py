@@ -15,6 +15,7 @@ import raidjax
 from raidjax.errors import InputError, OutageError, warn
 from raidjax.simulation.batch.dispatch import Workers
 from raidjax.simulation.batch.jobs import Job, work
+from raidjax.simulation.batch.memory import available_on
 from raidjax.simulation.batch.plan import Machine
 
 _SLICE = 10.0
@@ -46,8 +47,9 @@ def connect(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _platform() -> str:
-    return jax.default_backend()
+def _accelerator_bytes(gpu_plan: bool) -> float | None:
+    device = jax.local_devices()[0]
+    return available_on(device) if gpu_plan or device.platform != "cpu" else None
 
 
 @functools.lru_cache(64)
@@ -68,7 +70,7 @@ def _work_remotely(version: str, skeleton: bytes, job: Job) -> Any:
 class Cluster(Workers):
     """The workers of a `distributed.Client`. They may come and go."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, gpu_plan: bool = False) -> None:
         if not isinstance(client, _distributed().Client) or client.status != "running":
             raise InputError("client must be a running dask.distributed.Client")
         self._client, self._executor = client, client.get_executor(pure=False)
@@ -76,7 +78,10 @@ class Cluster(Workers):
         self._threads, self._counted = 0, -1e9
         if not client.nthreads():
             warn("the cluster has no workers yet; the study will start when one joins")
-        self.machine = Machine(self._result(self._executor.submit(_platform)), self.slots // 3, (), helpers=False)
+        free = self._result(self._executor.submit(_accelerator_bytes, gpu_plan))
+        if free is not None:  # a worker's threads share its device
+            free /= max(client.nthreads().values(), default=1)
+        self.machine = Machine(self.slots // 3, (), False, free)
 
     @property
     def slots(self) -> int:

@@ -12,6 +12,7 @@ from raidjax.errors import InputError
 from raidjax.fusion import Stop
 from raidjax.numerics.settings import refuse
 from raidjax.simulation.batch.jobs import Job, work
+from raidjax.simulation.batch.memory import available_on
 from raidjax.simulation.batch.plan import Machine, cores
 
 SLICE = 2.0
@@ -42,7 +43,7 @@ class Workers(abc.ABC):
 class Local(Workers):
     """This process: a thread for each core, or one that drives several devices in step."""
 
-    def __init__(self, devices: Sequence[Any] | None) -> None:
+    def __init__(self, devices: Sequence[Any] | None, gpu_plan: bool = False) -> None:
         known = jax.local_devices()
         devices = known if devices is None else devices
         if (
@@ -53,9 +54,11 @@ class Local(Workers):
             raise refuse("devices", "a list such as jax.devices()", devices)
         if len(set(devices)) < len(devices):
             raise InputError("devices names one device twice")
-        platform, plain = devices[0].platform, list(devices) == known[:1]
-        self._threads = cores() if platform == "cpu" and len(devices) == 1 else 1
-        self.machine = Machine(platform, self._threads, () if plain else tuple(devices), plain)
+        accelerator = gpu_plan or devices[0].platform != "cpu"
+        self._threads = 1 if accelerator or len(devices) > 1 else cores()
+        free = min(map(available_on, devices)) if accelerator else None
+        self.machine = Machine(self._threads, tuple(devices) if len(devices) > 1 else (), True, free)
+        self._device = devices[0]
         self._pool, self._stop = ThreadPoolExecutor(self._threads), Stop()
 
     @property
@@ -63,7 +66,10 @@ class Local(Workers):
         return self._threads + 1
 
     def submit(self, job: Job) -> Future[Job]:
-        return self._pool.submit(work, job, SLICE, self._stop)
+        # A tile leaves an accelerator after each slice, and a wide one takes a second to go and come back.
+        seconds = SLICE * (10 if job.plan.accelerator else 1)
+        # A thread does not inherit the caller's default device.
+        return self._pool.submit(jax.default_device(self._device)(work), job, seconds, self._stop)
 
     def close(self) -> None:
         self._stop.set()

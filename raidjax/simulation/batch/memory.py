@@ -1,17 +1,25 @@
-"""Refusing a study that can't fit in memory, before it starts."""
+"""How much memory a study takes, and refusing one that can't fit before it starts."""
 
 import contextlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import psutil
 
 from raidjax.errors import InputError
-from raidjax.simulation.batch.jobs import Job
-from raidjax.simulation.records import Curves
+from raidjax.simulation.engines import staged
+from raidjax.simulation.engines.engine import Engine
+from raidjax.simulation.records import Curves, Study
+
+if TYPE_CHECKING:
+    from raidjax.simulation.batch.jobs import Job
+    from raidjax.simulation.batch.plan import Machine
 
 _COPIES = 2
 """Joining a sweep's points, or writing a file, takes a second copy of the result."""
+_STAND_IN_BYTES = 2**28
+"""The memory of an accelerator that does not tell, or of a CPU that takes an accelerator's plan."""
 
 
 def available() -> float:
@@ -23,30 +31,47 @@ def available() -> float:
     return free
 
 
-def record_bytes(job: Job) -> float:
+def available_on(device: Any) -> float:
+    """The bytes that JAX can still take on an accelerator."""
+    stats = device.memory_stats() or {}
+    return float(stats.get("bytes_limit", _STAND_IN_BYTES) - stats.get("bytes_in_use", 0))
+
+
+def record_bytes(study: Study) -> float:
     """What a result keeps of each run."""
-    n, features = job.study.environment.theta.shape
-    trace = job.study.trace * float(job.times[-1]) * (16 * n + 1)
-    return 8 * (len(Curves._fields) * len(job.times) + n * features + 3) + trace
+    (n, features), times = study.environment.theta.shape, study.recorded
+    return 8 * (len(Curves._fields) * len(times) + n * features + 3) + study.trace * float(times[-1]) * (16 * n + 1)
 
 
-def state_bytes(job: Job) -> float:
+def state_bytes(study: Study) -> float:
     """About what a checkpoint keeps of each run."""
-    n, features = job.study.environment.theta.shape
-    return record_bytes(job) + 8 * job.study.policy.trials * features * (features + n)
+    n, features = study.environment.theta.shape
+    return record_bytes(study) + 8 * study.policy.trials * features * (features + n)
 
 
-def _working_bytes(job: Job) -> float:
-    n, features = job.study.environment.theta.shape
-    lanes, block = job.plan.width * job.plan.stretches, min(job.plan.engine.requests, 64)
-    return 8 * lanes * (block * 3 * n * max(n, features) + 8 * job.study.policy.trials * features**2)
+def working_bytes(study: Study, engine: Engine) -> float:
+    """About what XLA takes for each run of a tile: a few copies of its state and records, and the work of a step."""
+    (n, features), trials = study.environment.theta.shape, study.policy.trials
+    states, solves = 1, 128  # a policy that is not staged may plan among many candidates
+    if isinstance(engine, staged.Staged | staged.Screened):
+        states, solves = getattr(engine, "stretches", 1), engine.block
+    state, records = trials * features * (features + n), len(study.times) * len(Curves._fields)
+    return 8 * (6 * states * state + 3 * records + solves * (3 * n * n + 12 * trials * n + features))
 
 
-def require_memory(points: Sequence[Job], runs: int, summary: bool, at_once: int) -> None:
-    """Raise `InputError` unless the result and so many tiles `at_once` fit. `points` has a job of each."""
-    kept = _COPIES * sum(map(record_bytes, points)) * (16 if summary else runs)
-    working, free = at_once * max(map(_working_bytes, points)), available()
-    if kept + working > free:
+def require_memory(points: Sequence["Job"], runs: int, summary: bool, machine: "Machine", tiles: int) -> None:
+    """Raise `InputError` unless the result fits, with so many `tiles` in this process. `points` has a job of each."""
+    kept = _COPIES * sum(record_bytes(job.study) for job in points) * (16 if summary else runs)
+    tile = max(job.plan.width * job.plan.stretches * working_bytes(job.study, job.plan.engine) for job in points)
+    working = tiles * tile
+    if machine.accelerator_bytes is not None:
+        if (each := tile / max(1, len(machine.devices))) > machine.accelerator_bytes:
+            raise InputError(
+                f"this needs about {each / 1e9:,.3g} GB of the device's memory, and {machine.accelerator_bytes / 1e9:.3g} "
+                "GB is free. Lower policy.degree, or end whatever else is using the device"
+            )
+        working = tiles * max(job.plan.width * state_bytes(job.study) for job in points)
+    if kept + working > (free := available()):
         if points[0].study.trace:
             cure = "Trace fewer runs or rounds, which have the same paths"
         elif kept > working and not summary:

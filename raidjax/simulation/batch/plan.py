@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from raidjax import fusion
+from raidjax.simulation.batch.memory import working_bytes
 from raidjax.simulation.engines import staged
 from raidjax.simulation.engines.engine import Engine
 from raidjax.simulation.engines.skipping import Skipping
@@ -22,7 +23,9 @@ _FUSED_COORDINATES = 10
 """The solver's code grows with their square, and LLVM's time faster still."""
 _FUSED_WIDTH = 64
 """Enough runs in a tile to hide the host's work on it."""
-_ACCELERATOR_BYTES = 2**30
+_ACCELERATOR_LANES = 2**17
+"""Enough to occupy the largest GPUs, and to make a kernel outlast its launch."""
+_ACCELERATOR_BLOCK = 32
 _SEGMENT_OPERATIONS = 10**9
 """The arithmetic that a CPU does between two returns to the host: a few tenths of a second."""
 
@@ -45,13 +48,14 @@ def rough_seconds(n: int, features: int, solves: float) -> float:
 class Machine(NamedTuple):
     """What a plan needs to know of the hardware."""
 
-    platform: str
     workers: int
     """How many tiles it works on at once."""
     devices: tuple[Any, ...] = ()
     """Those to shard over. None means the default device, with no sharding."""
     helpers: bool = True
     """Whether an idle worker can help a tile."""
+    accelerator_bytes: float | None = None
+    """The free memory of each accelerator. None if the work is planned for a CPU."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,64 +71,76 @@ class Plan:
     """Of the engine, in a segment."""
     devices: tuple[Any, ...] = ()
     stretches: int = 1
-    """If there are too few runs to fill the machine, the parts of each that may be played side by side."""
+    """If there are too few runs to fill a CPU, the parts of each that may be played side by side."""
     threads: int = 1
     """That share those."""
+    accelerator: bool = False
+    """Whether the runs' code takes the form that suits a GPU."""
 
     @classmethod
     def of(cls, study: Study, engine: str, runs: int, machine: Machine, points: int = 1, unfused: str = "") -> "Plan":
         """A plan for a fused kernel, unless there is a reason to stay `unfused`. A sweep has many `points`."""
-        cpu, (n, features) = machine.platform == "cpu", study.environment.theta.shape
-        if not unfused and (not cpu or len(machine.devices) > 1):
-            unfused = "the runs are sharded over several devices" if cpu else "the device is not a CPU"
-        if not unfused and features > _FUSED_FEATURES:
-            unfused = f"the problem is too large: it has {features:,} features, and the kernel takes {_FUSED_FEATURES}"
-        if not unfused and n > _FUSED_COORDINATES:
-            unfused = f"the problem is too large: it has {n:,} coordinates, and the kernel takes {_FUSED_COORDINATES}"
-
         share = math.ceil(runs / math.ceil(machine.workers / points))
+        if machine.accelerator_bytes is not None:
+            return _for_accelerator(study, engine, share, machine, unfused or "the device is not a CPU")
+        (n, features), devices = study.environment.theta.shape, max(1, len(machine.devices))
+        unfused = unfused or _too_much_to_fuse(n, features, devices)
         if unfused:
-            lanes = (_cpu_lanes(features) if cpu else _accelerator_lanes(n, features)) * max(1, len(machine.devices))
-            width = min(lanes, 2 ** math.ceil(math.log2(share)) * max(1, len(machine.devices)))
+            lanes = _cpu_lanes(features) * devices
+            width = min(lanes, 2 ** math.ceil(math.log2(share)) * devices)
         else:
             lanes = fusion.Target.host().lanes
             width = min(_FUSED_WIDTH, share if share < lanes else lanes * math.ceil(share / lanes))
 
-        operations = _operations(n, features) * (width if unfused else max(width, lanes))
-        chosen = _engine(study, engine, bool(unfused), operations if cpu else 0)
-        steps = max(1, _SEGMENT_OPERATIONS * (1 if cpu else 100) // (chosen.requests * operations))
+        operations, traits = (
+            _operations(n, features) * (width if unfused else max(width, lanes)),
+            _traits(study, engine),
+        )
+        chosen = _engine(engine, traits, min(64, max(1, 2**21 // operations)) if unfused else None)
+        steps = max(1, _SEGMENT_OPERATIONS // (chosen.requests * operations))
         plan = cls(chosen, unfused, width, steps, machine.devices)
-        if not isinstance(chosen, staged.Staged) or not _estimator_is("additive", study):
-            return plan
         threads = max(1, machine.workers // (points * math.ceil(runs / width))) if machine.helpers else 1
         stretches = threads * max(1, lanes // width)
         # Stretches are played twice, so fewer than four would gain little.
-        return dataclasses.replace(plan, stretches=stretches, threads=threads) if stretches >= 4 else plan
+        if "additive" not in traits or stretches < 4:
+            return plan
+        return dataclasses.replace(plan, stretches=stretches, threads=threads)
+
+
+def _too_much_to_fuse(n: int, features: int, devices: int) -> str:
+    if devices > 1:
+        return "the runs are sharded over several devices"
+    if features > _FUSED_FEATURES:
+        return f"the problem is too large: it has {features:,} features, and the kernel takes {_FUSED_FEATURES}"
+    if n > _FUSED_COORDINATES:
+        return f"the problem is too large: it has {n:,} coordinates, and the kernel takes {_FUSED_COORDINATES}"
+    return ""
 
 
 @jax.jit
-def _traits(policy: Any, box: Any) -> dict[str, None]:
+def _estimator_traits(policy: Any, box: Any) -> dict[str, None]:
     """Which of `additive` and `selective` its estimator is. JAX remembers a trace, so this is worked out once."""
     estimator = policy.estimator(box)
     return {name: None for name in ("additive", "selective") if getattr(estimator, name)}
 
 
-def _estimator_is(trait: str, study: Study) -> bool:
-    return trait in _traits.eval_shape(study.policy, study.environment.task.box)
+def _traits(study: Study, engine: str) -> set[str]:
+    if engine != Skipping.name or not staged.supports(study.policy, study.environment):
+        return set()
+    return {"staged", *_estimator_traits.eval_shape(study.policy, study.environment.task.box)}
 
 
-def _engine(study: Study, name: str, unfused: bool, operations: int) -> Engine:
-    """The engine of that name, in the form that suits. A request of every run in a tile takes so many `operations`."""
-    if name == Stepwise.name:
-        return Stepwise()
-    if not staged.supports(study.policy, study.environment):
-        return Skipping()
-    # XLA needs blocks that are long enough to spread the cost of launching each operation. But the end of a block is
-    # wasted at every recorded time.
-    block = min(64, max(1, 2**21 // max(1, operations))) if unfused else 8
-    if _estimator_is("selective", study):
-        return staged.Staged(4 * block if unfused else 128, max(1, block // 4) if unfused else 1)
-    return staged.Staged(block)
+def _engine(name: str, traits: set[str], block: int | None) -> Engine:
+    """The engine of that name, in the form that suits a fused kernel, or else a `block` of XLA's.
+
+    XLA needs blocks that are long enough to spread the cost of launching each operation. In a fused kernel's, the
+    lanes should have about as many probes that pass the screen as each other.
+    """
+    if "staged" not in traits:
+        return Stepwise() if name == Stepwise.name else Skipping()
+    if "selective" in traits:
+        return staged.Screened(512, 1) if block is None else staged.Screened(4 * block, max(1, block // 8))
+    return staged.Screened(256, 4) if block is None and "additive" in traits else staged.Staged(block or 8)
 
 
 def _cpu_lanes(features: int) -> int:
@@ -132,7 +148,20 @@ def _cpu_lanes(features: int) -> int:
     return 64 if features <= 32 else 16 if features <= 48 else 8 if features <= 128 else 4 if features <= 512 else 1
 
 
-def _accelerator_lanes(n: int, features: int) -> int:
-    """Enough lanes to occupy a GPU, within a fixed budget of memory."""
-    each = 8 * 256 * (features**2 + n * features + n * n)
-    return min(2**14, 2 ** int(math.log2(max(1, _ACCELERATOR_BYTES // each))))
+def _for_accelerator(study: Study, engine: str, runs: int, machine: Machine, reason: str) -> Plan:
+    """Tiles as wide as half of the free memory allows. Where the runs are too few for that, blocks are longer."""
+    assert machine.accelerator_bytes is not None
+    traits, devices = _traits(study, engine), max(1, len(machine.devices))
+    chosen = _engine(engine, traits, _ACCELERATOR_BLOCK)
+    lanes = max(1, min(_ACCELERATOR_LANES, int(machine.accelerator_bytes / 2 / working_bytes(study, chosen))))
+    share = math.ceil(runs / devices / math.ceil(runs / devices / lanes))
+    # Widths have few significant bits, so that studies of about the same size share their compiled code.
+    unit = 2 ** max(0, share.bit_length() - 5)
+    width = unit * math.ceil(share / unit)
+    # Stretches go through the estimator twice, and they take the probes that a screen would have spared it.
+    stretches = 2 ** (max(1, lanes // (2 * width)).bit_length() - 1)
+    if "additive" in traits and stretches >= (256 if "selective" in traits else 4):
+        chosen = staged.Staged(_ACCELERATOR_BLOCK * stretches, stretches)
+    operations = chosen.requests * width * _operations(*study.environment.theta.shape)
+    steps = max(1, 100 * _SEGMENT_OPERATIONS // operations)
+    return Plan(chosen, reason, width * devices, steps, machine.devices, accelerator=True)

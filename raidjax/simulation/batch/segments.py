@@ -61,7 +61,7 @@ class Player:
             if not isinstance(kernel, str):
                 return kernel(shared, own, self._stop)
             self.plan = dataclasses.replace(plan, unfused=kernel)
-        return backends.mapped(function, plan.engine, plan.devices, shared, own)(shared, own)
+        return backends.mapped(function, plan, shared, own)(shared, own)
 
     def start(self, runs: int) -> Progress:
         """A tile of so many runs before round 1."""

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -23,13 +24,13 @@ class Trace(NamedTuple):
     probing: Bool[Array, " rounds"]
 
 
-class Step(NamedTuple):
-    """The outcome of an engine's step."""
+class Move(NamedTuple):
+    """The outcome of playing on from a position."""
 
     position: Position
     """From which to go on."""
     reached: Position
-    """The same, or further on if the step stopped inside a hold. That hold is played again, whole, later."""
+    """The same, or further on if play stopped inside a hold. That hold is played again, whole, later."""
     trace: Trace | None = None
 
 
@@ -52,8 +53,8 @@ class Engine(abc.ABC):
         """The most incentives that one step asks for."""
 
     @abc.abstractmethod
-    def step(self, run: Run, position: Position, until: Int[Array, ""]) -> Step:
-        """Play on, but not beyond round `until`."""
+    def step(self, study: Study, run: Run, progress: Progress) -> tuple[Progress, Trace | None]:
+        """Play on, and keep the records that fall due."""
 
     def begin(self, study: Study) -> Position:
         """The position before round 1."""
@@ -66,23 +67,28 @@ class Engine(abc.ABC):
     ) -> tuple[Progress, Trace | None]:
         """Take so many steps, or fewer if the records are then complete. A traced study takes one, and returns it."""
         run = Run.of(study.environment, study.policy, key)
-
-        def step(progress: Progress) -> tuple[Progress, Trace | None]:
-            position, records = progress
-            due = records.next_time(study)
-            position, reached, trace = self.step(run, position, jnp.where(due < NEVER, due, position.t))
-            ready = reached.t == due
-            records = lax.cond(any_run(ready), lambda: records.write(*record(study, reached), ready), lambda: records)
-            return Progress(position, records), trace
+        if study.trace:
+            return self.step(study, run, progress)
 
         def unfinished(carry: tuple[Progress, Array]) -> Array:
             return any_run(carry[0].records.next_time(study) < NEVER) & (carry[1] < steps)
 
-        if study.trace:
-            return step(progress)
-        return lax.while_loop(unfinished, lambda c: (step(c[0])[0], c[1] + 1), (progress, jnp.zeros_like(steps)))[
-            0
-        ], None
+        def step(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            return self.step(study, run, carry[0])[0], carry[1] + 1
+
+        return lax.while_loop(unfinished, step, (progress, jnp.zeros_like(steps)))[0], None
+
+
+def towards_record(
+    study: Study, progress: Progress, move: Callable[[Position, Int[Array, ""]], Move]
+) -> tuple[Progress, Trace | None]:
+    """Call `move(position, until)` with the next recorded time, and write the record if it gets there."""
+    position, records = progress
+    due = records.next_time(study)
+    position, reached, trace = move(position, jnp.where(due < NEVER, due, position.t))
+    ready = reached.t == due
+    records = lax.cond(any_run(ready), lambda: records.write(*record(study, reached), ready), lambda: records)
+    return Progress(position, records), trace
 
 
 def record(study: Study, position: Position) -> tuple[Curves, Finals]:

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from raidjax.numerics.loops import any_run, either, fusing, when
-from raidjax.simulation.engines.engine import Engine, Step
+from raidjax.simulation.engines.engine import Engine, Move, Progress, Trace, towards_record
 from raidjax.simulation.engines.rounds import Position, Run
+from raidjax.simulation.records import Study
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,15 +27,19 @@ class Skipping(Engine):
     def requests(self) -> int:
         return 1
 
-    def step(self, run: Run, position: Position, until: Int[Array, ""]) -> Step:
+    def step(self, study: Study, run: Run, progress: Progress) -> tuple[Progress, Trace | None]:
+        return towards_record(study, progress, functools.partial(self.move, run))
+
+    def move(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
+        """Play one request, but not beyond round `until`."""
         run = run.at(position.t + 1)
         key = run.draws.policy.key(position.told)
         if not fusing.value or (costly := run.policy.replans(position.state, position.t + 1, key, run.task)) is False:
             return self._play(run, position, until)
         waits = (position.t >= until) | (costly & any_run(~costly & (position.t < until)))
-        return when(~waits, lambda: self._play(run, position, until), Step(position, position))
+        return when(~waits, lambda: self._play(run, position, until), Move(position, position))
 
-    def _play(self, run: Run, position: Position, until: Int[Array, ""]) -> Step:
+    def _play(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
         state, request = run.ask(position)
         rounds = jnp.minimum(request.hold, until - position.t)
         whole = rounds == request.hold
@@ -47,4 +53,4 @@ class Skipping(Engine):
         kept = jax.tree.map(
             lambda new, asked, old: new if asked is old else either(whole, new, old), reached, played, position
         )
-        return Step(kept, reached)
+        return Move(kept, reached)

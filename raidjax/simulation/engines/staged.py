@@ -10,6 +10,7 @@ Time is O(probes), and memory does not depend on the horizon.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -17,12 +18,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from raidjax.numerics.loops import each
+from raidjax.games.nash import Equilibrium
+from raidjax.numerics.loops import accumulate, any_run, each, fusing
 from raidjax.planner.policy import Observation, Policy
 from raidjax.planner.switching import Switching
-from raidjax.simulation.engines.engine import Engine, Step
+from raidjax.simulation.engines.engine import Engine, Move, Progress, Trace, towards_record
 from raidjax.simulation.engines.rounds import Position, Run
 from raidjax.simulation.environment import Environment, Score
+from raidjax.simulation.records import NEVER, Study
 from raidjax.simulation.tally import Tally
 
 
@@ -41,63 +44,158 @@ def probe(run: Run, number: Int[Array, ""]) -> tuple[Observation, Score]:
 
 @dataclasses.dataclass(frozen=True)
 class Staged(Engine):
-    """For the policies that `supports` admits."""
+    """It learns from every probe of a block in turn. Those beyond a recorded time are drawn again in the next step."""
 
     name = "skipping"
 
     block: int
-    """Probes in a step. Those beyond a recorded time are drawn again in the next."""
-    chunk: int | None = None
-    """For a selective estimator, the probes that are learned from at a time, of the few that pass its screen."""
+    stretches: int = 1
+    """For an additive estimator, the parts of a block that are worked through side by side."""
 
     @property
     def requests(self) -> int:
         return self.block
 
-    def step(self, run: Run, position: Position, until: Int[Array, ""]) -> Step:
-        numbers = position.told + jnp.arange(self.block)
-        if self.chunk is None:
+    def step(self, study: Study, run: Run, progress: Progress) -> tuple[Progress, Trace | None]:
+        def move(position: Position, until: Int[Array, ""]) -> Move:
+            numbers = position.told + jnp.arange(self.block)
             observations, scores = each(lambda number: probe(run, number), numbers)
-            step = _follow(run, position, until, observations, None)
-        else:
-            passes, scores = each(lambda number: _screen(run, number), numbers)
-            step = _follow_those_that_pass(run, position, until, passes, self.chunk)
-        tally = scores.tally().total(numbers < step.position.told)
-        position, reached = (end._replace(tally=end.tally.plus(tally)) for end in (step.position, step.reached))
-        return Step(position, reached)
+            if self.stretches == 1:
+                moved = _follow(run, position, until, observations, None)
+            else:
+                moved = _follow_in_stretches(run, position, until, observations, self.stretches)
+            return _with_tally(moved, scores.tally().total(numbers < moved.position.told))
+
+        return towards_record(study, progress, move)
 
 
-def _screen(run: Run, number: Int[Array, ""]) -> tuple[Bool[Array, ""], Score]:
+@dataclasses.dataclass(frozen=True)
+class Screened(Engine):
+    """It screens a block, and takes only the probes that pass through stages 2 and 3, a `chunk` of them at a time.
+
+    It is for estimators on which the other probes leave no mark.
+    """
+
+    name = "skipping"
+
+    block: int
+    chunk: int
+
+    @property
+    def requests(self) -> int:
+        return self.block
+
+    def step(self, study: Study, run: Run, progress: Progress) -> tuple[Progress, Trace | None]:
+        horizon = jnp.where(study.times < NEVER, study.times, 0).max()
+        block = _Block.draw(run, progress.position.told, self.block, horizon - progress.position.t)
+        move = functools.partial(block.follow, run, self.chunk)
+
+        def unfinished(progress: Progress) -> Array:
+            left = progress.position.told < block.first + self.block
+            return any_run(left & (progress.records.next_time(study) < NEVER))
+
+        return lax.while_loop(unfinished, lambda progress: towards_record(study, progress, move)[0], progress), None
+
+
+class _Block(NamedTuple):
+    """Probes that have been scored and screened. All but the first field have a row for each."""
+
+    first: Int[Array, ""]
+    """The number of the probes before them."""
+    incentives: Float[Array, "block n"]
+    responses: Equilibrium
+    """In the first trial."""
+    passes: Bool[Array, " block"]
+    following: Int[Array, " block"]
+    """The next row that passes, from this one on. Where none does, it is the last row."""
+    sums: Tally
+    """Of the scores so far."""
+
+    @classmethod
+    def draw(cls, run: Run, first: Int[Array, ""], length: int, needed: Int[Array, ""]) -> "_Block":
+        """Rows beyond those that are `needed` may be left blank."""
+        screen = jax.jit(_screen)  # so that it is traced once
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(screen, run, first))
+
+        def row(index: Array) -> Any:
+            play = functools.partial(screen, run, first + index)
+            *played, passes, score = lax.cond(any_run(index < needed), play, lambda: blank) if fusing.value else play()
+            return *played, passes, jnp.where(passes, index, length - 1), score.tally()
+
+        *played, own, tallies = each(row, jnp.arange(length))
+        following = accumulate(jnp.minimum, own, jnp.asarray(length - 1), reverse=True)
+        return cls(first, *played, following, accumulate(Tally.plus, tallies, Tally()))
+
+    def follow(self, run: Run, chunk: int, position: Position, until: Int[Array, ""]) -> Move:
+        """Play on as far as the next `chunk` of probes that pass."""
+        last = len(self.passes) - 1
+
+        def find(start: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            row = self.following[jnp.minimum(start, last)]
+            return row + 1, (row, self.passes[row] & (start <= last))
+
+        def observe(row: Array) -> Observation:
+            incentive, response = jax.tree.map(lambda rows: rows[row], (self.incentives, self.responses))
+            return run.observe(incentive, response, self.first + row)
+
+        def scores_before(told: Array) -> Tally:
+            return jax.tree.map(lambda rows: rows[told - self.first - 1], self.sums).where(told > self.first)
+
+        rows, passes = lax.scan(find, position.told - self.first, length=chunk)[1]
+        moved = _follow(run, position, until, each(observe, rows), (self.first + rows, passes))
+        return _with_tally(moved, jax.tree.map(jnp.subtract, *map(scores_before, (moved.position.told, position.told))))
+
+
+def _screen(run: Run, number: Int[Array, ""]) -> tuple[Array, Equilibrium, Bool[Array, ""], Score]:
     """Play only the trials that score a probe and decide whether it is accepted."""
     policy = cast(Switching, run.policy)
     incentive = policy.probe(run.draws.policy.key(number), run.task)
-    last, score = run.play(incentive, number)
+    first, score = run.play(incentive, number)
+    last = first
     if policy.trials > 1 and run.environment.noise.endogenous is not None:
-        last = run.environment.respond(incentive, run.draws.endogenous[-1].key(number), last.x)
-    return policy.estimator(run.task.box).screen(last.x, last.interior) | ~last.converged, score
+        last = run.environment.respond(incentive, run.draws.endogenous[-1].key(number), first.x)
+    return incentive, first, policy.estimator(run.task.box).screen(last.x, last.interior) | ~last.converged, score
 
 
-def _follow_those_that_pass(
-    run: Run, position: Position, until: Array, passes: Bool[Array, " block"], chunk: int
-) -> Step:
-    """Go through a block in chunks of the probes that pass its screen, and play only those in full."""
-    first, passed = position.told, jnp.cumsum(passes, dtype=jnp.int32)
+def _with_tally(move: Move, tally: Tally) -> Move:
+    return Move(*(end._replace(tally=end.tally.plus(tally)) for end in (move.position, move.reached)))
 
-    def next_chunk(carry: tuple[Step, Array]) -> tuple[Step, Array]:
-        step, done = carry
-        ranks = done + jnp.arange(1, chunk + 1, dtype=passed.dtype)
-        # Once no more pass, the block's last probe fills the chunk, and is not learned from.
-        numbers = first + each(lambda rank: (passed[:-1] < rank).sum(dtype=passed.dtype), ranks)
-        observations = each(lambda number: probe(run, number)[0], numbers)
-        step = _follow(run, step.position, until, observations, (numbers, ranks <= passed[-1]))
-        return step._replace(reached=step.reached._replace(state=None)), done + chunk
 
-    def unfinished(carry: tuple[Step, Array]) -> Array:
-        return (carry[0].position.told < first + len(passes)) & (carry[0].reached.t < until)
+def _follow_in_stretches(run: Run, position: Position, until: Array, observations: Observation, count: int) -> Move:
+    """`_follow`, in so many stretches side by side. Sums give the state at the start of each, and then its round."""
+    policy = cast(Switching, run.policy)
+    estimator, length = policy.estimator(run.task.box), len(observations.valid) // count
+    observations = jax.tree.map(lambda rows: rows.reshape(count, length, *rows.shape[1:]), observations)
 
-    # The two positions have one state, which the loop carries once.
-    step = lax.while_loop(unfinished, next_chunk, (Step(position, position._replace(state=None)), jnp.int32(0)))[0]
-    return step._replace(reached=step.reached._replace(state=step.position.state))
+    def earlier(rows: Array, accumulated: Any, empty: Any) -> Array:
+        return jnp.concatenate([jnp.full_like(rows[:1], empty), accumulated(rows[:-1], 0)])
+
+    statistics = jax.vmap(jax.vmap(lambda each: estimator.statistics(estimator.sample(each))))(observations)
+    sums = jax.tree.map(lambda rows: earlier(rows.sum(1), lax.cumsum, 0), statistics)
+    states = jax.vmap(functools.partial(estimator.absorb, position.state))(sums)
+
+    def learn(state: Any, observation: Observation) -> tuple[Any, Array]:
+        return policy.tell(state, observation, run.task), state.information
+
+    # Probe k falls in round tₖ = max(tₖ₋₁ + 1, dueₖ), so that tₖ - k is the running maximum of dueₖ - k.
+    due = jax.vmap(jax.vmap(policy.schedule.due))(jax.vmap(functools.partial(lax.scan, learn))(states, observations)[1])
+    k = jnp.arange(count * length).reshape(count, length)
+    t = k[:, 0] + jnp.maximum(position.t, earlier((due - k).max(1), lax.cummax, 0) - 1)
+
+    def stretch(state: Any, t: Array, probes: Array, observations: Observation) -> Move:
+        tally = jax.tree.map(jnp.zeros_like, position.tally)
+        start = position._replace(state=state, t=jnp.minimum(t, until), probes=probes, told=probes, tally=tally)
+        return _follow(run, start, until, observations, None)
+
+    moves, begun = jax.vmap(stretch)(states, t, position.told + k[:, 0], observations), t <= until
+    last = begun.sum() - 1
+
+    def joined(ends: Position) -> Position:
+        first = jnp.where(begun & (ends.first_exploitation > 0), ends.first_exploitation, NEVER).min()
+        return jax.tree.map(lambda rows: rows[last], ends)._replace(first_exploitation=first % NEVER)
+
+    tally = position.tally.plus(moves.position.tally.total(jnp.arange(count) < last))
+    return _with_tally(Move(joined(moves.position), joined(moves.reached)), tally)
 
 
 class _Phase(NamedTuple):
@@ -110,12 +208,13 @@ class _Phase(NamedTuple):
     """False if it goes on beyond the round at which the step must stop."""
 
 
-def _follow(run: Run, position: Position, until: Array, observations: Observation, selected: Any) -> Step:
+def _follow(run: Run, position: Position, until: Array, observations: Observation, selected: Any) -> Move:
     """Stages 2 and 3. The caller adds the probes' own scores.
 
     The observations are of the next probes. Or else `selected` has their numbers, and whether to learn from each.
     """
     policy = cast(Switching, run.policy)
+    estimator = policy.estimator(run.task.box)
 
     def hold_then_probe(position: Position, entry: tuple[Observation, Any]) -> tuple[Position, _Phase]:
         observation, (number, passes) = entry[0], entry[1] or (position.told, True)
@@ -129,7 +228,7 @@ def _follow(run: Run, position: Position, until: Array, observations: Observatio
         wanted = number + 1 - position.told
         probes = jnp.clip(room - idle, 0, wanted)
         learns = passes & (probes == wanted)
-        if selected is None and policy.estimator(run.task.box).additive:  # a blank adds nothing, and needs no branch
+        if estimator.additive and not estimator.selective:  # a blank adds nothing, and needs no branch
             state = policy.tell(state, observation._replace(valid=observation.valid & learns), run.task)
         else:
             state = lax.cond(learns, lambda: policy.tell(state, observation, run.task), lambda: state)
@@ -141,4 +240,4 @@ def _follow(run: Run, position: Position, until: Array, observations: Observatio
     position = position._replace(tally=position.tally.plus(held.total(phases.whole)))
     # A phase that is cut short stops the run, and so is the last phase too.
     last, tally = jax.tree.map(lambda array: array[-1], (phases, held))
-    return Step(position, position.after(jnp.where(last.whole, 0, last.rounds), False, tally.where(~last.whole)))
+    return Move(position, position.after(jnp.where(last.whole, 0, last.rounds), False, tally.where(~last.whole)))

@@ -1,6 +1,7 @@
 """The reference engine: a `lax.scan` over rounds, with a `lax.cond` switch, that is mapped over runs."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +9,7 @@ from jaxtyping import Int
 
 from raidjax.numerics.loops import any_run, either
 from raidjax.planner.policy import Request
-from raidjax.simulation.engines.engine import Engine, Step, Trace
+from raidjax.simulation.engines.engine import Engine, Move, Progress, Trace, towards_record
 from raidjax.simulation.engines.rounds import Hold, Position, Run
 from raidjax.simulation.records import Study
 
@@ -31,7 +32,11 @@ class Stepwise(Engine):
         nothing = Request(jnp.zeros_like(study.environment.task.target), no, position.t, no)
         return position._replace(hold=Hold(nothing, position.t, position.t) if study.policy.aggregates else None)
 
-    def step(self, run: Run, position: Position, until: Int[Array, ""]) -> Step:
+    def step(self, study: Study, run: Run, progress: Progress) -> tuple[Progress, Trace | None]:
+        return towards_record(study, progress, functools.partial(self.move, run))
+
+    def move(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
+        """Play so many `rounds`, but not beyond round `until`."""
         blank = Trace(jnp.zeros_like(run.task.target), jnp.zeros_like(run.task.target), jnp.bool_(False))
 
         due = position.t < until
@@ -43,7 +48,7 @@ class Stepwise(Engine):
 
         moved, trace = lax.scan(next_round, position, length=self.rounds)
         position = either(due, moved, position)
-        return Step(position, position, trace)
+        return Move(position, position, trace)
 
 
 def play_round(run: Run, position: Position) -> tuple[Position, Trace]:
