@@ -10,6 +10,7 @@ import pytest
 def pytest_configure(config):
     gc.set_threshold(200_000)  # tracing makes millions of objects that live on
     jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
     # Compilation takes most of the time, so workers and subprocesses share what has been compiled.
     if hasattr(config, "cache"):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))

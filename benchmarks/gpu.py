@@ -1,7 +1,7 @@
 """A GPU against the CPU: first the same numbers, and then the time.
 
 With no GPU, the checks run on the CPU with a GPU's plan. Given `--target`, XLA's description of a GPU, the engines are
-compiled for it, and their kernels and waits for the host are counted. That needs JAX 0.11 or later with its CUDA plugin.
+compiled for it, and their kernels and waits for the host are counted. That needs JAX 0.11 or later, with CUDA.
 """
 
 import functools
@@ -15,12 +15,12 @@ from benchmarks import launches
 from benchmarks.baselines import plain_jax
 from benchmarks.measure import table, timed
 from benchmarks.scale import random_game
+from raidjax.engines.engine import Progress
+from raidjax.engines.records import Records, Study, pad_times
 from raidjax.numerics.loops import accelerating
-from raidjax.simulation import diagnostics
-from raidjax.simulation.batch import backends, segments
-from raidjax.simulation.batch.plan import Machine, Plan
-from raidjax.simulation.engines.engine import Progress
-from raidjax.simulation.records import Records, Study, pad_times
+from raidjax.studies.batch import backends, segments
+from raidjax.studies.batch.plan import Machine, Plan
+from raidjax.studies.preparation import prepare
 
 CUBIC = rx.load("cubic")
 STUDIES = {
@@ -94,7 +94,7 @@ def timings(sizes=(1, 1024, 100_000), horizon=10**6):
 def counts(description):
     device, memory = launches.described_gpu(description)
     for name, (experiment, engine) in STUDIES.items():
-        study = Study(diagnostics.prepare(experiment).newton_only(), experiment.policy, pad_times(np.array([10**6])))
+        study = Study(prepare(experiment).newton_only(), experiment.policy, pad_times(np.array([10**6])))
         for runs in (20_000, 100_000):
             plan = Plan.of(study, engine, runs, Machine(1, accelerator_bytes=0.75 * memory))  # JAX's share by default
             with jax.enable_x64(True), accelerating(True):

@@ -10,7 +10,7 @@ import time
 import jax
 import numpy as np
 
-from raidjax.simulation.batch.plan import cores
+from raidjax.studies.batch.plan import cores
 
 REPEATS = 5
 

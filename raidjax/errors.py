@@ -2,8 +2,10 @@
 
 import inspect
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from traceback import walk_stack
+from typing import Any, NamedTuple
 
 _PACKAGE = Path(__file__).parent
 
@@ -17,16 +19,36 @@ class OutageError(InputError):
 
 
 class RaidWarning(UserWarning):
-    """The computation goes on, but its numbers may not mean what you expect."""
+    """The computation goes on, but its numbers may not mean what you expect.
+
+    Attributes:
+        kind: A short name for the cause, such as `"burn-in"`. Messages may be reworded, and kinds stay.
+    """
+
+    kind: str = ""
 
 
-def warn(message: str) -> None:
+class Concern(NamedTuple):
+    """A warning that has not been given yet."""
+
+    kind: str
+    message: str
+
+
+def format_vector(vector: Iterable[Any]) -> str:
+    """A short form of a vector, for messages."""
+    return "(" + ", ".join(f"{float(value):.6g}" for value in vector) + ")"
+
+
+def warn(kind: str, message: str) -> None:
     """Issue a `RaidWarning` that points at the user's own line."""
     frames = walk_stack(inspect.currentframe())
     ours = [
         level for level, (frame, _) in enumerate(frames, 1) if Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
     ]
-    warnings.warn(message, RaidWarning, stacklevel=ours[-1] + 1)
+    warning = RaidWarning(message)
+    warning.kind = kind
+    warnings.warn(warning, stacklevel=ours[-1] + 1)
 
 
 def quietly() -> warnings.catch_warnings:

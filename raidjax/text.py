@@ -1,17 +1,14 @@
 """Reading text files as people save them."""
 
-import codecs
 import os
+import re
 from pathlib import Path
+
+import charset_normalizer
 
 from raidjax.errors import InputError
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int, what: str) -> bytes:
@@ -28,14 +25,9 @@ def read_bytes(path: str | os.PathLike[str], limit: int, what: str) -> bytes:
 
 def decode(data: bytes, name: str) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends and no byte-order marks."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    for candidate in (encoding, "cp1252"):
-        try:
-            text = data.decode(candidate).rstrip("\0\x1a")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{name} is not a text file; save it as UTF-8")
+    found = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=10, preemptive_behaviour=False
+    ).best()
+    if found is None or "\0" in (text := str(found).rstrip("\0\x1a")):
+        raise InputError(f"{name} is not a text file; save it as UTF-8")
+    return re.sub(r"\r{1,2}\n|\r", "\n", text.replace("\ufeff", ""))

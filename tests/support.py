@@ -81,3 +81,12 @@ def assert_mean(sample, expected, slack=0.0):
     sample = np.asarray(sample, float)
     error = sample.std(ddof=1) / np.sqrt(sample.size)
     assert abs(sample.mean() - expected) <= 4 * error + slack * abs(expected), (sample.mean(), error, expected)
+
+
+def assert_unit_squares(misses):
+    """Misses in units of their standard errors, with independent rows, have a mean square of one.
+
+    The tolerance is four standard errors, and must be narrow enough to notice errors that are half too large.
+    """
+    squares = np.square(np.asarray(misses, float)).reshape(len(misses), -1).mean(1)
+    assert abs(squares.mean() - 1) <= 4 * squares.std(ddof=1) / np.sqrt(len(squares)) < 0.6, squares.mean()

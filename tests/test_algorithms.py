@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
-from raidjax.numerics.features import exponents
-from raidjax.planner.policy import Observation
-from raidjax.simulation.diagnostics import prepare
-from raidjax.simulation.engines.rounds import Draws
+from raidjax.engines.rounds import Draws
+from raidjax.planner.protocol import Observation
+from raidjax.problem.features import exponents
+from raidjax.studies.preparation import prepare
 from tests import paper
 from tests.support import ROOT, UNIFORM_SHOCKS, assert_mean, quiet
 

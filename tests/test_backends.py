@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 import raidjax as rx
+from raidjax.engines.records import Study, pad_times
 from raidjax.extend import Policy, Report, Request
 from raidjax.fusion import Target, fuse
-from raidjax.simulation.batch import dispatch, segments, stretches
-from raidjax.simulation.batch.plan import Machine, Plan
-from raidjax.simulation.diagnostics import prepare
-from raidjax.simulation.records import Study, pad_times
+from raidjax.studies.batch import dispatch, segments, stretches
+from raidjax.studies.batch.plan import Machine, Plan
+from raidjax.studies.preparation import prepare
 from tests import custom
 from tests.support import BUILT_IN, LINE, UNIFORM_SHOCKS, assert_same_study, quiet
 

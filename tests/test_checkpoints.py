@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import raidjax as rx
-from raidjax.simulation.batch import dispatch
-from raidjax.simulation.storage.checkpoints import Checkpoint
+from raidjax.storage.checkpoints import Checkpoint
+from raidjax.studies.batch import dispatch
 from tests.support import MARK, assert_same_study, mark, quiet, raidjax
 
 CUBIC = rx.load("cubic", {"run.runs": 70, "run.horizon": 3e4})
@@ -80,37 +80,37 @@ def test_another_machine_goes_on_with_other_tiles(tmp_path, monkeypatch, first, 
     assert_same_study(simulate(first, 3e4), resumed)
 
 
+_SLICED = "from raidjax.studies.batch import dispatch; dispatch.SLICE = 0; import raidjax.cli.main as m; m.main()"
+
+
 def stored_probes(folder):
-    return {file.name: np.load(file)["probes"].sum() for file in folder.glob("tile-*.npz")}
+    return sum(np.load(file)["probes"].sum() for file in folder.glob("tile-*.npz"))
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(6, marks=pytest.mark.slow)])
 def test_killing_the_process_loses_no_saved_work_and_changes_no_result(tmp_path, kills):
-    rng, runs, folder = np.random.default_rng(0), 96 * kills, tmp_path / "checkpoint"
+    rng, runs, folder = np.random.default_rng(0), 192 * kills, tmp_path / "checkpoint"
     whole = rx.simulate(rx.load("cubic"), runs, 1e8)
-    command = [
-        sys.executable,
-        "-m",
-        "raidjax",
-        "run",
-        "cubic",
-        f"--runs={runs}",
-        "--horizon=1e8",
-        "--resume",
-        "--out",
-        tmp_path,
-    ]
+    command = ["run", "cubic", f"--runs={runs}", "--horizon=1e8", "--resume", "--out", tmp_path]
     for _ in range(kills):
         before = stored_probes(folder)
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            while stored_probes(folder) == before and process.poll() is None:
+        with subprocess.Popen([sys.executable, "-c", _SLICED, *command]) as process:
+            while (seen := stored_probes(folder)) == before and process.poll() is None:
                 time.sleep(0.02)
-            time.sleep(rng.uniform(0, 0.3))
+            time.sleep(rng.uniform(0, 0.1))
             process.send_signal(signal.SIGKILL)
-        after = stored_probes(folder)
-        assert all(after[name] >= count for name, count in before.items())
-    assert raidjax(*command[3:]).exit_code == 0
-    xr.testing.assert_identical(rx.open_result(tmp_path), whole)
+        assert before < seen <= stored_probes(folder) < whole.probes[:, -1].sum()
+
+    # Only a run that goes on from its stored position can end with the mark.
+    saved = sum(len(np.load(file)["t"]) for file in folder.glob("tile-*.npz"))
+    unfinished = sum((np.load(file)["t"] < 1e8).sum() for file in folder.glob("tile-*.npz"))
+    mark(folder, "finals.boundary_contacts")
+    mark(folder, "tally.boundary_contacts")
+    assert raidjax(*command).exit_code == 0
+    resumed = rx.open_result(tmp_path)
+    marked = resumed.boundary_contacts == MARK
+    assert marked.sum() == saved >= unfinished > 0
+    xr.testing.assert_identical(resumed, whole.assign(boundary_contacts=resumed.boundary_contacts))
 
 
 def flip(file):

@@ -5,6 +5,7 @@ import sys
 import pytest
 import xarray as xr
 
+import raidjax as rx
 from tests.support import raidjax
 
 SMALL = ["--runs", "64", "--horizon", "1e4"]
@@ -32,6 +33,26 @@ def test_the_burn_in_is_explained():
     assert "burn-in" in done.stderr
     assert "threshold_scale" in done.stderr
     assert json.loads(done.stdout)["first_exploitation"]["mean"] is None
+
+
+def test_run_and_simulate_give_the_same_warnings():
+    changes = {"policy.threshold_scale": 1, "policy.probe_mean": 100}
+    done = raidjax("run", "cubic", *SMALL, *(f"--set={key}={value}" for key, value in changes.items()), "--json")
+    with pytest.warns(rx.RaidWarning) as caught:
+        rx.simulate(rx.load("cubic", changes), 64, 1e4)
+    assert json.loads(done.stdout)["warnings"] == [str(each.message) for each in caught]
+    assert [each.message.kind for each in caught] == ["uninformative", "burn-in"]
+
+
+def test_a_module_can_be_imported_for_its_kinds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "mine.py").write_text("import raidjax as rx\nclass Mine(rx.Raid):\n    kind = 'mine'\n")
+    command = ["planner", "init", "state.json", "--spec", "cubic", "--set", "policy.kind=mine"]
+    assert raidjax(*command).exit_code == 2
+    assert raidjax(*command, "--import", "mine").exit_code == 0
+    missing = raidjax("run", "cubic", "--import", "nowhere")
+    assert (missing.exit_code, "nowhere can't be imported" in missing.stderr) == (2, True)
 
 
 def test_a_failed_solve_gives_status_1(tmp_path):

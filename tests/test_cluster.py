@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import pytest
 
 import raidjax as rx
-from raidjax.simulation import diagnostics
+from raidjax.studies import diagnostics, running
 from tests.support import assert_same_study, quiet, raidjax
 
 _SHARDED = """
@@ -73,9 +73,7 @@ def test_python_functions_reach_the_workers(client):
 
 def test_a_client_works_on_its_cpu_whatever_the_default_device(client, monkeypatch):
     seen, prepare = [], diagnostics.prepare
-    monkeypatch.setattr(
-        diagnostics, "prepare", lambda each: seen.append(jax.config.jax_default_device) or prepare(each)
-    )
+    monkeypatch.setattr(running, "prepare", lambda each: seen.append(jax.config.jax_default_device) or prepare(each))
     rx.simulate(rx.load("cubic"), 8, 1e4, client=client)
     assert seen == ["cpu"]
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.simulation.diagnostics import prepare
-from raidjax.simulation.provenance import to_toml
+from raidjax.studies.preparation import prepare
+from raidjax.studies.provenance import to_toml
 from tests.support import LINE, PUBLISHED, assert_same_study, quiet, raidjax
 
 

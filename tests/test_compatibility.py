@@ -1,11 +1,13 @@
 """What a release promises: its programs keep working, and its files keep opening.
 
 The files in data/format-1 must never be written again. A new format gets a folder of its own, and a migration.
-A line of data/interface.txt may gain an optional argument, and may never go.
+data/interface.txt lists what was released. Its lines never change, and each release adds its own.
 """
 
+import ast
 import inspect
 import json
+import operator
 import re
 import shutil
 from pathlib import Path
@@ -21,11 +23,11 @@ from numpy.testing import assert_allclose
 import raidjax as rx
 from raidjax.cli.main import app
 from raidjax.extend import Observation, Policy, reals, setting
-from raidjax.simulation.diagnostics import prepare
-from raidjax.simulation.result import ADDED, VARIABLES
-from raidjax.simulation.storage import names, results
-from raidjax.simulation.storage.migrations import Format
 from raidjax.spec.recall import experiment_of
+from raidjax.storage import names, results
+from raidjax.storage.migrations import Format
+from raidjax.storage.variables import ADDED, VARIABLES
+from raidjax.studies.preparation import prepare
 from tests import custom
 from tests.support import BUILT_IN, LINE, MARK, ROOT, assert_same_study, mark, quiet
 
@@ -33,48 +35,55 @@ STORED = ROOT / "tests/data/format-1"
 STUDIES = sorted(folder.name for folder in STORED.iterdir())
 
 
+def parameters(text):
+    """The positional parameters of a signature in order, and all of them, each with its default."""
+    arguments = ast.parse(f"def f{text}: pass").body[0].args
+    defaults = [None] * (len(arguments.args) - len(arguments.defaults)) + arguments.defaults + arguments.kw_defaults
+    each = [(a.arg, d and ast.unparse(d)) for a, d in zip(arguments.args + arguments.kwonlyargs, defaults, strict=True)]
+    return each[: len(arguments.args)], {*each, *((a.arg, "*") for a in (arguments.vararg, arguments.kwarg) if a)}
+
+
 def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
-    return re.sub(r"<.*?>", "...", str(bare))
+    bare = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
+    return re.sub(r"<.*?>", "...", str(inspect.Signature(bare)))
 
 
-def python_lines(module, prefix):
-    for name in sorted(module.__all__):
-        value = getattr(module, name)
-        if inspect.ismodule(value):
-            yield from python_lines(value, f"{name}.")
-        elif not inspect.isclass(value):
-            yield f"{prefix}{name}{signature(value)}"
-        else:
-            yield f"{prefix}{name}{'' if issubclass(value, Exception) else signature(value)}"
-            for key in sorted(vars(value).keys() - set(getattr(value, "_fields", ()))):
-                member = getattr(value, key, None)
-                if not key.startswith("_") and (inspect.isroutine(member) or isinstance(member, property)):
-                    yield f"{prefix}{name}.{key}{signature(member) if callable(member) else ''}"
+def serves(now, released):
+    """Whether every call that fitted the released signature still fits, and means the same."""
+    (order, every), (released_order, released_every) = parameters(now), parameters(released)
+    optional = all(default is not None for _, default in every - released_every)
+    return optional and released_every <= every and order[: len(released_order)] == released_order
 
 
-def command_lines(command, name):
-    yield " ".join([name, *(option for each in command.params for option in each.opts + each.secondary_opts)])
-    for key, each in getattr(command, "commands", {}).items():
-        yield from command_lines(each, f"{name} {key}")
+@pytest.mark.parametrize(
+    ("now", "fits"),
+    [("(a, b=1, c=2, *, d=3)", True), ("(a, c=2, b=1)", False), ("(a, b=2)", False), ("(a, b=1, *, d)", False)],
+)
+def test_a_signature_may_only_gain_optional_arguments(now, fits):
+    assert serves(now, "(a, b=1)") == fits
 
 
-def interface():
-    settings = [f"policy {kind}: {' '.join(sorted(rx.extend.Policy.kinds[kind].names()))}" for kind in sorted(BUILT_IN)]
-    variables = [f"result {name}: {' '.join(dims)}" for name, (dims, *_) in VARIABLES.items()]
-    presets = [f"preset {name}" for name in rx.presets()]
-    return [
-        *python_lines(rx, ""),
-        *command_lines(typer.main.get_command(app), "raidjax"),
-        *settings,
-        *variables,
-        *presets,
-    ]
+def still_holds(line):
+    match line.replace(":", "").split():
+        case ["preset", name]:
+            return name in rx.presets()
+        case ["policy", kind, *settings]:
+            return set(settings) <= set(Policy.kinds[kind].names())
+        case ["result", name, *dims]:
+            return VARIABLES[name][0] == tuple(dims)
+        case ["raidjax", *words]:
+            command = typer.main.get_command(app)
+            while words and words[0] in getattr(command, "commands", {}):
+                command = command.commands[words.pop(0)]
+            return set(words) <= {option for each in command.params for option in each.opts + each.secondary_opts}
+    name, bracket, rest = line.partition("(")
+    found = operator.attrgetter(name)(rx)
+    return not bracket or serves(signature(found), bracket + rest)
 
 
-def test_the_public_names_and_signatures():
-    assert interface() == (ROOT / "tests/data/interface.txt").read_text("utf-8").splitlines()
+def test_whatever_a_released_program_can_name_or_call_is_still_there():
+    lines = (ROOT / "tests/data/interface.txt").read_text("utf-8").splitlines()
+    assert [line for line in lines if not still_holds(line)] == []
 
 
 def again(stored, **options):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
 from benchmarks.games import random_monotone
-from raidjax.numerics.loops import seldom
+from raidjax.numerics.loops import rare_cond
 from raidjax.planner import design
 from tests.support import UNIFORM_SHOCKS, assert_mean, assert_same_study, quiet
 
@@ -65,7 +65,7 @@ def test_a_rare_branch_is_taken_only_by_the_runs_that_want_it():
         jax.debug.callback(calls.append, x)
         return scale * x
 
-    found = jax.vmap(lambda x: seldom(x > 2, lambda: double(x, 2), jnp.asarray(-1)))(jnp.arange(5))
+    found = jax.vmap(lambda x: rare_cond(x > 2, lambda: double(x, 2), jnp.asarray(-1)))(jnp.arange(5))
     assert_array_equal(found, [-1, -1, -1, 6, 8])
     assert sorted(map(int, calls)) == [3, 4]
 

@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose
 import raidjax as rx
 from benchmarks import launches
 from benchmarks.scale import random_game
+from raidjax.engines.engine import Progress
+from raidjax.engines.records import Records, Study, pad_times
 from raidjax.numerics.loops import accelerating
-from raidjax.simulation import diagnostics
-from raidjax.simulation.batch import backends, dispatch, memory, segments
-from raidjax.simulation.batch.plan import Machine, Plan
-from raidjax.simulation.engines.engine import Progress
-from raidjax.simulation.records import Records, Study, pad_times
+from raidjax.studies.batch import backends, dispatch, memory, segments
+from raidjax.studies.batch.plan import Machine, Plan
+from raidjax.studies.preparation import prepare
 from tests.support import LINE, UNIFORM_SHOCKS, assert_same_study, quiet
 
 CUBIC = rx.load("cubic")
@@ -29,7 +29,7 @@ SLOW = pytest.mark.slow
 
 
 def study_of(experiment):
-    return Study(diagnostics.prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
+    return Study(prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
 
 
 @pytest.mark.parametrize(

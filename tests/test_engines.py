@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
+from benchmarks.scale import random_game
 from tests import paper
 from tests.support import UNIFORM_SHOCKS, assert_mean, compilations, quiet
 
@@ -79,6 +80,21 @@ def test_under_endogenous_noise_the_state_is_exact_and_the_regret_unbiased(prese
         assert_mean(miss[:, -1] ** 2 - error[:, -1] ** 2, 0)
         # Until a phase outlasts the rounds that are sampled, nothing is estimated.
         assert_allclose(miss[:, :4], 0, atol=1e-8)
+
+
+@pytest.mark.parametrize(("n", "backend"), [(7, "fused"), pytest.param(18, "vmap", marks=pytest.mark.slow)])
+def test_a_larger_game_against_numpy(n, backend):
+    """Beyond a few agents, the Jacobian, the linear solve and the features all take other forms."""
+    experiment = random_game(n, 1).replace({"noise": {}, "policy.threshold_scale": 0.05, "policy.probe_variance": 4})
+    result = rx.simulate(experiment, 2, 600, engine="skipping", trace=True).isel(run=1)
+    p, x, theta = result.incentive.values, result.response.values, experiment.game.theta
+    design = np.column_stack([np.ones(len(x)), x])
+    assert_allclose(x, np.clip(x - design @ theta.T - p, -1, 1), atol=1e-12)
+    used = result.probing.values & (abs(x) < 1).all(1)
+    assert (result.backend, n < used.sum() < result.probes[-1] < 500) == (backend, True)
+    gram = design[used].T @ design[used] + 1e-3 * np.eye(n + 1)
+    assert_allclose(result.theta, np.linalg.solve(gram, -design[used].T @ p[used]).T, atol=1e-9)
+    assert_allclose(result.regret[-1], (((0.5 + p**2) * (x - 0.2) ** 2).sum(1) ** 2).sum())
 
 
 def test_a_run_does_not_depend_on_its_batch_or_the_horizon():

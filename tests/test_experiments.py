@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.simulation import diagnostics, provenance
-from raidjax.simulation.diagnostics import prepare
 from raidjax.spec.load import parse_assignment
+from raidjax.studies import diagnostics, outlook, provenance
+from raidjax.studies.batch import dispatch
+from raidjax.studies.preparation import prepare
 from tests.support import ROOT
 
 SPEC = (ROOT / "raidjax/spec/presets/oscillator.toml").read_text()
@@ -212,6 +213,21 @@ def test_probes_that_miss_the_informative_region():
     with pytest.warns(rx.RaidWarning) as caught:
         rx.simulate(rx.load("cubic", {"policy.probe_mean": 100}), runs=64, horizon=1000)
     assert any("probe_mean" in str(w.message) and "probe_variance" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(
+    ("changes", "kind", "message"),
+    [
+        ({"policy.threshold_scale": 1, "run.horizon": 1e8}, "hopeless", r"1\.\de\+08.*threshold_scale = 0\.0"),
+        ({"run.runs": 1e8, "run.horizon": 1e12}, "long", "days"),
+    ],
+)
+def test_a_study_that_is_not_worth_the_wait_says_so_as_it_runs(monkeypatch, changes, kind, message):
+    monkeypatch.setattr(dispatch, "SLICE", 0)
+    monkeypatch.setattr(outlook, "_WATCHED", 0)
+    with pytest.raises(rx.RaidWarning, match=message) as caught:
+        rx.simulate(rx.load("cubic", changes), summary=True)
+    assert caught.value.kind == kind
 
 
 def test_python_functions_leave_a_fingerprint():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import raidjax as rx
-from raidjax.numerics.expressions import parse
+from raidjax.config.expressions import parse
 
 VALUES = {"x1": 2.0, "x2": 3.0, "lambda": 0.5}
 

@@ -6,13 +6,15 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from tests.support import quiet, raidjax
+from tests.support import assert_unit_squares, quiet, raidjax
 
 THETA = np.array([[1, 4, 1, 0.5, 0, 0], [-1, -1, 5, 0, 0, 0.5]])
+ESTIMATES = ["theta", "standard_error", *(f"incentive{end}" for end in ("", "_standard_error", "_lower", "_upper"))]
 
 
 def monomials(x):
@@ -57,13 +59,15 @@ def test_estimates_and_errors_agree_with_linearmodels(make):
 
 
 @pytest.mark.parametrize("make", [measured, repeated])
-@pytest.mark.parametrize("seeds", [40, pytest.param(1000, marks=pytest.mark.slow)])
-def test_the_intervals_cover(make, seeds):
+@pytest.mark.parametrize("seeds", [60, pytest.param(400, marks=pytest.mark.slow)])
+def test_the_errors_are_neither_too_small_nor_too_large(make, seeds):
+    """A miss over its standard error has a mean square of one, and a 95% interval reaches about 1.96 of them."""
     truth = -THETA @ monomials(np.array([[0.2, 0.1]]))[0]
-    fits = [fit(*make(seed), target=[0.2, 0.1]) for seed in range(seeds)]
-    covered = np.mean([(f.incentive_lower < truth) & (truth < f.incentive_upper) for f in fits])
-    slopes = np.mean([abs(f.theta - THETA) < 1.96 * f.standard_error for f in fits])
-    assert_allclose([covered, slopes], 0.95, atol=3 * (0.95 * 0.05 / seeds) ** 0.5)
+    fits = xr.concat([fit(*make(seed), target=[0.2, 0.1])[ESTIMATES] for seed in range(seeds)], "seed")
+    assert_unit_squares((fits.theta - THETA[None]) / fits.standard_error)
+    assert_unit_squares((fits.incentive - truth[None]) / fits.incentive_standard_error)
+    for end in (fits.incentive_lower, fits.incentive_upper):
+        assert_allclose(abs(end - fits.incentive), 1.965 * fits.incentive_standard_error, rtol=1e-3)
 
 
 def test_repeated_trials_remove_the_bias_that_least_squares_warns_of():

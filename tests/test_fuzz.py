@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import raidjax as rx
-from raidjax.numerics.expressions import MAX_DEPTH, MAX_LENGTH, parse
-from raidjax.simulation.provenance import to_toml
+from raidjax.config.expressions import MAX_DEPTH, MAX_LENGTH, parse
 from raidjax.spec.load import MAX_FILE_BYTES, read_tables
+from raidjax.studies.provenance import to_toml
 from tests.support import ROOT, quiet
 
 WORDS = "x1 x2 u1 lambda exp min e 1 0 .5 1e308 9 1j 0x1 if not True __import__ **"

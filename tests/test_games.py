@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.games.game import linearise
 from raidjax.games.types import type_matrix
 from tests import paper
 from tests.support import PUBLISHED, published_game
@@ -42,7 +41,7 @@ CUBIC = {
 def test_every_form_of_the_cubic_game_is_the_papers(form):
     game, x = CUBIC[form](), np.array([0.3, -0.8, 0.1])
     assert_allclose(game.pseudo_gradient(x), paper.THETA @ paper.phi(x))
-    assert_allclose(linearise(game, jnp.asarray(x))[1], paper.THETA[:, 1:4] + np.diag(3 * x))
+    assert_allclose(rx.Game.linearise(game, jnp.asarray(x))[1], paper.THETA[:, 1:4] + np.diag(3 * x))
     assert_allclose(game.optimal_incentive([0.5] * 3), [-6.375, -0.375, -6.375])
     assert_allclose(type_matrix(game, 2), paper.THETA, atol=1e-13)
     assert_allclose(type_matrix(game, 3), np.pad(paper.THETA, ((0, 0), (0, 10))), atol=1e-13)
@@ -89,7 +88,7 @@ def test_published_monotone_games_pass(name):
 def test_a_game_that_is_not_monotone_gets_a_point_that_shows_it():
     game = rx.Game.from_costs(PUBLISHED["kojima_shindo"]["costs"], 0, 4)
     found = rx.check_monotonicity(game)
-    jacobian = found.weights[:, None] * np.asarray(linearise(game, jnp.asarray(found.point))[1])
+    jacobian = found.weights[:, None] * np.asarray(rx.Game.linearise(game, jnp.asarray(found.point))[1])
     assert not found.holds
     assert np.linalg.eigvalsh(jacobian + jacobian.T)[0] == pytest.approx(found.m)
     assert found.m < 0
@@ -121,7 +120,7 @@ def test_a_large_polynomial_games_jacobian_agrees_with_autodiff(x64, n, degree):
     game = rx.Game.from_theta(rng.normal(size=(n, math.comb(n + degree, n))), -1, 1)
     x = jnp.asarray(rng.uniform(-1, 1, (n, 3)))
     for found, function in zip(
-        jax.vmap(lambda x: linearise(game, x), -1, -1)(x),
+        jax.vmap(lambda x: rx.Game.linearise(game, x), -1, -1)(x),
         (game.pseudo_gradient, jax.jacrev(game.pseudo_gradient)),
         strict=True,
     ):

@@ -176,3 +176,12 @@ def test_bad_arguments():
         rx.solve_nash(CUBIC, [1.0, 2.0, 3.0], [0.0, 0.0])
     with pytest.raises(rx.InputError, match="tolerance"):
         rx.solve_nash(CUBIC, [1.0, 2.0, 3.0], tolerance=-1)
+
+
+def test_the_status_names_the_cause_of_a_failure():
+    game = rx.Game.from_pseudo_gradient(lambda x: x + jnp.where(x > 0, 1.0, -1.0), [-3], 3)
+    solved = rx.solve_nash(game, [[2.0], [np.nan], [0.5]])
+    assert [rx.SolverStatus(int(each)).name for each in solved.status] == ["CONVERGED", "NOT_FINITE", "STALLED"]
+    assert rx.solve_nash(game, [0.5], max_steps=3).status == rx.SolverStatus.OUT_OF_STEPS
+    assert "kink" in rx.SolverStatus.STALLED.message
+    assert (len(solved), solved._replace(x=None).status is solved.status) == (5, True)

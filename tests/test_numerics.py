@@ -10,10 +10,10 @@ from scipy import special, stats
 
 from raidjax.fusion import fuse
 from raidjax.numerics import elementary, linalg, random, spectra
-from raidjax.numerics.box import Box
-from raidjax.numerics.features import Legendre, Monomials, monomial_names
 from raidjax.planner.schedule import Threshold
-from raidjax.simulation.noise import Distribution
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import Legendre, Monomials, monomial_names
+from raidjax.world.noise import Distribution
 from tests import paper
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import raidjax as rx
-from raidjax.analysis.theory.forecast import warn_of_prospects
-from raidjax.simulation.noise import Distribution
+from raidjax.world.noise import Distribution
 from tests.support import ROOT, UNIFORM_SHOCKS, assert_mean, quiet
 
 
@@ -123,16 +122,3 @@ def test_the_variance_of_each_noise(x64, table, variance):
 def test_probes_that_never_inform_are_refused():
     with pytest.raises(rx.InputError, match="probe_mean"):
         rx.predict(rx.load("cubic", {"policy.probe_mean": 1000}))
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"policy.threshold_scale": 1}, r"1\.3e\+08.*threshold_scale = 0\.002"),
-        ({"run.runs": 1e8, "run.horizon": 1e12}, "days"),
-    ],
-)
-def test_hopeless_studies_are_warned_of(changes, message):
-    warn_of_prospects(rx.load("cubic"))
-    with pytest.warns(rx.RaidWarning, match=message):
-        warn_of_prospects(rx.load("cubic", changes))

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import raidjax as rx
 from raidjax.analysis.differences import Variants
 from raidjax.analysis.parameters import parameters
-from raidjax.simulation.overrides import lookup
-from tests.support import quiet, raidjax
+from raidjax.config.overrides import lookup
+from tests.support import assert_unit_squares, quiet, raidjax
 
 KINDS = {
     "policy.probe_variance": "differences",
@@ -79,12 +79,12 @@ def test_each_kind_of_setting_agrees_with_an_independent_difference(preset, chan
 
 
 @pytest.mark.slow
-def test_the_standard_errors_cover():
+def test_the_standard_errors_are_neither_too_small_nor_too_large():
     experiment, wrt = rx.load("cubic", {"run.horizon": 1e4}), list(KINDS)[:4]
     truth = rx.sensitivity(experiment, "regret", wrt, runs=30_000, seed=1000).gradient
-    found = [rx.sensitivity(experiment, "regret", wrt, runs=128, seed=seed) for seed in range(100)]
-    covered = np.mean([abs(each.gradient - truth) < 1.96 * each.standard_error for each in found], 0)
-    assert_allclose(covered, 0.95, atol=3 * (0.95 * 0.05 / 100) ** 0.5)
+    found = [rx.sensitivity(experiment, "regret", wrt, runs=128, seed=seed) for seed in range(150)]
+    for misses in np.transpose([(each.gradient - truth) / each.standard_error for each in found]):
+        assert_unit_squares(misses)
 
 
 def test_a_setting_at_the_edge_of_its_range_is_moved_one_way():

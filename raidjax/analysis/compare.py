@@ -11,15 +11,15 @@ import numpy as np
 import xarray as xr
 
 from raidjax.analysis.summary import bootstrap_means
+from raidjax.config.checks import refuse
+from raidjax.config.settings import entries
 from raidjax.errors import InputError, quietly
-from raidjax.numerics.settings import entries, refuse
-from raidjax.planner.learning import Learning
 from raidjax.planner.policy import Policy
-from raidjax.planner.probing import Probing
-from raidjax.simulation.conduct import Options, conduct
-from raidjax.simulation.experiment import Experiment, require_experiment
-from raidjax.simulation.simulate import sized
-from raidjax.simulation.sweep import Axis, sweep_axes
+from raidjax.studies.experiment import Experiment, require_experiment
+from raidjax.studies.options import Options
+from raidjax.studies.running import run_study
+from raidjax.studies.simulate import sized
+from raidjax.studies.sweep import Axis, sweep_axes
 
 MEASURES = ("regret", "cost_gap", "estimation_error", "incentive_error", "probes", "trials")
 RIVALS = (
@@ -118,23 +118,21 @@ def _variants(experiment: Experiment, entrant: Entrant, tune: bool) -> tuple[Pol
         return entrant, [{}]
     given = {"kind": entrant} if isinstance(entrant, str) else entries(entrant, "a policy to compare")
     member = Policy.member(given.get("kind", type(experiment.policy)), "policy")
-    shared = {key: value for key, value in _heritage(experiment, member).items() if key in member.names()}
+    shared = {key: value for key, value in _inherited_settings(experiment, member).items() if key in member.names()}
     policy = experiment.replace({"policy": shared | given | {"kind": member}}).policy
     grid = {key: values for key, values in policy.candidates(experiment.run.horizon).items() if key not in given}
     grid = grid if tune else {}
     return policy, [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
-def _heritage(experiment: Experiment, member: type[Policy]) -> dict[str, Any]:
+def _inherited_settings(experiment: Experiment, member: type[Policy]) -> dict[str, Any]:
     """The experiment's policy settings. The probes' mean is prior knowledge, so every policy gets to start there."""
     own, n = experiment.policy, experiment.game.n
     table = own.to_table()
-    if isinstance(own, Probing) and np.any(own.probe_mean) and not issubclass(member, Probing):
-        table["initial_incentive"] = own.probe_mean
-        if issubclass(member, Learning) and own.initial_estimate is None:
-            table["initial_estimate"] = -np.broadcast_to(own.probe_mean, n)[:, None] * np.eye(
-                1, math.comb(n + own.degree, n)
-            )
+    if np.any(table.get("probe_mean", 0)) and "probe_mean" not in member.names():
+        mean = table["initial_incentive"] = table["probe_mean"]
+        constant = np.equal(own.reported_features(experiment._box).names(), "1")
+        table.setdefault("initial_estimate", -np.outer(np.broadcast_to(mean, n), constant))
     return table
 
 
@@ -143,6 +141,6 @@ def _best(experiment: Experiment, policy: Policy, trials: list[dict[str, Any]], 
     pilot, times = sized(experiment, min(run.runs, _PILOT_RUNS), None, (run.seed + 1) % 2**63, [run.horizon])
     variants = [pilot.replace({"policy": dataclasses.replace(policy, **changes)}) for changes in trials]
     with quietly():  # the study itself will give them
-        results = conduct(variants, times, options, task=f"Tuning {policy.label}")
+        results = run_study(variants, times, options, task=f"Tuning {policy.label}")
     regrets = [math.inf if each["solver_failures"].any() else each["regret"].to_numpy().mean() for each in results]
     return trials[int(np.nan_to_num(regrets, nan=np.inf).argmin())]

@@ -9,11 +9,12 @@ import numpy as np
 from raidjax.errors import quietly
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
-from raidjax.planner.goal import Task
-from raidjax.planner.policy import Observation, Policy
-from raidjax.simulation import diagnostics
-from raidjax.simulation.experiment import Experiment, require_experiment
-from raidjax.simulation.simulate import simulate
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation
+from raidjax.problem.goal import Task
+from raidjax.studies.experiment import Experiment, require_experiment
+from raidjax.studies.preparation import prepare
+from raidjax.studies.simulate import simulate
 
 _RUNS, _HORIZON = 2, 400
 
@@ -36,7 +37,7 @@ def check_policy(policy: Any, experiment: Experiment | None = None) -> None:
         )
     experiment = require_experiment(experiment).replace({"policy": policy})
     with float64():
-        _check_steps(experiment.acting_policy, diagnostics.prepare(experiment).task)
+        _check_steps(experiment.acting_policy, prepare(experiment).task)
     with quietly():
         stepwise = simulate(experiment, _RUNS, _HORIZON, engine="stepwise", trace=True)
         _require(np.isfinite(stepwise["incentive"]).all(), "every incentive must be finite")

@@ -9,7 +9,7 @@ import xarray as xr
 from raidjax.analysis.parameters import Parameter
 from raidjax.analysis.theory.predict import predictable
 from raidjax.errors import InputError, quietly, warn
-from raidjax.simulation.experiment import Experiment
+from raidjax.studies.experiment import Experiment
 
 PATHWISE, DIFFERENCES = "pathwise", "differences"
 
@@ -91,7 +91,10 @@ class Variants:
             step *= 4
         estimate = self.extrapolate(step)
         if not smooth and self.jumps_are_rare(estimate.step):
-            warn(f"{path} changes the probes of so few runs that its standard error may be too small; use more runs")
+            warn(
+                "rare-jumps",
+                f"{path} changes the probes of so few runs that its standard error may be too small; use more runs",
+            )
         return estimate
 
     def extrapolate(self, step: float, side: int = 0) -> Estimate:
@@ -105,5 +108,8 @@ class Variants:
             noise = doubts.std(0, ddof=1) / np.sqrt(len(near))
             if (abs(doubts.mean(0)) <= _CURVATURE * abs(near.mean(0)) + 4 * noise).all():
                 return estimate
-        warn(f"the mean of {self.of} bends sharply in {self.parameter.path}, so that derivative may be biased")
+        warn(
+            "curvature",
+            f"the mean of {self.of} bends sharply in {self.parameter.path}, so that derivative may be biased",
+        )
         return estimate

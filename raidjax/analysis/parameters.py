@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from raidjax.config.checks import refuse
+from raidjax.config.overrides import lookup, split
 from raidjax.errors import InputError
-from raidjax.numerics.settings import refuse
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.overrides import lookup, split
+from raidjax.studies.experiment import Experiment
 
 
 class Parameter(NamedTuple):

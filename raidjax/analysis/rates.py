@@ -8,13 +8,12 @@ import xarray as xr
 
 from raidjax.analysis.summary import bootstrap_means
 from raidjax.analysis.theory.predict import predict, predictable
+from raidjax.config.checks import reals
 from raidjax.errors import InputError
-from raidjax.numerics.settings import reals
-from raidjax.planner.raid import AlwaysProbe, Thresholded
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.result import error_variable
-from raidjax.simulation.storage.results import check_study
 from raidjax.spec.recall import experiment_of
+from raidjax.storage.results import check_study
+from raidjax.storage.variables import error_variable
+from raidjax.studies.experiment import Experiment, parts_of
 
 CONSISTENT, INCONSISTENT, INCONCLUSIVE = "consistent", "inconsistent", "inconclusive"
 
@@ -46,15 +45,15 @@ class Claim(NamedTuple):
 
 def claims(experiment: Experiment, error: str = "estimation_error") -> dict[str, Claim]:
     """What the paper claims of the experiment's policy, with `error` as the measure of its estimate."""
-    policy = experiment.policy
-    if isinstance(policy, AlwaysProbe):
+    parts = parts_of(experiment)
+    if parts.always_probes:
         return {
             "error": Claim(error, "O(log t / t)", -1, 1, False, -1),
             "information": Claim("information", "Θ(t)", 1, 0, True, 1),
         }
-    if not isinstance(policy, Thresholded):
-        raise InputError(f"the paper claims no rates for the policy {policy.label}")
-    gamma = float(policy.gamma)
+    if parts.threshold is None:
+        raise InputError(f"the paper claims no rates for the policy {experiment.policy.label}")
+    gamma = float(parts.threshold.gamma)
     return {
         "error": Claim(error, f"O(t^-{gamma:g})", -gamma, 0, False, -1),
         "regret": Claim("regret", f"O(t^{gamma:g} log t)", gamma, 1, False, 1),
@@ -65,8 +64,8 @@ def claims(experiment: Experiment, error: str = "estimation_error") -> dict[str,
 
 def pace(experiment: Experiment, t: np.ndarray) -> np.ndarray:
     """A(t), or t where every round is a probe."""
-    policy = experiment.policy
-    return np.array([policy.threshold(s) for s in t.tolist()] if isinstance(policy, Thresholded) else t, float)
+    threshold = parts_of(experiment).threshold
+    return np.asarray(threshold(t) if threshold else t, float)
 
 
 def checked_margin(margin: float) -> float:
@@ -125,7 +124,7 @@ def verify(result: xr.Dataset, experiment: Experiment | None = None, *, margin: 
 
 def _end_of_burn_in(experiment: Experiment, result: xr.Dataset) -> float:
     """The round by which every run has exploited, and most no longer probe in nearly every round."""
-    if isinstance(experiment.policy, AlwaysProbe):
+    if parts_of(experiment).always_probes:
         return 0
     t, first = result["t"].to_numpy(), result["first_exploitation"].to_numpy()
     share = np.median(np.diff(result["probes"], prepend=0), 0) / np.diff(t, prepend=0)

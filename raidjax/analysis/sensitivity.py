@@ -13,14 +13,14 @@ from raidjax.analysis.parameters import Parameter, parameters
 from raidjax.analysis.theory.limits import CURVES
 from raidjax.analysis.theory.predict import CONSTANTS
 from raidjax.analysis.theory.predictor import Predictor
+from raidjax.config.checks import one_of
 from raidjax.errors import InputError, quietly
 from raidjax.numerics.precision import float64
-from raidjax.numerics.settings import one_of
 from raidjax.progress import progress_bar
-from raidjax.simulation import diagnostics
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.result import VARIABLES
-from raidjax.simulation.simulate import simulate, sized
+from raidjax.storage.variables import VARIABLES
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.preparation import prepare
+from raidjax.studies.simulate import simulate, sized
 
 _SCRAMBLINGS, _NODES = 8, 2**15
 
@@ -62,7 +62,7 @@ def sensitivity(
         >>> round(found.elasticity.item(), 1)
         1.0
     """
-    diagnostics.prepare(experiment)
+    prepare(experiment)
     experiment = sized(experiment, runs, horizon, seed)[0]
     simulated = [name for name, (dims, *_) in VARIABLES.items() if "round" not in dims]
     of = one_of([*CONSTANTS, *(CURVES if predicted else simulated)])(of, "of")

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from raidjax.simulation.storage.results import check_result
-from raidjax.simulation.summary import statistics
+from raidjax.storage.results import check_result
+from raidjax.studies.summary import statistics
 
 _CURVES = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "trials", "information")
 

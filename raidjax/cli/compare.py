@@ -32,10 +32,10 @@ def compare(
 ) -> None:
     """Run policies side by side, on common random numbers."""
     from raidjax.analysis.compare import compare as run_comparison
-    from raidjax.analysis.comparison_plot import plot_comparison
-    from raidjax.analysis.figures import save
-    from raidjax.simulation.batch.cluster import connect
-    from raidjax.simulation.storage.results import save_result
+    from raidjax.plots.comparisons import plot_comparison
+    from raidjax.plots.figures import save
+    from raidjax.storage.results import save_result
+    from raidjax.studies.batch.cluster import connect
 
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)
@@ -66,7 +66,7 @@ def compare(
             [
                 name,
                 *(output.interval(row[key]["mean"], (row[key]["upper"] - row[key]["lower"]) / 2) for key in _SHOWN),
-                output.number(row["regret"]["worst"], 3),
+                output.format_number(row["regret"]["worst"], 3),
             ]
             for name, row in rows.items()
         ]

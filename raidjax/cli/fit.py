@@ -58,10 +58,10 @@ def fit(
 
 
 def _write(fitted: Any, title: str, files: list[Path]) -> None:
-    from raidjax.analysis.figures import save
     from raidjax.field.fitted import fitted_experiment
-    from raidjax.field.residual_plot import plot_fit
-    from raidjax.simulation.provenance import to_toml
+    from raidjax.plots.figures import save
+    from raidjax.plots.residuals import plot_fit
+    from raidjax.studies.provenance import to_toml
 
     write_csv(fitted[["theta", "standard_error"]].to_dataframe(["action", "feature"]).reset_index(), files[0])
     save(plot_fit(fitted, title=title), files[1])
@@ -73,7 +73,7 @@ def _print(fitted: Any, title: str) -> None:
     print(f"{title}: {fitted.attrs['estimator']} on {int(fitted['informative']):,} informative {unit}")
     for reason, count in fitted["left_out"].to_series().items():
         print(f"  {count:,} left out for {reason}")
-    print(f"Condition number {float(fitted['condition']):.3g}; R² {output.numbers(fitted['r_squared'].values, 3)}")
+    print(f"Condition number {float(fitted['condition']):.3g}; R² {output.format_array(fitted['r_squared'].values, 3)}")
     verdict = "monotone" if fitted["monotone"] else "NOT monotone"
     print(f"The fitted game is {verdict} over the responses (m = {float(fitted['m']):.3g})\n")
     output.print_theta(*(fitted[name].values for name in ("action", "feature", "theta", "standard_error")))
@@ -81,11 +81,11 @@ def _print(fitted: Any, title: str) -> None:
         print()
         rows = zip(fitted["price"].values, *(fitted[name].values for name in _AT_TARGET), strict=True)
         header = ["price", "target", "incentive", "standard error", "2.5%", "97.5%"]
-        output.print_table(header, ([name, *map(output.number, values)] for name, *values in rows))
+        output.print_table(header, ([name, *map(output.format_number, values)] for name, *values in rows))
     print()
     degrees = output.records(fitted[["left_one_out_error", "p_value"]]).items()
     output.print_table(
         ["degree", "left-one-out error", "p-value of its highest terms"],
-        ([str(degree), *(output.number(value, 3) for value in row.values())] for degree, row in degrees),
+        ([str(degree), *(output.format_number(value, 3) for value in row.values())] for degree, row in degrees),
     )
     print(f"\nThe data support degree {int(fitted['suggested_degree'])}")

@@ -10,6 +10,7 @@ import raidjax
 from raidjax.cli import planner
 from raidjax.cli.compare import compare
 from raidjax.cli.fit import fit
+from raidjax.cli.importing import Command
 from raidjax.cli.predict import predict
 from raidjax.cli.reproduce import reproduce
 from raidjax.cli.run import run
@@ -26,7 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (run, sweep, predict, verify, reproduce, sensitivity, tune, compare, fit):
-    app.command()(command)
+    app.command(cls=Command)(command)
 app.add_typer(planner.app, name="planner")
 
 

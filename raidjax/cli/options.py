@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from raidjax.simulation.experiment import Experiment
+    from raidjax.studies.experiment import Experiment
 
 
 def _as_client(address: str | None) -> str | None:

@@ -60,7 +60,7 @@ def print_json(content: dict[str, Any]) -> None:
     print(json.dumps(_plain(content), indent=2, default=str))
 
 
-def number(value: float, digits: int = 4) -> str:
+def format_number(value: float, digits: int = 4) -> str:
     """A number for a table, or a dash where it has no meaning."""
     if math.isnan(value):
         return "-"
@@ -72,16 +72,18 @@ def number(value: float, digits: int = 4) -> str:
 def interval(value: float, error: float) -> str:
     """A number to as many digits as its error warrants, and that error unless it is negligible."""
     if not error > 1e-9 * abs(value):
-        return number(value, 6)
+        return format_number(value, 6)
     digits = max(3, math.ceil(math.log10(abs(value) / error + 1)) + 1)
-    return " ± ".join(number(float(f"{each:.{shown}g}"), shown) for each, shown in ((value, digits), (error, 2)))
+    return " ± ".join(format_number(float(f"{each:.{shown}g}"), shown) for each, shown in ((value, digits), (error, 2)))
 
 
-def numbers(values: Any, digits: int = 4) -> str:
+def format_array(values: Any, digits: int = 4) -> str:
     """A NumPy number or vector for a table."""
     if values.ndim == 0:
-        return number(float(values), digits)
-    return "(" + ", ".join(number(float(value), digits) for value in values[:6]) + ", …" * (len(values) > 6) + ")"
+        return format_number(float(values), digits)
+    return (
+        "(" + ", ".join(format_number(float(value), digits) for value in values[:6]) + ", …" * (len(values) > 6) + ")"
+    )
 
 
 def failures(result: Any) -> int:

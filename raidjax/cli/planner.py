@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from raidjax.cli import options, output
+from raidjax.cli.importing import Command
 from raidjax.errors import InputError
 from raidjax.files import claim, write_csv
 
@@ -19,7 +20,7 @@ app = typer.Typer(no_args_is_help=True, help="Run a live campaign, one price at 
 State = Annotated[Path, typer.Argument(metavar="STATE", help="The campaign's state file.", show_default=False)]
 
 
-@app.command()
+@app.command(cls=Command)
 def init(
     state: State,
     spec: Annotated[
@@ -53,7 +54,7 @@ def init(
         settings = options.overrides(None, horizon, seed, changes) | ({"policy.degree": degree} if degree else {})
         given, start = options.vectors(lower=lower, upper=upper, target=target, tolerance=tolerance), None
         if log:
-            setup = Planner(spec, settings, **given).experiment if spec else None
+            setup = Planner(spec, settings, **given).campaign if spec else None
             known: dict[str, Any] = {"lower": setup.game.lower, "upper": setup.game.upper} if setup else {}
             fitted_degree: Any = setup.policy.degree if setup else settings.get("policy.degree", 2)
             start = fit(log, incentives, actions, fitted_degree, rounds=rounds, decimal=decimal, **(given | known))
@@ -62,7 +63,7 @@ def init(
         _show(planner.status(), json, warnings)
 
 
-@app.command()
+@app.command(cls=Command)
 def ask(state: State, json: options.Json = False) -> None:
     """Print the incentive to post now. Asking again gives the same one."""
     from raidjax.field.planner import Planner
@@ -77,7 +78,7 @@ def ask(state: State, json: options.Json = False) -> None:
         print(",".join(map(repr, incentive.tolist())))
 
 
-@app.command()
+@app.command(cls=Command)
 def tell(
     state: State,
     response: Annotated[
@@ -100,7 +101,7 @@ def tell(
         print(f"Recorded round {entry.round:,}" + f", trial {entry.trial}" * (entry.trial > 1))
 
 
-@app.command()
+@app.command(cls=Command)
 def retarget(state: State, target: options.Target = None, json: options.Json = False) -> None:
     """Aim at other actions, from the next round that has not begun."""
     from raidjax.field.planner import Planner
@@ -111,7 +112,7 @@ def retarget(state: State, target: options.Target = None, json: options.Json = F
         _show(planner.status(), json, warnings)
 
 
-@app.command()
+@app.command(cls=Command)
 def status(
     state: State, out: options.Out = None, overwrite: options.Overwrite = False, json: options.Json = False
 ) -> None:
@@ -136,9 +137,8 @@ def _show(now: "Status", json: bool, warnings: list[str]) -> None:
         return
     print(f"{_place(now)}. The next step is {'tell' if now.waiting else 'ask'}.")
     if not math.isnan(now.threshold):
-        print(
-            f"Information {output.number(now.information, 3)}, against a threshold of {output.number(now.threshold, 3)}"
-        )
+        information, threshold = (output.format_number(value, 3) for value in (now.information, now.threshold))
+        print(f"Information {information}, against a threshold of {threshold}")
     more = (
         ""
         if math.isnan(now.probes_to_come)
@@ -148,7 +148,7 @@ def _show(now: "Status", json: bool, warnings: list[str]) -> None:
     actions = [f"x{i + 1}" for i in range(len(now.target))]
     rows = zip(
         actions,
-        map(output.number, now.target),
+        map(output.format_number, now.target),
         map(output.interval, now.incentive, now.incentive_standard_error),
         strict=True,
     )

@@ -31,8 +31,8 @@ def predict(
         [
             name,
             meaning,
-            output.numbers(values[name], 5),
-            output.numbers(errors[name].max(), 1) if name in errors else "sampled",
+            output.format_array(values[name], 5),
+            output.format_array(errors[name].max(), 1) if name in errors else "sampled",
         ]
         for name, meaning in (theory.CONSTANTS | theory.GAME_CONSTANTS).items()
     ]
@@ -40,7 +40,9 @@ def predict(
     print()
     shown = ["t", "probes", "estimation_error", "incentive_error", "regret"]
     output.print_table(
-        shown, ([output.number(curves[name][i]) for name in shown] for i in (-21, -11, -1) if -i <= len(curves["t"])), 0
+        shown,
+        ([output.format_number(curves[name][i]) for name in shown] for i in (-21, -11, -1) if -i <= len(curves["t"])),
+        0,
     )
     print()
     rows = [[name, "holds" if row["holds"] else "FAILS", row["reason"]] for name, row in assumptions.items()]

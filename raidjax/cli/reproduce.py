@@ -21,7 +21,7 @@ def reproduce(
     json: options.Json = False,
 ) -> None:
     """Draw the paper's figures, from 32 runs of 1e8 rounds each."""
-    from raidjax.analysis.reproduce import FORMATS, Reproduction
+    from raidjax.plots.reproduce import FORMATS, Reproduction
 
     with output.reporting() as warnings:
         options.experiment("cubic", runs, horizon, seed, None)

@@ -1,6 +1,7 @@
 """`raidjax run`."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
@@ -31,8 +32,9 @@ def run(
 ) -> None:
     """Run a Monte Carlo study, and write result.nc and a figure."""
     from raidjax.analysis.summary import summarise
-    from raidjax.cli.study import Destination, run_study, running
-    from raidjax.simulation.storage.results import save_result
+    from raidjax.cli.study import Destination, load_writers, running
+    from raidjax.storage.results import save_result
+    from raidjax.studies.simulate import simulate
 
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)
@@ -40,11 +42,14 @@ def run(
         kept = {"trace": trace, "min_eigenvalue": min_eigenvalue, "summary": summary}
         with running(destination, scheduler, engine=engine, backend=backend, **kept) as how:
             began = time.perf_counter()
-            result = run_study(experiment, how, writes=bool(out))
+            with ThreadPoolExecutor(1) as pool:  # Python is idle while the study's kernel compiles
+                if out:
+                    pool.submit(load_writers)
+                result = simulate(experiment, **vars(how))
             seconds, files = time.perf_counter() - began, [out / name for name in FILES] if out else []
             if files:
-                from raidjax.analysis.figures import save
-                from raidjax.analysis.plots import plot_result
+                from raidjax.plots.figures import save
+                from raidjax.plots.results import plot_result
 
                 save_result(result, files[0])
                 save(plot_result(result, title=Path(spec).stem), files[1])
@@ -58,7 +63,7 @@ def run(
     else:
         method = f"{played['engine']}, {played['backend']}"
         print(f"{spec}: {size.runs:,} runs of {size.horizon:,} rounds in {seconds:.1f} s ({method})\n")
-        rows = [[name, *map(output.number, numbers.values())] for name, numbers in final.items()]
+        rows = [[name, *map(output.format_number, numbers.values())] for name, numbers in final.items()]
         output.print_table(["at the horizon", "mean", "standard error", "median", "least", "greatest"], rows)
         print("\n" + output.written(files))
     raise typer.Exit(output.FAILED if failures else 0)

@@ -38,8 +38,8 @@ def sensitivity(
         found = differentiate(experiment, of, **chosen, predicted=predicted, progress=True)
         table = found.to_dataframe().reset_index()
         if out:
-            from raidjax.analysis.figures import save
-            from raidjax.analysis.tornado import plot_sensitivity
+            from raidjax.plots.figures import save
+            from raidjax.plots.tornado import plot_sensitivity
 
             write_csv(table, out / TABLE_FILE)
             if found["gradient"].ndim == 1:
@@ -56,5 +56,5 @@ def sensitivity(
         return
     print(f"{spec}: {found.attrs['of']} at round {experiment.run.horizon:,}\n")
     text, numeric = [*map(str, found.dims), "method"], ["value", "mean", "gradient", "standard_error", "elasticity"]
-    rows = ([*map(str, row[text]), *map(output.number, row[numeric])] for _, row in table.iterrows())
+    rows = ([*map(str, row[text]), *map(output.format_number, row[numeric])] for _, row in table.iterrows())
     output.print_table(text + numeric, rows, len(text))

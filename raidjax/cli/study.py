@@ -9,16 +9,13 @@ from typing import Any
 
 import xarray as xr
 
-from raidjax.analysis.theory.forecast import warn_of_prospects
 from raidjax.cli import output
 from raidjax.errors import InputError, OutageError
 from raidjax.files import claim
-from raidjax.simulation.batch.cluster import connect
-from raidjax.simulation.conduct import Options, conduct
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.simulate import sized
-from raidjax.simulation.storage.checkpoints import Checkpoint
-from raidjax.simulation.storage.results import to_bytes
+from raidjax.storage.checkpoints import Checkpoint
+from raidjax.storage.results import to_bytes
+from raidjax.studies.batch.cluster import connect
+from raidjax.studies.options import Options
 
 CHECKPOINT_FOLDER = "checkpoint"
 
@@ -61,19 +58,11 @@ def running(destination: Destination, scheduler: str | None, **options: Any) -> 
         yield Options(**options, checkpoint=checkpoint, client=client, progress=True)
 
 
-def _load_writers() -> None:
+def load_writers() -> None:
     """Write a blank figure and a blank file to memory, since the first of each takes a second to load its libraries."""
-    from raidjax.analysis.figures import panels
+    from raidjax.plots.figures import panels
 
     figure, grid = panels(1, 1, (1, 1))
     grid[0, 0].set(xlabel="$t$", xticks=[], yticks=[])
     figure.savefig(io.BytesIO())
     to_bytes(xr.Dataset({"blank": ("t", [0.0])}, {"t": [1]}))
-
-
-def run_study(experiment: Experiment, options: Options, writes: bool = False) -> xr.Dataset:
-    """Simulate, after a warning if the study is hopeless. If the caller `writes` files, get ready for that too."""
-    experiment, times = sized(experiment, None, None, None)
-    every_round = options.engine_for(experiment) == "stepwise" or options.trace
-    warn_of_prospects(experiment, every_round, _load_writers if writes else lambda: None)
-    return conduct([experiment], times, options)[0]

@@ -34,15 +34,15 @@ def sweep(
     backend: options.Backend = "auto",
 ) -> None:
     """Run a study at every point of the spec's [sweep] and [family]."""
-    from raidjax.analysis.figures import save
     from raidjax.analysis.summary import tidy
-    from raidjax.analysis.sweep_plot import plot_sweep
     from raidjax.cli.study import Destination, running
     from raidjax.files import write_csv
-    from raidjax.simulation.result import error_variable
-    from raidjax.simulation.storage.results import axes_of, save_result
-    from raidjax.simulation.sweep import sweep as run_sweep
+    from raidjax.plots.figures import save
+    from raidjax.plots.sweeps import plot_sweep
     from raidjax.spec.axes import axes_from_table, parse_axis
+    from raidjax.storage.results import axes_of, save_result
+    from raidjax.storage.variables import error_variable
+    from raidjax.studies.sweep import sweep as run_sweep
 
     with output.reporting() as warnings:
         experiment, family, table = options.study(spec, runs, horizon, seed, changes)
@@ -73,7 +73,7 @@ def sweep(
         print(f"{spec}: {len(means[0]):,} points of {experiment.run.runs:,} runs in {seconds:.1f} s; final means\n")
         rows = zip(means[0][axes].astype(str).values[:_SHOWN_POINTS], *(each["mean"] for each in means), strict=False)
         output.print_table(
-            [*axes, *shown], ([*labels, *map(output.number, values)] for labels, *values in rows), len(axes)
+            [*axes, *shown], ([*labels, *map(output.format_number, values)] for labels, *values in rows), len(axes)
         )
         print("…\n" * (len(means[0]) > _SHOWN_POINTS) + "\n" + output.written(files))
     raise typer.Exit(output.FAILED if failures else 0)

@@ -29,7 +29,7 @@ def tune(
 ) -> None:
     """Tune a policy's settings, for the spec's game or over its [family]."""
     from raidjax.analysis.tuning.tune import tune as tune_settings
-    from raidjax.simulation.provenance import compact_toml, to_toml
+    from raidjax.studies.provenance import compact_toml, to_toml
 
     with output.reporting() as warnings:
         experiment, family, _ = options.study(spec, runs, horizon, seed, changes)

@@ -42,10 +42,9 @@ def verify(
 ) -> None:
     """Test the paper's rates against a study."""
     from raidjax.analysis import rates
-    from raidjax.cli.study import run_study
-    from raidjax.simulation.conduct import Options
-    from raidjax.simulation.storage.results import RESULT_FILE, open_result, save_result
     from raidjax.spec.load import presets
+    from raidjax.storage.results import RESULT_FILE, open_result, save_result
+    from raidjax.studies.simulate import simulate
 
     with output.reporting() as warnings:
         stored = source not in presets() and _is_result(Path(source))
@@ -59,13 +58,13 @@ def verify(
         else:
             experiment = options.experiment(source, runs, horizon, seed, changes)
             rates.claims(experiment)
-            result = run_study(experiment, Options(progress=True))
+            result = simulate(experiment, progress=True)
             if out:
                 save_result(result, out / RESULT_FILE)
         verification = rates.verify(result, margin=margin)
         if out:
-            from raidjax.analysis.figures import save
-            from raidjax.analysis.plots import plot_rates
+            from raidjax.plots.figures import save
+            from raidjax.plots.results import plot_rates
 
             save(plot_rates(result, verification, title=Path(source).stem), out / FIGURE_FILE)
 
@@ -73,12 +72,12 @@ def verify(
     if json:
         output.print_json({**verification.attrs, "claims": claims, "warnings": warnings})
     else:
-        window = output.numbers(verification.attrs["window"])
+        window = output.format_array(verification.attrs["window"])
         print(f"{source}: {verdict} ({verification.attrs['runs']:,} runs, window {window}, margin {margin:g})\n")
         columns = ["exponent", "lower", "upper", "worst_exponent", "constant", "predicted_constant", "worst_constant"]
         header = ["exponent", "2.5%", "97.5%", "worst run", "constant", "predicted", "worst run"]
         rows = [
-            [row["variable"], row["statement"], row["verdict"], *(output.number(row[key], 3) for key in columns)]
+            [row["variable"], row["statement"], row["verdict"], *(output.format_number(row[key], 3) for key in columns)]
             for row in claims.values()
         ]
         output.print_table(["variable", "claim", "verdict", *header], rows, 3)

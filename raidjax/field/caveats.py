@@ -5,56 +5,87 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from raidjax.errors import Concern, format_vector
 from raidjax.field.log import Bounds, Log
 from raidjax.field.regression import Regression
-from raidjax.simulation.diagnostics import show
 
 _WEAK = 10
 """The usual least first-stage F statistic for an instrument."""
 
 
-def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset) -> Iterator[str]:
+def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset) -> Iterator[Concern]:
     """A sentence for each way in which the fit could mislead."""
     rows, trials, _ = log.actions.shape
     endogenous = "where prices were not set independently of the responses, as when they follow demand"
     if trials == 1:
-        yield (
-            f"least squares is biased where responses carry their own noise, and {endogenous}. The standard errors "
-            "show neither. Random prices cure the second, and repeated trials the first"
+        yield Concern(
+            "bias",
+            (
+                f"least squares is biased where responses carry their own noise, and {endogenous}. The standard errors "
+                "show neither. Random prices cure the second, and repeated trials the first"
+            ),
         )
         if (log.incentives[1:] == log.incentives[:-1]).all((1, 2)).mean() > 0.4:
-            yield "many rows repeat the last prices; if those are repeated trials, name their column with --rounds"
+            yield Concern(
+                "repeated-prices",
+                "many rows repeat the last prices; if those are repeated trials, name their column with --rounds",
+            )
     else:
-        yield f"the instrumental estimate allows for noise in the responses, but is biased {endogenous}"
+        yield Concern(
+            "bias", f"the instrumental estimate allows for noise in the responses, but is biased {endogenous}"
+        )
         yield from _trials(log, bounds, regression)
     for reason in ("a missing value", "a response outside the bounds"):
         if count := log.left_out.get(reason):
-            yield f"{count:,} {'rows' if trials == 1 else 'rounds'} with {reason} were left out"
+            yield Concern("left-out", f"{count:,} {'rows' if trials == 1 else 'rounds'} with {reason} were left out")
     if regression.freedom < 4 * regression.features.count:
-        yield f"{rows:,} rows are few for {regression.features.count} features, so the standard errors may be too small"
+        yield Concern(
+            "few-rows",
+            f"{rows:,} rows are few for {regression.features.count} features, so the standard errors may be too small",
+        )
     if (explained := float(fitted["r_squared"].min())) < 0.5:
-        yield f"the responses explain only {max(explained, 0):.0%} of the variation in a price, so the model fits badly"
+        yield Concern(
+            "poor-fit",
+            f"the responses explain only {max(explained, 0):.0%} of the variation in a price, so the model fits badly",
+        )
     if (serial := _serial_correlation(regression.residuals, log.incentives)) > max(0.2, 3 / rows**0.5):
-        yield f"successive residuals are correlated ({serial:.2f}), so the standard errors may be too small"
+        yield Concern(
+            "serial-correlation",
+            f"successive residuals are correlated ({serial:.2f}), so the standard errors may be too small",
+        )
     if not fitted["monotone"]:
-        yield (
-            f"the fitted game is not monotone at x = {show(fitted['least_monotone_at'])}, so a price may not lead to "
-            "the response that the fit pairs it with"
+        yield Concern(
+            "not-monotone",
+            (
+                f"the fitted game is not monotone at x = {format_vector(fitted['least_monotone_at'])}, so a price may "
+                "not lead to the response that the fit pairs it with"
+            ),
         )
     if "target" in fitted:
         box, target = regression.features.box, fitted["target"].to_numpy()
         if ((target < box.lower) | (target > box.upper)).any():
-            yield "the target is beyond the logged responses, so its incentive is an extrapolation"
+            yield Concern(
+                "extrapolation", "the target is beyond the logged responses, so its incentive is an extrapolation"
+            )
 
 
-def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[str]:
+def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concern]:
     rows, trials, _ = log.actions.shape
     if regression.strength**2 * (rows + _WEAK) < _WEAK:
-        yield "a round's trials differ about as much as the rounds do, so the estimate is unreliable; vary prices more"
+        yield Concern(
+            "weak-instrument",
+            "a round's trials differ about as much as the rounds do, so the estimate is unreliable; vary prices more",
+        )
     if trials == 2 and "a response on a bound" in log.left_out:
-        yield "choosing rounds by their own two trials biases the estimate near the bounds; a third trial would not"
+        yield Concern(
+            "selection",
+            "choosing rounds by their own two trials biases the estimate near the bounds; a third trial would not",
+        )
     if contacts := int((bounds.depth(log.actions) == 0).any((1, 2)).sum()):
-        yield f"{contacts:,} of the rounds used have a trial on a bound, which biases the estimate; raise the margin"
+        yield Concern(
+            "boundary-contacts",
+            f"{contacts:,} of the rounds used have a trial on a bound, which biases the estimate; raise the margin",
+        )
 
 
 def _serial_correlation(residuals: np.ndarray, incentives: np.ndarray) -> float:

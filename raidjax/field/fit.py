@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from raidjax.config.checks import reals, wholes
 from raidjax.errors import InputError, warn
 from raidjax.field.caveats import caveats
-from raidjax.field.log import Bounds, Log, for_each, informative, read_log
-from raidjax.field.regression import Regression, design, regress
+from raidjax.field.log import Bounds, Log, for_each, informative_rounds, read_log
+from raidjax.field.regression import Regression, regress
 from raidjax.games.game import Game
 from raidjax.games.monotonicity import check_monotonicity
-from raidjax.numerics.features import MAX_DEGREE, count_features, monomial_names
-from raidjax.numerics.settings import reals, wholes
-from raidjax.simulation.batch.memory import available
+from raidjax.problem.features import MAX_DEGREE, check_count, monomial_names
+from raidjax.studies.batch.memory import available
 
 _SURVEYED_ROWS, _SURVEYED_FEATURES = 20_000, 300
 _SIGNIFICANT = 0.01
@@ -75,8 +75,8 @@ def fit(
     _, trials, n = data.actions.shape
     bounds = Bounds.of(lower, upper, tolerance, n)
     margin = _margin(margin, bounds, trials)
-    data = informative(data, bounds, margin)
-    _require_variety(data, count_features(n, degree, "degree"))
+    data = informative_rounds(data, bounds, margin)
+    _require_variety(data, check_count(math.comb(n + degree, n), n, degree, "degree"))
 
     prices, regression = data.incentives[:, 0], regress(data.incentives[:, 0], data.actions, degree)
     theta, errors = regression.in_monomials()
@@ -111,8 +111,8 @@ def fit(
     attributes = {"estimator": "least squares" if trials == 1 else "instrumental", "fitted_degree": degree}
     fitted = xr.Dataset(variables, coordinates, attributes | ({"margin": margin} if margin else {}))
     fitted = fitted.assign(_survey(data, degree))
-    for message in caveats(data, bounds, regression, fitted):
-        warn(message)
+    for concern in caveats(data, bounds, regression, fitted):
+        warn(*concern)
     return fitted
 
 
@@ -151,7 +151,7 @@ def _require_variety(log: Log, features: int) -> None:
 def _at_target(regression: Regression, target: np.ndarray, bounds: Bounds) -> dict[str, Any]:
     if (bounds.depth(target) <= 0).any():
         raise InputError("target must lie strictly between lower and upper")
-    incentive, error = (values[:, 0] for values in regression.combine(-design(regression.features, target[None]).T))
+    incentive, error = (values[:, 0] for values in regression.combine(-regression.features.at_rows(target[None]).T))
     reach = stats.t.ppf(0.975, regression.freedom) * error
     found = {"": incentive, "_standard_error": error, "_lower": incentive - reach, "_upper": incentive + reach}
     return {"target": ("action", target)} | {f"incentive{end}": ("action", values) for end, values in found.items()}

@@ -8,7 +8,7 @@ import xarray as xr
 from raidjax.analysis.theory.predict import predict
 from raidjax.errors import InputError, quietly
 from raidjax.field.fit import require_fit
-from raidjax.simulation.experiment import Experiment
+from raidjax.studies.experiment import Experiment
 
 
 def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from raidjax.planner.policy import State
+from raidjax.planner.protocol import State
 
 
 class Entry(NamedTuple):

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from raidjax.config.checks import reals, refuse
 from raidjax.errors import InputError
 from raidjax.field.cells import to_numbers
 from raidjax.field.tables import read_table
-from raidjax.numerics.settings import reals, refuse
+from raidjax.problem.feasible import informative
 
 TOLERANCE = 1e-7
 """By default, a reading within this share of the box's side from a bound counts as on it."""
@@ -135,7 +136,7 @@ class Bounds(NamedTuple):
         return np.where(abs(depth) <= self.tolerance, 0, depth)
 
 
-def informative(log: Log, bounds: Bounds, margin: float | None) -> Log:
+def informative_rounds(log: Log, bounds: Bounds, margin: float | None) -> Log:
     """The complete rounds whose responses are interior, so that they obey p + ΘΦ(x) = 0.
 
     Of three trials, the last alone decides, so that the choice does not depend on the others' noise.
@@ -145,4 +146,4 @@ def informative(log: Log, bounds: Bounds, margin: float | None) -> Log:
     if log.actions.shape[1] < 3:
         return log.without((bounds.depth(log.actions) == 0).any((1, 2)), "a response on a bound")
     depth = bounds.depth(log.actions[:, 2]).min(1)
-    return log.without((depth == 0) | (depth < (margin or 0)), "a third trial within the margin of a bound")
+    return log.without(~informative(depth, margin or 0), "a third trial within the margin of a bound")

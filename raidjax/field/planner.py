@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raidjax.config.checks import reals
 from raidjax.errors import InputError
 from raidjax.field import state_file, steps
-from raidjax.field.campaign import campaign
+from raidjax.field.campaign import Campaign
 from raidjax.field.fit import require_fit
 from raidjax.field.fitted import fitted_tables
 from raidjax.field.ledger import Entry, Ledger, Open, Prior
 from raidjax.field.log import Bounds
 from raidjax.field.status import Status, status
-from raidjax.numerics.settings import reals
-from raidjax.planner.goal import Task
-from raidjax.planner.learning import Learning
-from raidjax.planner.policy import Observation, State
-from raidjax.simulation import diagnostics
-from raidjax.simulation.experiment import Experiment
+from raidjax.games.game import Game
+from raidjax.planner.protocol import Observation, State
+from raidjax.problem.goal import Task
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.preparation import prepare_task
 
 PathLike = str | os.PathLike[str]
 
@@ -75,14 +75,21 @@ class Planner:
         changes = {path: value for path, value in given.items() if value is not None} | dict(overrides or {})
         if spec is None:
             spec = {} if start is None else fitted_tables(start)
-        self._adopt(campaign(spec, changes), tolerance)
-        self.ledger = Ledger(steps.on_host(steps.init, self.experiment.policy, self._task))
+        self._adopt(Campaign.of(spec, changes), tolerance)
+        self.ledger = Ledger(steps.on_host(steps.init, self.campaign.policy, self._task))
         if start is not None:
             self._learn_from(start)
 
-    def _adopt(self, experiment: Experiment, tolerance: Any) -> None:
-        self._task, game = diagnostics.prepare(experiment).task, experiment.game
-        self.experiment, self.bounds = experiment, Bounds.of(game.lower, game.upper, tolerance, game.n)
+    def _adopt(self, campaign: Campaign, tolerance: Any) -> None:
+        self._task, box = prepare_task(campaign.box, campaign.goal, campaign.run), campaign.box
+        self.campaign, self.bounds = campaign, Bounds.of(box.lower, box.upper, tolerance, box.n)
+
+    @property
+    def experiment(self) -> Experiment:
+        """The campaign's settings as an experiment. The costs are not known, so they are all zero in its game."""
+        actions, goal, policy, run = (getattr(self.campaign, name) for name in Campaign.names())
+        game = Game.from_theta(np.zeros((sum(actions.sizes), 1)), actions.lower, actions.upper, actions.sizes)
+        return Experiment(game, goal, policy=policy, run=run)
 
     @property
     def round(self) -> int:
@@ -91,14 +98,14 @@ class Planner:
 
     def _task_at(self, t: int) -> Task:
         """The box and the goal of round `t`."""
-        targets = [change.target for change in self.experiment.goal.changes or () if change.at <= t]
+        targets = [change.target for change in self.campaign.goal.changes or () if change.at <= t]
         return dataclasses.replace(self._task, target=targets[-1] + 0 * self._task.target) if targets else self._task
 
     def ask(self) -> np.ndarray:
         """The incentive to post now. It stays the same until `tell` is called, and over the trials of a probe."""
-        ledger, policy = self.ledger, self.experiment.policy
+        ledger, policy = self.ledger, self.campaign.policy
         if ledger.open is None:
-            seed = np.uint64(self.experiment.run.seed)
+            seed = np.uint64(self.campaign.run.seed)
             state, request = steps.on_host(
                 steps.ask, policy, self._task_at(self.round), ledger.state, self.round, ledger.told, seed
             )
@@ -138,7 +145,7 @@ class Planner:
         entry = Entry(t, trial, request.probing, request.incentive, x.tolist(), list(map(float, seen)))
         request = request._replace(answers=request.answers + 1)
         ledger = dataclasses.replace(ledger, open=request, asked=False, round=t + (trial == request.trials))
-        moves = any(change.at == t + 1 for change in self.experiment.goal.changes or ())
+        moves = any(change.at == t + 1 for change in self.campaign.goal.changes or ())
         if request.answers == request.rounds * request.trials or (moves and trial == request.trials):
             ledger = self._closed(ledger, [*ledger.history[len(ledger.history) + 1 - request.answers :], entry])
         ledger.history.append(entry)
@@ -146,26 +153,26 @@ class Planner:
 
     def retarget(self, target: Any) -> None:
         """Aim at other actions, from the next round that has not begun. What has been learned is kept."""
-        ledger, request, goal = self.ledger, self.ledger.open, self.experiment.goal
+        ledger, request, goal = self.ledger, self.ledger.open, self.campaign.goal
         begun = request is not None and (ledger.asked or request.answers % request.trials > 0)
         at, target = self.round + begun, reals(0, 1)(target, "target")
         changes = [change for change in goal.changes or () if change.at != at]
         moved: dict[str, Any] = (
             {"goal.target": target} if at == 1 else {"goal.changes": [*changes, {"at": at, "target": target}]}
         )
-        experiment = self.experiment.replace(moved)
+        campaign = Campaign.of(self.campaign, moved)
         if request is not None and not begun:  # a hold ends early
             self.ledger = self._closed(ledger, ledger.history[-request.answers :])
-        self._adopt(experiment, self.bounds.tolerance)
+        self._adopt(campaign, self.bounds.tolerance)
 
     def status(self) -> Status:
         """The phase, the estimate, its uncertainty, and how much more probing to expect."""
-        return status(self.experiment, self._task_at(self.round), self.ledger, self.bounds)
+        return status(self.campaign, self._task_at(self.round), self.ledger, self.bounds)
 
     @property
     def history(self) -> pd.DataFrame:
         """A row for each trial so far, which `fit` can read: `round`, `trial`, `probing`, `p1`, `x1`, `observed_p1`…"""
-        entries, n = self.ledger.history, self.experiment.game.n
+        entries, n = self.ledger.history, self._task.box.n
         table = {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")}
         for prefix, name in (("p", "incentive"), ("x", "response"), ("observed_p", "observed_incentive")):
             table |= {f"{prefix}{i + 1}": [getattr(entry, name)[i] for entry in entries] for i in range(n)}
@@ -175,8 +182,8 @@ class Planner:
         """Write the state file, whole or not at all. Unless told to, it won't replace one that holds anything more."""
         with state_file.lock(Path(path)):
             if not overwrite:
-                state_file.require_earlier(Path(path), self.experiment, self.ledger)
-            state_file.write(Path(path), self.experiment, self.bounds.tolerance, self.ledger)
+                state_file.require_earlier(Path(path), self.campaign, self.ledger)
+            state_file.write(Path(path), self.campaign, self.bounds.tolerance, self.ledger)
 
     @classmethod
     def load(cls, path: PathLike, experiment: Experiment | None = None) -> Self:
@@ -194,17 +201,17 @@ class Planner:
         with state_file.lock(Path(path)):
             planner = cls.load(path, experiment)
             yield planner
-            state_file.write(Path(path), planner.experiment, planner.bounds.tolerance, planner.ledger)
+            state_file.write(Path(path), planner.campaign, planner.bounds.tolerance, planner.ledger)
 
     def _vector(self, value: Any, name: str) -> np.ndarray:
-        vector, n = np.atleast_1d(reals(0, 1, ge=-1e100, le=1e100)(value, name)), self.experiment.game.n
+        vector, n = np.atleast_1d(reals(0, 1, ge=-1e100, le=1e100)(value, name)), self._task.box.n
         if len(vector) != n:
             raise InputError(f"{name} has {len(vector)} entries, but there are {n} actions")
         return vector
 
     def _told(self, state: State, t: int, x: Any, seen: Any) -> State:
         """The state after some observations, each the mean of some rounds: `(observation, round, trial, n)`."""
-        policy, interior = self.experiment.policy, np.all(self.bounds.depth(x) > 0, (1, 3))
+        policy, interior = self.campaign.policy, np.all(self.bounds.depth(x) > 0, (1, 3))
         # This mean is exact where the rounds are all alike.
         fields: Any = [*(rows[:, 0] + (rows - rows[:, :1]).mean(1) for rows in (x, seen)), interior, interior | True]
         observations = Observation(*fields)._replace(rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None)
@@ -215,7 +222,7 @@ class Planner:
         assert ledger.open is not None
         if not ledger.open.learns:
             return dataclasses.replace(ledger, open=None)
-        shape = (1, -1, ledger.open.trials, self.experiment.game.n)
+        shape = (1, -1, ledger.open.trials, self._task.box.n)
         x, seen = (
             np.reshape([getattr(e, name) for e in entries], shape) for name in ("response", "observed_incentive")
         )
@@ -223,9 +230,9 @@ class Planner:
         return dataclasses.replace(ledger, state=state, told=ledger.told + 1, open=None)
 
     def _learn_from(self, fitted: xr.Dataset) -> None:
-        policy, n = self.experiment.policy, self.experiment.game.n
+        policy, n = self.campaign.policy, self._task.box.n
         require_fit(fitted)
-        if not isinstance(policy, Learning):
+        if policy.parts(self._task.box).estimator is None:
             raise InputError(f"the policy {policy.label} keeps no estimate, so it can't start from a log")
         if fitted.sizes["action"] != n or fitted.sizes["trial"] < policy.trials:
             raise InputError(

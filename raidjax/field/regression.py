@@ -1,32 +1,16 @@
 """Both estimators on a whole log at once, by QR in Legendre features scaled to the data."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, stats
 
 from raidjax.errors import InputError
-from raidjax.numerics.box import Box
-from raidjax.numerics.features import Legendre
-from raidjax.numerics.precision import float64, kernel
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import Legendre
 
 _SINGULAR = 1e-11
-
-
-def _evaluate(features: Legendre, x: Any) -> Any:
-    return features(x.T).T
-
-
-def _expansion(features: Legendre) -> Any:
-    return features.to_monomials(jnp.eye(features.count))
-
-
-def design(features: Legendre, x: np.ndarray) -> np.ndarray:
-    """Φ at each row of x."""
-    with float64():
-        return np.asarray(kernel(_evaluate)(features, x))
 
 
 class Regression(NamedTuple):
@@ -54,8 +38,7 @@ class Regression(NamedTuple):
 
     def in_monomials(self) -> tuple[np.ndarray, np.ndarray]:
         """Θ̂ as the paper writes it, and its standard errors."""
-        with float64():
-            return self.combine(np.asarray(kernel(_expansion)(self.features)))
+        return self.combine(np.asarray(self.features.to_reported(np.eye(self.features.count))))
 
     def left_one_out(self) -> float:
         """The root mean square error of each row's incentive, as the other rows predict it."""
@@ -75,8 +58,8 @@ def regress(incentives: np.ndarray, actions: np.ndarray, degree: int) -> Regress
     """Fit incentives `(row, n)` to actions `(row, trial, n)`. A second trial is the instrument of the first."""
     rows, trials, n = actions.shape
     features = Legendre(Box(actions[:, :2].min((0, 1)), actions[:, :2].max((0, 1)), (1,) * n), degree)
-    regressors = design(features, actions[:, 0])
-    basis, triangle = linalg.qr(regressors if trials == 1 else design(features, actions[:, 1]), mode="economic")
+    regressors = features.at_rows(actions[:, 0])
+    basis, triangle = linalg.qr(regressors if trials == 1 else features.at_rows(actions[:, 1]), mode="economic")
     square = triangle if trials == 1 else basis.T @ regressors
     condition = float(max(np.linalg.cond(square), np.linalg.cond(triangle)))
     if not condition < 1 / _SINGULAR:

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from raidjax.errors import InputError
+from raidjax.engines.rounds import Run
+from raidjax.errors import InputError, format_vector
 from raidjax.field import steps
 from raidjax.field.planner import Planner
 from raidjax.planner.policy import Policy
-from raidjax.simulation import diagnostics
-from raidjax.simulation.engines.rounds import Run
-from raidjax.simulation.environment import Environment
-from raidjax.simulation.experiment import Experiment
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.preparation import prepare
+from raidjax.world.environment import Environment
 
 
 def _answer(environment: Environment, policy: Policy, seed: Any, incentive: Array, place: tuple[Any, ...]) -> Any:
@@ -32,25 +32,23 @@ class SimulatedAgents:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        self._environment = diagnostics.prepare(experiment)
+        self._environment = prepare(experiment)
 
     def answer(self, planner: Planner) -> tuple[np.ndarray, np.ndarray]:
         """The response to what the planner asks for, and the incentive as observed: the arguments of `tell`."""
-        if planner.experiment.game.n != self._environment.game.n:
+        if planner.campaign.box.n != self._environment.game.n:
             raise InputError("the planner and the agents have different numbers of actions")
-        incentive, ledger, seed = planner.ask(), planner.ledger, planner.experiment.run.seed
+        incentive, ledger, seed = planner.ask(), planner.ledger, planner.campaign.run.seed
         assert ledger.open is not None
         done, trial = divmod(ledger.open.answers, ledger.open.trials)
-        began, changes = ledger.round - done, planner.experiment.goal.changes or ()
+        began, changes = ledger.round - done, planner.campaign.goal.changes or ()
         rounds = min([ledger.open.rounds, *(change.at - began for change in changes if change.at > began)])
         place = ledger.round, ledger.told, ledger.open.learns and done == rounds - 1
         x, valid, error, variance = steps.on_host(
-            _answer, self._environment, planner.experiment.policy, np.uint64(seed), incentive, place
+            _answer, self._environment, planner.campaign.policy, np.uint64(seed), incentive, place
         )
         if not valid[trial]:
-            raise InputError(
-                f"the game has no equilibrium that the solver can find under {diagnostics.show(incentive)}"
-            )
+            raise InputError(f"the game has no equilibrium that the solver can find under {format_vector(incentive)}")
         scatter = np.sqrt(variance) * np.random.default_rng([seed, began]).standard_normal((rounds, len(incentive)))
         if not ledger.open.learns:
             return x[trial], incentive + scatter[0]

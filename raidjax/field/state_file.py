@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from raidjax.errors import InputError
+from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Entry, Ledger, Open, Prior
 from raidjax.files import claim, locked, write_text
-from raidjax.planner.policy import State
-from raidjax.sealed import damage, seal, unseal
-from raidjax.simulation import provenance
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.storage import names
-from raidjax.simulation.storage.migrations import PLANNER_STATE
+from raidjax.planner.protocol import State
+from raidjax.storage import names
+from raidjax.storage.migrations import PLANNER_STATE
+from raidjax.storage.sealed import damage, seal, unseal
+from raidjax.studies import provenance
+from raidjax.studies.experiment import Experiment
 from raidjax.text import decode, read_bytes
 
 MAX_STATE_BYTES = 2**30
@@ -55,16 +56,14 @@ def _strict(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _spec(experiment: Experiment) -> dict[str, Any]:
-    spec = provenance.plain_tables(experiment)[0]
-    del spec["game"]["theta"], spec["noise"]
-    return dict(_strict(spec))
+def _spec(campaign: Campaign) -> dict[str, Any]:
+    return dict(_strict(provenance.plain_tables(campaign)[0]))
 
 
-def write(path: Path, experiment: Experiment, tolerance: np.ndarray, ledger: Ledger) -> None:
+def write(path: Path, campaign: Campaign, tolerance: np.ndarray, ledger: Ledger) -> None:
     """Replace the file, whole or not at all."""
     content = {
-        "spec": _spec(experiment),
+        "spec": _spec(campaign),
         "tolerance": tolerance.tolist(),
         "round": ledger.round,
         "told": ledger.told,
@@ -125,11 +124,11 @@ def ledger(stored: dict[str, Any], blank: State, path: Path) -> Ledger:
         )
 
 
-def require_earlier(path: Path, experiment: Experiment, later: Ledger) -> None:
+def require_earlier(path: Path, campaign: Campaign, later: Ledger) -> None:
     """Raise `InputError` if the file holds anything but this campaign, as it is now or as it was."""
     if not path.exists() or not path.stat().st_size:
         return
-    stored, spec = read(path), _spec(experiment)
+    stored, spec = read(path), _spec(campaign)
     same = all(stored.get("spec", {}).get(name) == spec[name] for name in ("game", "policy", "run"))
     if not same or stored["history"] != list(map(_table, later.history[: len(stored["history"])])):
         raise InputError(f"{path} holds another campaign, or rounds that this planner lacks; pass overwrite=True")

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from raidjax.field import steps
+from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Ledger
 from raidjax.field.log import Bounds
-from raidjax.numerics.features import exponents, monomial_names
-from raidjax.planner.goal import Task
-from raidjax.planner.learning import Learning
-from raidjax.planner.policy import Policy, State
-from raidjax.planner.raid import Thresholded
-from raidjax.simulation.experiment import Experiment
+from raidjax.planner.protocol import State
+from raidjax.problem.features import Features
+from raidjax.problem.goal import Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +45,12 @@ class Status:
     """The probes expected until then, if they go on adding information as they have."""
 
 
-def _beliefs(policy: Policy, task: Task, state: State) -> Any:
+def _beliefs(policy: Any, task: Task, state: State) -> Any:
     """The policy's report, and for unit noise the variances of a row of Θ̂ and of the incentive."""
-    if not isinstance(policy, Learning):
+    if (estimator := policy.parts(task.box).estimator) is None:
         return policy.report(state, task), jnp.nan, jnp.nan
-    estimator = policy.estimator(task.box)
     covariance, at_target = estimator.covariance(policy.learned(state)), estimator.features(task.target)
-    expansion = estimator.features.to_monomials(jnp.eye(len(covariance)))
+    expansion = estimator.features.to_reported(jnp.eye(len(covariance)))
     return (
         policy.report(state, task),
         jnp.diag(expansion.T @ covariance @ expansion),
@@ -61,15 +58,14 @@ def _beliefs(policy: Policy, task: Task, state: State) -> Any:
     )
 
 
-def _noise_variance(theta: np.ndarray, degree: int, ledger: Ledger, bounds: Bounds) -> np.ndarray:
+def _noise_variance(theta: np.ndarray, reported: Features, ledger: Ledger, bounds: Bounds) -> np.ndarray:
     """Pooled over the interior responses of the campaign, and the log that it started from."""
     n, features = theta.shape
     x, seen = (
         np.reshape([getattr(e, name) for e in ledger.history], (-1, n)) for name in ("response", "observed_incentive")
     )
     inside = (bounds.depth(x) > 0).all(1)
-    # `Features` would be compiled anew for each length of the history.
-    fitted = sum(np.outer((x[inside] ** row).prod(1), theta[:, j]) for j, row in enumerate(exponents(n, degree)))
+    fitted = reported.at_rows(x[inside]) @ theta.T
     squares, freedom = ((seen[inside] + fitted) ** 2).sum(0), inside.sum() - features
     if ledger.prior:
         squares = squares + np.array(ledger.prior.noise_variance) * max(ledger.prior.rows - features, 0)
@@ -77,22 +73,23 @@ def _noise_variance(theta: np.ndarray, degree: int, ledger: Ledger, bounds: Boun
     return squares / freedom if freedom > 0 else np.full(n, np.nan)
 
 
-def status(experiment: Experiment, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
+def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
     """Describe a ledger."""
-    policy, t, names = experiment.policy, ledger.round, monomial_names(experiment.game.n, experiment.policy.degree)
+    policy, t, reported = campaign.policy, ledger.round, campaign.policy.reported_features(task.box)
+    names = reported.names()
     report, variances, at_target = steps.on_host(_beliefs, policy, task, ledger.state)
-    theta, information = report.theta + np.zeros((experiment.game.n, len(names))), float(report.information)
-    noise = _noise_variance(theta, policy.degree, ledger, bounds)
-    seed = np.uint64(experiment.run.seed)
+    theta, information = report.theta + np.zeros((task.box.n, len(names))), float(report.information)
+    noise = _noise_variance(theta, reported, ledger, bounds)
+    seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
 
     probes = sum(entry.probing and entry.trial == policy.trials for entry in ledger.history)
-    horizon = experiment.run.horizon if experiment.run.horizon >= t else 2 * t
+    horizon = campaign.run.horizon if campaign.run.horizon >= t else 2 * t
     threshold = to_come = math.nan
-    if isinstance(policy, Thresholded):
-        threshold, samples = policy.threshold(t), probes + (ledger.prior.rows if ledger.prior else 0)
+    if schedule := policy.parts(task.box).threshold:
+        threshold, samples = float(schedule(t)), probes + (ledger.prior.rows if ledger.prior else 0)
         if information > 0 and samples > len(names):
-            to_come = min(max(samples * (policy.threshold(horizon) / information - 1), 0), horizon - t + 1)
+            to_come = min(max(samples * (float(schedule(horizon)) / information - 1), 0), horizon - t + 1)
     return Status(
         round=t,
         trial=ledger.open.answers % ledger.open.trials + 1 if ledger.open else 1,

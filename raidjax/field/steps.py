@@ -6,11 +6,12 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from raidjax.engines import rounds
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.random import run_keys
-from raidjax.planner.goal import Task
-from raidjax.planner.policy import Observation, Policy, Request, State
-from raidjax.simulation.engines import rounds
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation, Request, State
+from raidjax.problem.goal import Task
 
 
 def on_host(step: Callable[..., Any], *arguments: Any) -> Any:

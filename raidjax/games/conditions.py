@@ -4,21 +4,25 @@ At an equilibrium under the incentive p, each coordinate's force Fᵢ = G₀ᵢ(
 it against a bound. For any positive diagonal D this says x = clip(x - D·F).
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from raidjax.games.game import Game, linearise
-from raidjax.numerics.box import Box
 from raidjax.numerics.loops import shortcut
+from raidjax.problem.feasible import Box
+
+if TYPE_CHECKING:
+    from raidjax.games.game import Game
 
 
 def forces(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> tuple[Array, Float[Array, "n n"]]:
     """F = G₀(x) + p and its Jacobian. A slope that is infinite at a bound, as √x's is, counts as zero."""
-    value, jacobian = linearise(game, x)
+    value, jacobian = game.linearise(x)
     return value + incentive, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
 

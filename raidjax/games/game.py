@@ -8,19 +8,20 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from raidjax.config.checks import reals, refuse, wholes
+from raidjax.config.expressions import FUNCTIONS, Expression, numbered, parse
+from raidjax.config.settings import Settings, hashable, setting
 from raidjax.errors import InputError
+from raidjax.games.solver import BoxSolver, Solver
 from raidjax.numerics import derivatives
-from raidjax.numerics.box import Box
-from raidjax.numerics.expressions import FUNCTIONS, Expression, numbered, parse
-from raidjax.numerics.features import Monomials, degree_of, differentiate, exponents
-from raidjax.numerics.loops import each
+from raidjax.numerics.loops import map_rows
 from raidjax.numerics.precision import full_products
-from raidjax.numerics.settings import Settings, hashable, reals, refuse, setting, traced, wholes
+from raidjax.problem.feasible import Box, check_bounds
+from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
 
 MAX_COORDINATES = 1000
 
@@ -135,13 +136,7 @@ class Game(Settings):
         if self.theta is not None and degree_of(n, self.theta.shape[1]) is None:
             counts = ", ".join(str(len(exponents(n, degree))) for degree in (1, 2))
             raise InputError(f"game.theta needs a column for each monomial up to some degree: {counts}, …")
-        for key in ("lower", "upper"):
-            if (shape := getattr(self, key).shape) not in ((), (n,)):
-                raise InputError(f"game.{key} has {shape[0]} entries, but the game has {n} coordinates")
-        if not traced((self.lower, self.upper)):
-            lower, upper = np.broadcast_to(self.lower, n), np.broadcast_to(self.upper, n)
-            for i in np.flatnonzero(lower >= upper):
-                raise InputError(f"game.lower must be below game.upper; x{i + 1} has {lower[i]:g} and {upper[i]:g}")
+        check_bounds(self.lower, self.upper, n)
 
     @property
     def agent_sizes(self) -> tuple[int, ...]:
@@ -161,7 +156,16 @@ class Game(Settings):
     @property
     def box(self) -> Box:
         """The feasible actions."""
-        return Box(jnp.broadcast_to(self.lower, self.n), jnp.broadcast_to(self.upper, self.n), self.agent_sizes)
+        return Box.of(jnp.asarray(self.lower), jnp.asarray(self.upper), self.agent_sizes)
+
+    @property
+    def solver(self) -> Solver:
+        """The solver that suits its structure."""
+        return BoxSolver()
+
+    def linearise(self, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+        """G₀ and its Jacobian."""
+        return _linearise(self, x)
 
     @full_products()
     def pseudo_gradient(self, x: Any) -> Float[Array, " n"]:
@@ -212,11 +216,9 @@ class Game(Settings):
 
 # A solve evaluates the game in many places, and `jit` traces its formulas once for all of them.
 @jax.jit
-def linearise(game: Game, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """G₀ and its Jacobian."""
+def _linearise(game: Game, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     if not (degree := game._degree):
         return game._marginals(x), derivatives.jacobian(game._marginals, x)
     # Autodiff would carry n tangents through every monomial.
-    monomials, fewer = (Monomials(game.box, highest)(x) for highest in (degree, degree - 1))
-    rows = jnp.asarray(game.theta, x.dtype)
-    return each(lambda row: (monomials @ row, fewer @ differentiate(row, game.n, degree).T), rows)
+    fewer, rows = Monomials(game.box, degree - 1)(x), jnp.asarray(game.theta, x.dtype)
+    return game._marginals(x), map_rows(lambda row: fewer @ differentiate(row, game.n, degree).T, rows)

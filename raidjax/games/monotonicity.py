@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import numpy as np
 
+from raidjax.config.checks import wholes
 from raidjax.errors import InputError
-from raidjax.games.game import Game, linearise
+from raidjax.games.game import Game
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
-from raidjax.numerics.settings import wholes
 
 _REFINEMENTS = (0.3, 0.1, 0.03)
 _JACOBIAN_ENTRIES = 2**21
@@ -79,7 +79,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
 
 def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:
     x = game.box.from_unit(unit).T
-    return x, jax.vmap(linearise, (None, 0))(game, x)[1]
+    return x, jax.vmap(game.linearise)(x)[1]
 
 
 def _sample(game: Game, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,9 @@
 """Projected semismooth Newton: the solver's fast path."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -7,19 +11,15 @@ from jaxtyping import Float, Int
 
 from raidjax.fusion import unrolled
 from raidjax.games.conditions import floor, forces
-from raidjax.games.game import Game
 from raidjax.numerics import linalg
-from raidjax.numerics.box import Box
-from raidjax.numerics.loops import seldom
+from raidjax.numerics.loops import rare_cond
 from raidjax.numerics.precision import cast
 
+if TYPE_CHECKING:
+    from raidjax.games.game import Game
+
+
 _SINGLE_ROUNDING = 2.0**-22
-
-
-def project(x: Float[Array, " n"], box: Box) -> Float[Array, " n"]:
-    """The nearest point of the box. This form is two instructions, where `jnp.clip` also looks for NaN bounds."""
-    x = jnp.where(x < box.lower, box.lower, x)
-    return jnp.where(x > box.upper, box.upper, x)
 
 
 def step(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -34,7 +34,7 @@ def step(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> Fl
     matrix = jnp.where(pinned[:, None], jnp.eye(len(x), dtype=x.dtype), jacobian)
     change = linalg.solve(matrix, jnp.where(pinned, x - bound, force))
     # A singular system leaves the point where it is: the game is never asked about a NaN.
-    return jnp.where(pinned, bound, project(x - jnp.where(jnp.isfinite(change), change, 0), box))
+    return jnp.where(pinned, bound, box.project(x - jnp.where(jnp.isfinite(change), change, 0)))
 
 
 def iterate(
@@ -62,7 +62,7 @@ def iterate(
     if not usual:
         return lax.while_loop(unsettled, advance, carry)[:2]
     carry = lax.fori_loop(0, min(usual, limit), lambda _, carry: advance(carry), carry, unroll=True)
-    return seldom(unsettled(carry), lambda: lax.fori_loop(usual, limit, lambda _, c: advance(c), carry), carry)[:2]
+    return rare_cond(unsettled(carry), lambda: lax.fori_loop(usual, limit, lambda _, c: advance(c), carry), carry)[:2]
 
 
 def iterate_in_two_precisions(
@@ -75,7 +75,7 @@ def iterate_in_two_precisions(
     box = game.box
     single_game, single_incentive, start = cast((game, incentive, x), jnp.float32)
     near = iterate(single_game, single_incentive, start, _SINGLE_ROUNDING**0.5, limit // 2)[0].astype(x.dtype)
-    near = project(jnp.where(jnp.isfinite(near), near, x), box)
+    near = box.project(jnp.where(jnp.isfinite(near), near, x))
     # In a narrow box that is far from zero, float32's rounding is a long way.
     precision = _SINGLE_ROUNDING * jnp.minimum(1, (box.upper - box.lower) / (abs(box.centre) + floor(box)))
     return iterate(game, incentive, near, precision, limit)[0]

@@ -7,17 +7,22 @@ Newton therefore converges on it from any point, and μ is lowered to zero as it
 ever evaluated inside its box.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from raidjax.games.conditions import Miss, forces
-from raidjax.games.game import Game, linearise
 from raidjax.numerics import linalg
-from raidjax.numerics.box import Box
+from raidjax.problem.feasible import Box
+
+if TYPE_CHECKING:
+    from raidjax.games.game import Game
+
 
 _SHRINK = 0.25
 _HALVINGS = 50
@@ -33,6 +38,7 @@ class _Path(NamedTuple):
     residual: Array  # of `best`
     passes: Array
     steps: Array
+    stalled: Array  # whether no step helps, as at a jump in the forces. Every later one would be the same
 
 
 def _smooth_clip(z: Array, box: Box, width: Array) -> tuple[Array, Array, Array]:
@@ -55,7 +61,7 @@ def _units(game: Game) -> tuple[Array, Array]:
     """
     box = game.box
     origin = jnp.clip(0, box.lower, box.upper)
-    value, jacobian = linearise(game, origin)
+    value, jacobian = game.linearise(origin)
 
     def shrink(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         unit, _, steps = carry
@@ -71,8 +77,8 @@ def _units(game: Game) -> tuple[Array, Array]:
 
 def follow(
     game: Game, incentive: Float[Array, " n"], tolerance: ArrayLike, limit: ArrayLike
-) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """Solve one problem in at most `limit` steps. Returns the best point met, and its residual."""
+) -> tuple[Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
+    """Solve one problem in at most `limit` steps. Returns the best point met, its residual, and whether it stalled."""
     box, one = game.box, jnp.ones((), incentive.dtype)
     origin, unit = _units(game)
     force, jacobian = forces(game, incentive, _smooth_clip(origin, box, unit)[0])
@@ -111,11 +117,11 @@ def follow(
             shrink=jnp.where(centred & (length == 1), jnp.maximum(path.shrink / 2, 1e-2), _SHRINK),
             best=jnp.where(miss < path.residual, x, path.best),
             residual=jnp.fmin(miss, path.residual),
-            passes=path.passes + (miss <= tolerance),
-            # Where no step helps, as at a jump in the forces, every later one would be the same.
-            steps=jnp.where(~centred & (length <= 2.0**-_HALVINGS), limit, path.steps + 1),
+            passes=path.passes + (miss <= tolerance).astype(jnp.int32),
+            steps=path.steps + 1,
+            stalled=~centred & (length <= 2.0**-_HALVINGS),
         )
 
-    start = _Path(origin, one, _SHRINK * one, box.centre, jnp.inf * one, jnp.int32(0), jnp.int32(0))
-    end = lax.while_loop(lambda path: (path.passes < _POLISH) & (path.steps < limit), advance, start)
-    return end.best, end.residual
+    start = _Path(origin, one, _SHRINK * one, box.centre, jnp.inf * one, jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+    end = lax.while_loop(lambda path: (path.passes < _POLISH) & (path.steps < limit) & ~path.stalled, advance, start)
+    return end.best, end.residual, end.stalled

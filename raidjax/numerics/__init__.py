@@ -1,1 +1,1 @@
-"""Features, small linear algebra, random streams and precision."""
+"""Linear algebra, random streams and elementary functions, for code that is written for one run."""

@@ -40,12 +40,12 @@ def on_accelerator() -> bool:
     return platform() != "cpu" if accelerating.value is None else bool(accelerating.value)
 
 
-def either(flag: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
+def select_tree(flag: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
     """One of two trees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
-def each(function: Callable[..., Any], *rows: Any) -> Any:
+def map_rows(function: Callable[..., Any], *rows: Any) -> Any:
     """Apply a function to every row of some arrays, and stack the results."""
     return lax.map(lambda row: function(*row), rows) if fusing.value else jax.vmap(function)(*rows)
 
@@ -62,7 +62,7 @@ def repeat_while(test: Callable[[Tree], Array], body: Callable[[Tree], Tree], ca
     if not on_accelerator():
         return lax.while_loop(test, body, carry)
     return lax.while_loop(
-        test, lambda carry: lax.fori_loop(0, stride, lambda _, c: either(test(c), body(c), c), carry), carry
+        test, lambda carry: lax.fori_loop(0, stride, lambda _, c: select_tree(test(c), body(c), c), carry), carry
     )
 
 
@@ -75,7 +75,7 @@ def when(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -
     """`function()` if `flag`, else `otherwise`. It is not computed unless some run wants it."""
     if fusing.value:
         return lax.cond(flag, function, lambda: otherwise)
-    return lax.cond(any_run(flag), lambda: either(flag, function(), otherwise), lambda: otherwise)
+    return lax.cond(any_run(flag), lambda: select_tree(flag, function(), otherwise), lambda: otherwise)
 
 
 def shortcut(sufficient: Bool[Array, ""], test: Callable[[], Bool[Array, ""]]) -> Bool[Array, ""]:
@@ -83,7 +83,7 @@ def shortcut(sufficient: Bool[Array, ""], test: Callable[[], Bool[Array, ""]]) -
     return when(~sufficient, test, sufficient) if fusing.value else test()
 
 
-def seldom(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
+def rare_cond(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`when` for a costly function that few runs want at a time. It has no derivative.
 
     Under `vmap` those runs are gathered, a sixteenth of the batch at most, until all have been served.
@@ -101,7 +101,7 @@ def seldom(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree)
 
 
 def _gathering(call: Callable[[list[Any]], Any], axes: list[tuple[bool, ...]]) -> Callable[..., Any]:
-    """`seldom` under any number of `vmap`s. The flags have all the batch axes, and each operand those of its `axes`."""
+    """`rare_cond` under some `vmap`s. The flags have all the batch axes, and each operand those of its `axes`."""
 
     @custom_vmap
     def branch(flags: Array, operands: list[Any], otherwise: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 Tree = TypeVar("Tree")
@@ -42,6 +43,11 @@ def full_products() -> Any:
 def float64() -> AbstractContextManager[Any]:
     """Turn on 64-bit arithmetic for a block. A thread must enter it for itself."""
     return jax.enable_x64(True)
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy, unless there is a JAX array among the leaves. With it one formula serves the host and traced code."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:

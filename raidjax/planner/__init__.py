@@ -2,5 +2,4 @@
 
 # A policy's kind is known once its module has been imported.
 from raidjax.planner import raid as raid  # isort: skip
-from raidjax.planner import designed as designed  # isort: skip
 from raidjax.planner import baselines as baselines  # isort: skip

@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Key
 
 from raidjax.numerics import linalg
-from raidjax.numerics.box import Box
-from raidjax.numerics.loops import each
-from raidjax.planner.goal import Task
+from raidjax.numerics.loops import map_rows
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
 
 TRUSTED = 10.0
 """The largest leverage ξᵀSξ at which the estimate is relied on. Its error there is √10 times the noise."""
@@ -51,7 +51,7 @@ def candidates(key: Key[Array, ""], parents: Float[Array, "parents n"], box: Box
         start, end = parents[parent], box.from_unit(1.5 * unit - 0.25)
         return start + (end - start) * jnp.exp(math.log(_NEAREST) * nearness)
 
-    return each(
+    return map_rows(
         candidate,
         jax.random.randint(choice, (count,), 0, len(parents)),
         jax.random.uniform(direction, (box.n, count), dtype).T,
@@ -84,11 +84,11 @@ def choose(
         allowed = jnp.isfinite(cost) & (xi @ pull <= TRUSTED)
         return xi @ pull, pull @ pull, jnp.where(allowed, 1 / (cost + jnp.finfo(cost.dtype).tiny ** 0.5), 0)
 
-    leverages, reaches, cheapness = each(assess, features, costs)  # ξᵀSξ, ‖Sξ‖², and 1/c(x) or else zero
+    leverages, reaches, cheapness = map_rows(assess, features, costs)  # ξᵀSξ, ‖Sξ‖², and 1/c(x) or else zero
 
     def add_point(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         covariance, leverages, reaches = carry
-        gains = each(
+        gains = map_rows(
             lambda leverage, reach, cheap: jnp.where(cheap > 0, reach / (1 + leverage), 0),
             leverages,
             reaches,
@@ -97,7 +97,7 @@ def choose(
         needed = jnp.maximum(
             jnp.minimum(pace * linalg.trace(covariance), _HASTE * (most := gains.max())), most / (1 + patience)
         )
-        best = each(
+        best = map_rows(
             lambda gain, cheap: jnp.where(cheap > 0, (gain - needed) * cheap, -jnp.inf), gains, cheapness
         ).argmax()
         rounds = jnp.where(cheapness[best] > 0, jnp.floor(jnp.clip(_STEP / leverages[best], 1, longest)), 0)
@@ -110,7 +110,7 @@ def choose(
             share = weight * (overlap := xi @ pull)
             return leverage - share * overlap, reach - share * (2 * (xi @ second_pull) - share * (pull @ pull))
 
-        leverages, reaches = each(reassess, features, leverages, reaches)
+        leverages, reaches = map_rows(reassess, features, leverages, reaches)
         return (linalg.downdate(covariance, pull, weight), leverages, reaches), (best, rounds.astype(int))
 
     return lax.scan(add_point, (covariance, leverages, reaches), length=points)[1]

@@ -1,7 +1,6 @@
-"""RAID with designed probes. It is not in the paper, and the paper's theorems don't cover it."""
+"""Designed probes. They are not in the paper, and the paper's theorems don't cover them."""
 
-import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +8,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics import random
-from raidjax.numerics.box import Box
-from raidjax.numerics.loops import each, seldom
-from raidjax.numerics.settings import reals, setting
+from raidjax.numerics.loops import map_rows, rare_cond
 from raidjax.planner import design
 from raidjax.planner.design import Stage
 from raidjax.planner.estimator import Estimator
-from raidjax.planner.goal import Task
-from raidjax.planner.least_squares import WithLeastSquares
-from raidjax.planner.policy import Observation, Request, State, forever
-from raidjax.planner.raid import Thresholded
-from raidjax.planner.repeated_sampling import RepeatedSampling, check_margin, default_margin
+from raidjax.planner.probes import Probes
+from raidjax.planner.protocol import Observation, Request, State, forever
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
 
 _LEAD = 0.1
 """A probe may be held for this share of the rounds so far, so the threshold is read that far ahead."""
@@ -28,8 +24,8 @@ _MISSES = 0.1
 """The share of designed probes that may miss the informative region without the design drawing in."""
 
 
-class Bearings(NamedTuple):
-    """Where informative responses have been had."""
+class Explored(NamedTuple):
+    """Where it has had informative responses."""
 
     hits: Int[Array, ""]
     misses: Int[Array, ""]
@@ -42,7 +38,7 @@ class Bearings(NamedTuple):
     """The incentive observed with it."""
 
 
-class Progress(NamedTuple):
+class StageProgress(NamedTuple):
     """How the present stage has gone."""
 
     spent: Int[Array, ""]
@@ -53,9 +49,9 @@ class Progress(NamedTuple):
 
 class DesignedState(NamedTuple):
     learned: Any
-    bearings: Bearings
+    explored: Explored
     stage: Stage
-    progress: Progress
+    progress: StageProgress
     staging: Bool[Array, ""]
     """Whether the open request is one of the stage's."""
 
@@ -70,83 +66,48 @@ class _Intention(NamedTuple):
     """For how long it may exploit."""
 
 
-class RaidDesigned(WithLeastSquares, Thresholded):
-    """Keeps Algorithm 1's threshold, but probes where its own estimate says that information is cheapest.
-
-    It starts with narrow random probes. Then it works through stages, each an optimal design among the
-    responses that it can already predict. It holds a probe for many rounds, and learns from exploiting
-    rounds too. It observes responses and noisy incentives, and never the game.
-
-    With a `margin`, and always under endogenous noise, it uses Algorithm 2's estimator. Each probe then
-    has three trials and one round, and exploiting rounds, which have no instrument, teach it nothing.
+class DesignedProbes(Probes):
+    """Probes where the estimate says that information is cheapest, in stages that are optimal designs.
 
     Attributes:
-        margin: As for `RaidRepeated`.
-        caution: Random probes have this share of the spread of `probe_variance`. They start about
-            `probe_mean`, move until one is informative, and then follow the response nearest to the target.
-        random_share: The chance that a probe is a random one, which does not depend on the estimate.
-        patience: How many times slower than the quickest design it may learn, to save regret. By default
-            30,000 where it can hold a probe, and 30 where each round of one is a new experiment.
+        random: The source of its random probes. It has `scatter` and `probe_moments`, as `Gaussian` has.
+        caution: This and the next two are as for `RaidDesigned`.
     """
 
-    kind = "raid-designed"
+    random: Any
+    caution: Any
+    random_share: Any
+    patience: Any
 
-    margin: Array | None = setting(reals(gt=0), None)
-    caution: Array = setting(reals(gt=0, le=1), 0.2)
-    random_share: Array = setting(reals(ge=0, le=1), 0.05)
-    patience: Array | None = setting(reals(ge=1), None)
+    def draw(self, estimator: Estimator, learned: State, key: Array, task: Task) -> Array:
+        """A random probe's distance from its anchor."""
+        return self.caution * self.random.scatter(key, task)
 
-    @property
-    def trials(self) -> int:
-        return 1 if self.margin is None else 3
-
-    @property
-    def aggregates(self) -> bool:
-        return self.margin is None
-
-    def for_noisy_responses(self, box: Box) -> Self:
-        return dataclasses.replace(self, margin=default_margin(box)) if self.margin is None else self
-
-    def margin_in(self, box: Box) -> Any:
-        return 0.0 if self.margin is None else self.margin
-
-    def estimator(self, box: Box) -> Estimator:
-        if self.margin is None:
-            return super().estimator(box)
-        return RepeatedSampling(*self.basis(box), jnp.asarray(self.margin))
-
-    def check(self, box: Box) -> None:
-        super().check(box)
-        check_margin(self.margin, box)
-
-    def learned(self, state: DesignedState) -> State:
-        return state.learned
-
-    def init(self, task: Task) -> DesignedState:
-        learned, zero, target = super().init(task), jnp.zeros((), int), task.target
+    def init(self, policy: Any, learned: State, task: Task) -> DesignedState:
+        zero, target = jnp.zeros((), int), task.target
         points = jnp.tile(target[None], (learned.theta.shape[1], 1))
-        mean = self.probe_moments(task.box.n)[0].astype(target.dtype)
+        mean = self.random.probe_moments(task.box.n)[0].astype(target.dtype)
         return DesignedState(
             learned,
-            Bearings(zero, zero, points, target, mean),
+            Explored(zero, zero, points, target, mean),
             Stage(0 * points, jnp.zeros(len(points), int), target),
-            Progress(zero, zero, jnp.asarray(_REACH[1], target.dtype)),
+            StageProgress(zero, zero, jnp.asarray(_REACH[1], target.dtype)),
             jnp.bool_(False),
         )
 
-    def replans(self, state: DesignedState, t: Array, key: Array, task: Task) -> Any:
+    def replans(self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task) -> Any:
         # A subclass may wrap the state in one of its own.
-        return isinstance(state, DesignedState) and self._intention(state, t, key, task).replanning
+        return isinstance(state, DesignedState) and self._intention(policy, state, t, key, task).replanning
 
-    def _intention(self, state: DesignedState, t: Array, key: Array, task: Task) -> _Intention:
-        estimator, bearings, learned = self.estimator(task.box), state.bearings, state.learned
-        starting = (bearings.hits < 2 * estimator.features.count) | ~(learned.information > 0)
-        due = (self.schedule.due(learned.information) / (1 + _LEAD)).astype(int)
+    def _intention(self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task) -> _Intention:
+        estimator, explored, learned = policy.estimator(task.box), state.explored, state.learned
+        starting = (explored.hits < 2 * estimator.features.count) | ~(learned.information > 0)
+        due = (policy.parts(task.box).schedule.due(learned.information).astype(float) / (1 + _LEAD)).astype(int)
         probing, hold = starting | (t >= due), due - t
-        if self.aggregates:  # it exploits only where it can predict, and no longer than it takes to learn more
+        if policy.aggregates:  # it exploits only where it can predict, and no longer than it takes to learn more
             at_target = estimator.features(task.target)
             leverage = at_target @ estimator.covariance(learned) @ at_target
-            probing |= (leverage > design.TRUSTED) | (bearings.misses > 0)
+            probing |= (leverage > design.TRUSTED) | (explored.misses > 0)
             hold = jnp.minimum(hold, jnp.minimum(0.5 / leverage, forever()).astype(int))
 
         coin = jax.random.uniform(random.streams(key, 1)[0].key(0))
@@ -154,27 +115,31 @@ class RaidDesigned(WithLeastSquares, Thresholded):
         finished = (state.progress.spent >= state.stage.rounds.sum()) | (state.stage.target != task.target).any()
         return _Intention(probing, staging, staging & finished, hold)
 
-    def ask(self, state: DesignedState, t: Array, key: Array, task: Task) -> tuple[State, Request]:
-        bearings, learned = state.bearings, state.learned
-        probing, staging, replanning, hold = self._intention(state, t, key, task)
+    def ask(self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task) -> tuple[State, Request]:
+        explored, learned = state.explored, state.learned
+        probing, staging, replanning, hold = self._intention(policy, state, t, key, task)
         _, scatter, plan = (stream.key(0) for stream in random.streams(key, 3))
-        stage, progress = seldom(
-            replanning, lambda: self._next_stage(state, t, plan, task), (state.stage, state.progress)
+        stage, progress = rare_cond(
+            replanning, lambda: self._next_stage(policy, state, t, plan, task), (state.stage, state.progress)
         )
         left = jnp.cumsum(stage.rounds) - progress.spent
         point = (left > 0).argmax()
         staging &= left[point] > 0
 
         probe = jnp.where(
-            staging, stage.incentives[point], bearings.anchor + self.caution * self.scatter(scatter, task)
+            staging,
+            stage.incentives[point],
+            explored.anchor + self.draw(policy.estimator(task.box), learned, scatter, task),
         )
-        incentive = jnp.where(probing, probe, self.exploit(learned.theta, task))
+        incentive = jnp.where(probing, probe, policy.exploit(learned.theta, task))
         hold = jnp.where(staging, left[point], jnp.where(probing, 1, hold))
-        state = DesignedState(learned, bearings, stage, progress, staging)
-        return state, Request(incentive, probing, hold, probing | self.aggregates)
+        state = DesignedState(learned, explored, stage, progress, staging)
+        return state, Request(incentive, probing, hold, probing | policy.aggregates)
 
-    def tell(self, state: DesignedState, observation: Observation, task: Task) -> DesignedState:
-        hit, x, old = self.accepts(observation, task), observation.response[-1], state.bearings
+    def tell(
+        self, policy: Any, state: DesignedState, learned: State, observation: Observation, task: Task
+    ) -> DesignedState:
+        hit, x, old = policy.accepts(observation, task), observation.response[-1], state.explored
 
         def distance(x: Array) -> Array:
             return (((x - task.target) / (task.box.upper - task.box.lower)) ** 2).sum()
@@ -182,44 +147,49 @@ class RaidDesigned(WithLeastSquares, Thresholded):
         nearer = hit & ((old.hits == 0) | (distance(x) < distance(old.nearest)))
         slot = hit & (jnp.arange(len(old.responses)) == old.hits % len(old.responses))
         # Until there is a hit, an action that is too high says that its price is too low.
-        box, spread = self.informative_box(task.box), jnp.linalg.norm(self.probe_moments(len(x))[1], axis=1)
-        side = (x >= box.upper).astype(x.dtype) - (x <= box.lower).astype(x.dtype)
+        box, spread = policy.informative_box(task.box), jnp.linalg.norm(self.random.probe_moments(len(x))[1], axis=1)
+        side = box.active(x).astype(x.dtype)
         drift = jnp.where((old.hits == 0) & observation.valid[-1], self.caution * spread * side, 0)
-        bearings = Bearings(
-            hits=old.hits + hit,
+        explored = Explored(
+            hits=old.hits + hit.astype(int),
             misses=jnp.where(hit, 0, old.misses + 1),
             responses=jnp.where(slot[:, None], x[None], old.responses),
             nearest=jnp.where(nearer, x, old.nearest),
-            anchor=jnp.where(nearer, observation.incentive[-1], self.limit(old.anchor + drift)),
+            anchor=jnp.where(nearer, observation.incentive[-1], policy.limit(old.anchor + drift)),
         )
         rounds = jnp.where(state.staging, 1 if observation.rounds is None else observation.rounds, 0)
         spent, missed, reach = state.progress
-        progress = Progress(spent + rounds, missed + jnp.where(hit, 0, rounds), reach)
-        learned = super().tell(state.learned, observation, task)
-        return DesignedState(learned, bearings, state.stage, progress, state.staging)
+        progress = StageProgress(spent + rounds, missed + jnp.where(hit, 0, rounds), reach)
+        return DesignedState(learned, explored, state.stage, progress, state.staging)
 
-    def _next_stage(self, state: DesignedState, t: Array, key: Array, task: Task) -> tuple[Stage, Progress]:
-        estimator, (spent, missed, reach), learned = self.estimator(task.box), state.progress, state.learned
-        tolerated = _MISSES if self.aggregates else 0.5  # a noisy response misses by chance, and wastes one round
+    def _next_stage(
+        self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task
+    ) -> tuple[Stage, StageProgress]:
+        estimator, (spent, missed, reach), learned = policy.estimator(task.box), state.progress, state.learned
+        tolerated = _MISSES if policy.aggregates else 0.5  # a noisy response misses by chance, and wastes one round
         reach = jnp.clip(reach * jnp.exp((tolerated - missed / jnp.maximum(spent, 1)) / 4), *_REACH)
-        box, responses = self.informative_box(task.box), state.bearings.responses
+        box, responses = policy.informative_box(task.box), state.explored.responses
         inset = (1 - reach) / 2 * (box.upper - box.lower)
         lower, upper = box.lower + inset, box.upper - inset
-        home = task.target if self.aggregates else jnp.clip(task.target, lower, upper)
+        home = task.target if policy.aggregates else jnp.clip(task.target, lower, upper)
         within = Box(jnp.minimum(lower, home), jnp.maximum(upper, home), box.sizes)
 
         def appraise(x: Array) -> tuple[Array, Array]:
             xi = estimator.features(x)
             incentive = -(xi @ learned.theta.T)
-            return xi, jnp.where((self.limit(incentive) == incentive).all(), design.regret(task, x, incentive), jnp.inf)
+            return xi, jnp.where(
+                (policy.limit(incentive) == incentive).all(), design.regret(task, x, incentive), jnp.inf
+            )
 
         parents = jnp.vstack([responses, jnp.tile(home[None], (len(responses) // 2, 1))])
-        features, costs = each(appraise, design.candidates(key, parents, within))
+        features, costs = map_rows(appraise, design.candidates(key, parents, within))
         # The pace that meets the threshold of round 2t, with half of the rounds until then to spare.
         now = t.astype(home.dtype)
-        pace = 2 * jnp.log(self.schedule(2 * now) / learned.information) / now
-        patience = (3e4 if self.aggregates else 30) if self.patience is None else self.patience
+        pace = 2 * jnp.log(policy.parts(task.box).schedule(2 * now) / learned.information) / now
+        patience = (3e4 if policy.aggregates else 30) if self.patience is None else self.patience
         chosen, rounds = design.choose(
             features, costs, estimator.covariance(learned), len(responses), pace, patience, 1 + _LEAD * now
         )
-        return Stage(-features[chosen] @ learned.theta.T, rounds, task.target), Progress(0 * spent, 0 * missed, reach)
+        return Stage(-features[chosen] @ learned.theta.T, rounds, task.target), StageProgress(
+            0 * spent, 0 * missed, reach
+        )

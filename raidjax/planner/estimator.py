@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.features import Features
 from raidjax.numerics.loops import batchable
-from raidjax.planner.policy import Observation
+from raidjax.planner.protocol import Observation
+from raidjax.problem.features import Features
 
 
 class Estimator(eqx.Module):
@@ -32,7 +32,8 @@ class Estimator(eqx.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if {"update", "sample", "accepts", "weight"} & vars(cls).keys() and "additive" not in vars(cls):
+        ours = cls.__module__.startswith("raidjax.")
+        if not ours and {"update", "sample", "accepts", "weight"} & vars(cls).keys() and "additive" not in vars(cls):
             cls.additive = False  # the sums that it inherits describe another way of learning
 
     @abc.abstractmethod
@@ -85,3 +86,31 @@ class Estimator(eqx.Module):
     def absorb(self, state: Any, statistics: Any) -> Any:
         """Take in many probes at once, from the sum of their `statistics`."""
         raise NotImplementedError
+
+
+class Regression(Estimator):
+    """An estimator that solves Σ δ(p̂ + Θ̂ξ)ζᵀ = 0, where the instrument ζ is the features of one of a probe's trials.
+
+    Its limit and its covariance are known, so that `predict` can work with it.
+    """
+
+    instrument: ClassVar[int]
+    """The trial that gives ζ. In least squares that is the first, number 0, so that ζ = ξ."""
+    trials: ClassVar[int]
+    """How many a probe needs."""
+
+    additive = True
+
+    @property
+    def least_clearance(self) -> Any:
+        """η: how far inside the box a probe's last response must be."""
+        return 0.0
+
+    @property
+    @abc.abstractmethod
+    def prior_precision(self) -> Any:
+        """The weight of the initial estimate, in each feature."""
+
+    @abc.abstractmethod
+    def information_of(self, variances: Float[Array, "D ..."]) -> Float[Array, "..."]:
+        """The information, from the eigenvalues of S."""

@@ -6,13 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.numerics.box import Box
-from raidjax.numerics.features import FEATURES, MAX_DEGREE, Features, count_features
+from raidjax.config.checks import one_of, reals, wholes
+from raidjax.config.settings import setting
 from raidjax.numerics.loops import batchable
-from raidjax.numerics.settings import one_of, reals, setting, wholes
+from raidjax.numerics.precision import namespace
 from raidjax.planner.estimator import Estimator
-from raidjax.planner.goal import Task
-from raidjax.planner.policy import Observation, Policy, Report, State
+from raidjax.planner.parts import Parts
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation, Report, State
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import FEATURES, MAX_DEGREE, Features, check_count
+from raidjax.problem.goal import Task
 
 
 class Learning(Policy):
@@ -20,8 +24,8 @@ class Learning(Policy):
 
     Attributes:
         degree: The highest total degree d of the features.
-        features: `"monomial"`, as in the paper, or `"legendre"`, for games in real units.
-        initial_estimate: Θ̂ before any observation, in monomials whatever the features. Zero by default.
+        features: `"monomial"`, as in the paper, `"legendre"`, for games in real units, or the `kind` of your own.
+        initial_estimate: Θ̂ before any observation, in monomials for either of the first two. Zero by default.
     """
 
     degree: int = setting(wholes(1, MAX_DEGREE), 2, static=True)
@@ -35,15 +39,21 @@ class Learning(Policy):
     def basis(self, box: Box) -> tuple[Features, Float[Array, "n D"]]:
         """The features, and the initial estimate in them: the first two arguments of any estimator."""
         features = FEATURES[self.features](box, self.degree)
-        initial = jnp.zeros((box.n, features.count), box.lower.dtype)
+        initial = namespace(box).zeros((box.n, features.count), box.lower.dtype)
         if self.initial_estimate is not None:
-            initial = features.from_monomials(initial + self.initial_estimate)
+            initial = features.from_reported(initial + self.initial_estimate)
         return features, initial
+
+    def parts(self, box: Box) -> Parts:
+        return Parts(self.estimator(box))
+
+    def reported_features(self, box: Box) -> Features:
+        return self.estimator(box).features.reported
 
     @batchable(2)
     def exploit(self, theta: Float[Array, "n D"], task: Task) -> Float[Array, " n"]:
         """-Θ̂Φ(x†): the optimal incentive, were the estimate right."""
-        return -(theta @ FEATURES[self.features](task.box, self.degree)(task.target))
+        return -(theta @ self.estimator(task.box).features(task.target))
 
     def learned(self, state: State) -> State:
         """The estimator's part of the state."""
@@ -63,7 +73,8 @@ class Learning(Policy):
         estimator, state = self.estimator(task.box), self.learned(state)
         theta = estimator.estimate(state)
         least = estimator.min_eigenvalue(state) if eigenvalue else jnp.nan
-        return Report(self.exploit(theta, task), estimator.features.to_monomials(theta), state.information, least)
+        return Report(self.exploit(theta, task), estimator.features.to_reported(theta), state.information, least)
 
     def check(self, box: Box) -> None:
-        self.check_shapes(initial_estimate=[(box.n, count_features(box.n, self.degree, "policy.degree"))])
+        count = FEATURES[self.features](box, self.degree).count
+        self.check_shapes(initial_estimate=[(box.n, check_count(count, box.n, self.degree, "policy.degree"))])

@@ -1,17 +1,18 @@
 """Recursive least squares: the estimator of Algorithm 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from raidjax.config.checks import reals
+from raidjax.config.settings import setting
 from raidjax.numerics import linalg, spectra
-from raidjax.numerics.box import Box
 from raidjax.numerics.loops import batchable
-from raidjax.numerics.settings import reals, setting
-from raidjax.planner.estimator import Estimator
+from raidjax.planner.estimator import Estimator, Regression
 from raidjax.planner.learning import Learning
+from raidjax.problem.feasible import Box
 
 
 class LeastSquaresState(NamedTuple):
@@ -20,7 +21,7 @@ class LeastSquaresState(NamedTuple):
     information: Float[Array, ""]  # 1/tr(S)
 
 
-class LeastSquares(Estimator):
+class LeastSquares(Regression):
     """With ξ = Φ(x̂), and δ = 1 where the response is interior:
 
         Θ̂ ← Θ̂ - δ (p̂ + Θ̂ξ) ξᵀS / (1 + ξᵀSξ)
@@ -29,12 +30,21 @@ class LeastSquares(Estimator):
     It starts from S = `prior_variance`·I.
     """
 
-    prior_variance: Float[Array, ""]
+    prior_variance: Any
 
-    additive = monotone = True
+    instrument, trials, monotone = 0, 1, True
+
+    @property
+    def prior_precision(self) -> Array:
+        return 1 / self.prior_variance
+
+    def information_of(self, variances: Array) -> Array:
+        return 1 / variances.sum(0)
 
     def init(self) -> LeastSquaresState:
-        return _state(self.initial, self.prior_variance * jnp.eye(self.features.count, dtype=self.initial.dtype))
+        return _state(
+            jnp.asarray(self.initial), self.prior_variance * jnp.eye(self.features.count, dtype=self.initial.dtype)
+        )
 
     @batchable(2, 2)
     def update(self, state: LeastSquaresState, sample: tuple[Array, Array]) -> LeastSquaresState:
@@ -74,7 +84,7 @@ class WithLeastSquares(Learning):
     prior_variance: Array = setting(reals(gt=0), 1e3)
 
     def estimator(self, box: Box) -> Estimator:
-        return LeastSquares(*self.basis(box), jnp.asarray(self.prior_variance))
+        return LeastSquares(*self.basis(box), self.prior_variance)
 
 
 def _state(theta: Array, covariance: Array) -> LeastSquaresState:

@@ -1,65 +1,23 @@
-"""The interface between a planner and whatever answers it."""
+"""The interface of policies."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Key
 
+from raidjax.config.checks import reals, traced
+from raidjax.config.settings import Variant, setting
 from raidjax.errors import InputError
-from raidjax.numerics.box import Box
 from raidjax.numerics.loops import batchable
-from raidjax.numerics.settings import Variant, reals, setting, traced
-from raidjax.planner.goal import Task
-
-State = Any
-"""A policy's memory: an immutable tuple of arrays."""
-
-
-class Request(NamedTuple):
-    """What a policy asks for."""
-
-    incentive: Float[Array, " n"]
-    probing: Any = False
-    """Whether this is a probe. A probe is issued `Policy.trials` times in its round."""
-    hold: Any = 1
-    """For how many rounds, from this one on. A request that `learns` lasts one, unless the policy `aggregates`."""
-    learns: Any = None
-    """Whether the policy is to be told the outcome. By default it is told that of probes."""
-
-
-class Observation(NamedTuple):
-    """The outcome of a request, with a row for each trial."""
-
-    response: Float[Array, "trials n"]
-    """The agents' actions x̂."""
-    incentive: Float[Array, "trials n"]
-    """The incentive as the estimator sees it, p̂ = p + e."""
-    interior: Bool[Array, " trials"]
-    """No action is on a bound."""
-    valid: Bool[Array, " trials"]
-    """The response can be trusted. It can't if the solver failed."""
-    rounds: Any = None
-    """For a policy that `aggregates`, the rounds of which this is the mean."""
-
-
-class Report(NamedTuple):
-    """What a policy believes. Leave out whatever has no meaning for it."""
-
-    incentive: Float[Array, " n"]
-    """Its best guess at p*."""
-    theta: Any = np.nan
-    """The estimate Θ̂, in the monomials of its `degree`."""
-    information: Any = np.nan
-    min_eigenvalue: Any = np.nan
-
-
-def forever() -> int:
-    """A hold that outlasts any study in the present precision."""
-    return int(jnp.iinfo(jnp.result_type(int)).max // 4)
+from raidjax.planner.parts import Parts
+from raidjax.planner.protocol import Observation, Report, Request, State, forever
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import Features, Monomials
+from raidjax.problem.goal import Task
 
 
 class Policy(Variant):
@@ -74,12 +32,13 @@ class Policy(Variant):
 
     table = "policy"
     default_kind = "raid"
+    places = ("policy",)
 
     min_incentive: Array | None = setting(reals(0, 1, infinite=True), None)
     max_incentive: Array | None = setting(reals(0, 1, infinite=True), None)
 
-    degree: eqx.AbstractVar[int]  # type: ignore[misc]
-    """The degree of the monomials in which it reports its estimate."""
+    degree = 1
+    """The degree of the monomials in which it reports its estimate. A policy that has none can leave this alone."""
     skips: ClassVar[bool] = False
     """Whether its holds are long, so that the skipping engine is the quicker."""
     clairvoyant: ClassVar[bool] = False
@@ -124,6 +83,22 @@ class Policy(Variant):
     def report(self, state: State, task: Task, eigenvalue: bool = False) -> Report:
         """Describe the state. The least eigenvalue is costly, so it is wanted only if asked for."""
 
+    def parts(self, box: Box) -> Parts:
+        """Its estimator, its source of probes and its schedule, so far as it has them."""
+        return Parts()
+
+    def switches(self, box: Box) -> bool:
+        """Whether it does nothing but switch, as its schedule says, between independent probes and exploiting."""
+        return False
+
+    def reported_features(self, box: Box) -> Features:
+        """The features in which its `Report` gives Θ̂."""
+        return Monomials(box, self.degree)
+
+    def metrics(self) -> dict[str, Callable[[Any], Array]]:
+        """More variables for a result to record, each a function from a `Snapshot` to a number."""
+        return {}
+
     def replans(self, state: State, t: Int[Array, ""], key: Key[Array, ""], task: Task) -> Any:
         """Whether `ask` would now take a rare and costly branch. It is a hint, which can change only the speed.
 
@@ -165,6 +140,12 @@ class Policy(Variant):
         learns = probing if learns is None else jnp.asarray(learns, bool)
         hold = hold if self.aggregates else jnp.where(learns, 1, hold)
         return state, Request(self.limit(jnp.asarray(incentive)).astype(task.target.dtype), probing, hold, learns)
+
+    @classmethod
+    def _redefines(cls, *methods: str) -> bool:
+        """Whether a user's subclass has its own version of any of these, so that the stock parts don't describe it."""
+        theirs = (base for base in cls.__mro__ if not base.__module__.startswith("raidjax."))
+        return any(method in vars(base) for base in theirs for method in methods)
 
     def check_shapes(self, **shapes: list[tuple[int, ...]]) -> None:
         """Raise `InputError` unless each of these settings is a number or has one of its shapes."""

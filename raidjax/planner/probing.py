@@ -5,14 +5,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Key
 
+from raidjax.config.checks import reals, traced
+from raidjax.config.settings import setting
 from raidjax.errors import InputError
-from raidjax.numerics import linalg, random
-from raidjax.numerics.box import Box
 from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import cast
-from raidjax.numerics.settings import reals, setting, traced
-from raidjax.planner.goal import Task
 from raidjax.planner.learning import Learning
+from raidjax.planner.parts import Parts
+from raidjax.planner.probes import Gaussian, IndependentProbes, scatter
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
 
 
 class Probing(Learning):
@@ -37,22 +39,37 @@ class Probing(Learning):
     @batchable(0)
     def scatter(self, key: Key[Array, ""], task: Task) -> Float[Array, " n"]:
         """A probe's distance from the mean."""
-        n, dtype = task.box.n, task.target.dtype
-        factor = cast(self.probe_moments(n)[1], dtype)
-        z = random.normal(key, n, task.precision or dtype).astype(dtype)
-        return z @ factor.T if jnp.ndim(self.probe_variance) == 2 else linalg.diagonal(factor) * z
+        return scatter(self.probe_moments(task.box.n)[1], jnp.ndim(self.probe_variance) == 2, key, task)
 
     def probe_moments(self, n: int) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         """The probes' mean, and the lower triangular factor of their covariance."""
-        variance = jnp.asarray(self.probe_variance)
-        factor = jnp.linalg.cholesky(variance) if variance.ndim == 2 else jnp.diag(jnp.sqrt(variance) * jnp.ones(n))
-        return jnp.broadcast_to(self.probe_mean, n), factor
+        return Gaussian(self.probe_mean, self.probe_variance).probe_moments(n)
+
+    def parts(self, box: Box) -> Parts:
+        redefined = self._redefines("probe", "scatter", "probe_moments")
+        probes = _Redefined(self) if redefined else Gaussian(self.probe_mean, self.probe_variance)
+        return super().parts(box)._replace(probes=probes)
 
     def check(self, box: Box) -> None:
         super().check(box)
         self.check_shapes(probe_mean=[(box.n,)], probe_variance=[(box.n,), (box.n, box.n)])
         if not traced(self.probe_variance):
             _check_covariance(np.asarray(self.probe_variance))
+
+
+class _Redefined(IndependentProbes):
+    """The probes of a subclass that draws them in its own way."""
+
+    policy: Probing
+
+    def probe(self, key: Array, task: Task) -> Array:
+        return self.policy.probe(key, task)
+
+    def scatter(self, key: Array, task: Task) -> Array:
+        return self.policy.scatter(key, task)
+
+    def probe_moments(self, n: int) -> tuple[Array, Array]:
+        return self.policy.probe_moments(n)
 
 
 def _check_covariance(variance: np.ndarray) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from raidjax.config.checks import traced
 from raidjax.errors import InputError
 from raidjax.numerics import linalg, spectra
-from raidjax.numerics.box import Box
 from raidjax.numerics.loops import batchable, when
-from raidjax.numerics.settings import traced
-from raidjax.planner.estimator import Estimator
-from raidjax.planner.policy import Observation
+from raidjax.planner.estimator import Regression
+from raidjax.planner.protocol import Observation
+from raidjax.problem.feasible import Box, informative
 
 
 class Moments(NamedTuple):
@@ -32,7 +32,7 @@ class RepeatedSamplingState(NamedTuple):
     moments: Moments
 
 
-class RepeatedSampling(Estimator):
+class RepeatedSampling(Regression):
     """Θ̃ = -X U⁺, from three trials of each incentive.
 
     The second trial's features are the instrument for the first's, since their noise is independent.
@@ -40,17 +40,30 @@ class RepeatedSampling(Estimator):
     selection does not depend on the noise of the other two.
     """
 
-    margin: Float[Array, ""]
+    margin: Any
 
-    selective = additive = True
+    instrument, trials, selective = 1, 3, True
+
+    @property
+    def least_clearance(self) -> Any:
+        return self.margin
+
+    @property
+    def prior_precision(self) -> float:
+        return 0.0
+
+    def information_of(self, variances: Array) -> Array:
+        return 1 / variances.max(0)
 
     def init(self) -> RepeatedSamplingState:
         square = jnp.zeros((self.features.count,) * 2, self.initial.dtype)
         zero = square[0, 0]
-        return RepeatedSamplingState(self.initial, zero, Moments(jnp.zeros_like(self.initial), square, square, zero))
+        return RepeatedSamplingState(
+            jnp.asarray(self.initial), zero, Moments(jnp.zeros_like(self.initial), square, square, zero)
+        )
 
     def screen(self, response: Array, interior: Array) -> Array:
-        return self.features.box.clearance(response) >= self.margin
+        return informative(self.features.box.clearance(response), self.margin)
 
     @batchable(2)
     def sample(self, observation: Observation) -> tuple[Array, ...]:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics.elementary import lambert_w
+from raidjax.numerics.precision import namespace
 
 
 class Schedule(eqx.Module):
@@ -34,13 +36,14 @@ class Threshold(Schedule):
     Round 1 never probes. With no information at all, every later round does.
     """
 
-    gamma: Float[Array, ""]
-    scale: Float[Array, ""]
+    gamma: Any
+    scale: Any
 
     def __call__(self, t: ArrayLike) -> Array:
         """A(t)."""
-        t = jnp.asarray(t, jnp.result_type(self.gamma))
-        return self.scale * t**self.gamma * jnp.log(t)
+        xp = namespace(self, t)
+        t = xp.asarray(t, float)
+        return self.scale * t**self.gamma * xp.log(t)
 
     def probes(self, information: Array, t: Array) -> Array:
         return (t > 1) & ((information < self(jnp.maximum(t - 1, 1))) | ~(information > 0))
@@ -54,10 +57,17 @@ class Threshold(Schedule):
     def burn_in(self, probes_per_threshold: ArrayLike) -> Array:
         """The round until which C·A(t) probes would fill every round: the larger root of t = C·A(t), or 0."""
         # In w = (1 - γ)·log t the equation is w - log w = level, which has no root below 1.
-        level = jnp.log(probes_per_threshold * self.scale / (1 - self.gamma))
-        safe = jnp.where(level > 1, level, 2)
-        w = lax.fori_loop(0, 40, lambda _, w: w - (w - jnp.log(w) - safe) / (1 - 1 / w), 2 * safe)
-        return jnp.where(level > 1, jnp.exp(w / (1 - self.gamma)), 0)
+        xp = namespace(self, probes_per_threshold)
+        level = xp.log(probes_per_threshold * self.scale / (1 - self.gamma))
+        w = 2 * (safe := xp.where(level > 1, level, 2))
+        for _ in range(30):
+            w = w - (w - xp.log(w) - safe) / (1 - 1 / w)
+        return xp.where(level > 1, xp.exp(xp.minimum(w / (1 - self.gamma), 700)), 0)
+
+    def suitable_scale(self, probes_per_threshold: float, horizon: int) -> float:
+        """The scale, to one digit, at which a tenth of the rounds are probes two decades before the horizon."""
+        early = max(horizon / 100, 10)
+        return float(f"{0.1 * early * self.scale / (probes_per_threshold * self(early)):.0e}")
 
     def _crossing(self, information: Array) -> Array:
         """The s at which A(s) = information. In w = γ·log s, that is w·exp(w) = γ·information/scale."""

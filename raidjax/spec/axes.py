@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from raidjax.numerics.settings import canonical, refuse
+from raidjax.config.checks import canonical, refuse
 from raidjax.spec.load import parse_assignment, parse_value
 
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from raidjax.config.checks import canonical, reals, refuse, wholes
+from raidjax.config.overrides import lookup
+from raidjax.config.settings import entries
 from raidjax.errors import InputError
-from raidjax.numerics.settings import canonical, entries, reals, refuse, wholes
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.overrides import lookup
 from raidjax.spec.axes import dotted
+from raidjax.studies.experiment import Experiment
 
 _FORMS = ({"low", "high"}, {"deviation"}, {"mean", "deviation"})
 

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
+from raidjax.config.overrides import override
+from raidjax.config.settings import entries
 from raidjax.errors import InputError
-from raidjax.numerics.settings import entries
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.overrides import override
+from raidjax.studies.experiment import Experiment
 from raidjax.text import decode, read_bytes
 
 MAX_FILE_BYTES = 2**24

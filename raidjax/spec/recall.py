@@ -3,9 +3,10 @@
 import xarray as xr
 
 from raidjax.errors import InputError
-from raidjax.simulation import diagnostics, provenance
-from raidjax.simulation.experiment import Experiment
 from raidjax.spec.load import parse_toml
+from raidjax.studies import provenance
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.preparation import prepare
 
 
 def experiment_of(result: xr.Dataset, experiment: Experiment | None = None) -> Experiment:
@@ -15,7 +16,7 @@ def experiment_of(result: xr.Dataset, experiment: Experiment | None = None) -> E
         result[key].item() if key in result else result.attrs.get(key) for key in ("spec", "fingerprint")
     )
     if experiment is not None:
-        if provenance.fingerprint(experiment, diagnostics.prepare(experiment)) != fingerprint:
+        if provenance.fingerprint(experiment, prepare(experiment)) != fingerprint:
             raise InputError("this result is of another experiment than the one given")
         return experiment
     if not (isinstance(spec, str) and spec):

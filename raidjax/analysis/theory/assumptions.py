@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from raidjax.errors import format_vector
 from raidjax.games.monotonicity import Monotonicity
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
-from raidjax.planner.goal import Task
-from raidjax.planner.raid import RaidRepeated, Thresholded
-from raidjax.simulation.diagnostics import better_point, least_margin, show
-from raidjax.simulation.environment import Environment
-from raidjax.simulation.experiment import Experiment
+from raidjax.problem.goal import Task
+from raidjax.studies.diagnostics import better_point, least_margin
+from raidjax.studies.experiment import Experiment, parts_of
+from raidjax.world.environment import Environment
 
 
 class Finding(NamedTuple):
@@ -28,31 +28,35 @@ def check_assumptions(
     experiment: Experiment, environment: Environment, monotonicity: Monotonicity
 ) -> dict[str, Finding]:
     """The assumptions of the theorem about this experiment's algorithm."""
-    policy, noise = experiment.policy, experiment.noise
+    parts, noise = parts_of(experiment), experiment.noise
     represented = bool(np.isfinite(environment.theta).all())
     findings = {
         "social_cost": _social_cost(environment.task),
         "monotone": Finding(
             monotonicity.holds,
             f"Assumption 2: m = {monotonicity.m:.4g}"
-            + ("" if monotonicity.holds else f" at x = {show(monotonicity.point)}"),
+            + ("" if monotonicity.holds else f" at x = {format_vector(monotonicity.point)}"),
         ),
         "features": Finding(
-            represented, f"the pseudo-gradient is {'a' if represented else 'no'} polynomial of degree {policy.degree}"
+            represented,
+            f"features of degree {parts.estimator.features.degree} can{'' if represented else 'not'} represent the "
+            "game",
         ),
     }
     reach = 0.0 if noise.endogenous is None else noise.endogenous.reach
-    if isinstance(policy, RaidRepeated):
-        box, least = environment.task.box, least_margin(experiment, monotonicity)
-        margin, bounded = float(policy.margin_in(box)), bool(np.isfinite(reach))
+    if parts.estimator.instrument:
+        least = least_margin(experiment, monotonicity)
+        margin, bounded = float(parts.estimator.least_clearance), bool(np.isfinite(reach))
         findings["noise"] = Finding(
             bounded, f"Assumption 4: the endogenous noise has {'a' if bounded else 'no known'} bound"
         )
         findings["margin"] = Finding(margin > least, f"Assumption 5: η = {margin:g} against the bound {least:.3g}")
     else:
         findings["noise"] = Finding(reach == 0, f"Assumption 3: there is {'no ' * (reach == 0)}endogenous noise")
-    if isinstance(policy, Thresholded):
-        findings["gamma"] = Finding(bool(policy.gamma >= 0.5), f"γ = {policy.gamma:g}, and the theorems start at 0.5")
+    if parts.threshold:
+        findings["gamma"] = Finding(
+            bool(parts.threshold.gamma >= 0.5), f"γ = {parts.threshold.gamma:g}, and the theorems start at 0.5"
+        )
     return findings
 
 

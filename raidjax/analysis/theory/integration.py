@@ -18,12 +18,13 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int, Key
 
-from raidjax.games.game import linearise
-from raidjax.games.nash import Equilibrium
+from raidjax.games.equilibrium import Equilibrium
 from raidjax.numerics.loops import over_columns
 from raidjax.numerics.random import run_keys
-from raidjax.planner.switching import Switching
-from raidjax.simulation.environment import Environment, Score
+from raidjax.planner.composed import FollowsParts
+from raidjax.problem.feasible import informative
+from raidjax.world.environment import Environment
+from raidjax.world.scoring import Score
 
 REPLICATES = 8
 """Independent scramblings of the Sobol points, whose differences give the error."""
@@ -77,22 +78,22 @@ def play(environment: Environment, incentive: Float[Array, "n nodes"], seed: Any
 
 
 @jax.jit
-def probes(policy: Switching, normals: Float[Array, "n nodes"]) -> Float[Array, "n nodes"]:
+def probes(environment: Environment, policy: FollowsParts, normals: Float[Array, "n nodes"]) -> Float[Array, "n nodes"]:
     """The probes that standard normal points stand for."""
-    mean, factor = policy.probe_moments(len(normals))
+    mean, factor = policy.parts(environment.task.box).probes.probe_moments(len(normals))
     return mean[:, None] + factor @ normals
 
 
 @jax.jit
 def locate(
-    environment: Environment, policy: Switching, unit: Float[Array, "n nodes"], seed: Any
+    environment: Environment, policy: FollowsParts, unit: Float[Array, "n nodes"], seed: Any
 ) -> tuple[Array, Array, Array]:
     """The responses at the nodes, the probes that lead to them, and the log density there on the unit cube."""
     game, box = environment.game, policy.informative_box(environment.task.box)
-    x, (mean, factor) = box.from_unit(unit), policy.probe_moments(game.n)
+    x, (mean, factor) = box.from_unit(unit), policy.parts(environment.task.box).probes.probe_moments(game.n)
 
     def at(x: Array) -> tuple[Array, Array]:
-        value, jacobian = linearise(game, x)
+        value, jacobian = game.linearise(x)
         return -value, jnp.linalg.slogdet(jacobian)[1]
 
     felt, log_stretch = lax.map(at, x.T, batch_size=2 ** max(0, 22 - 2 * game.n.bit_length()))
@@ -102,7 +103,7 @@ def locate(
     return x, incentive, constant + log_stretch - (standard**2).sum(0) / 2
 
 
-def choose_rule(environment: Environment, policy: Switching, nodes: int, seed: int = 0) -> tuple[Rule, Score]:
+def choose_rule(environment: Environment, policy: FollowsParts, nodes: int, seed: int = 0) -> tuple[Rule, Score]:
     """The best rule for this experiment, and the scores of a sample of probes. It needs 64-bit mode.
 
     Quadrature serves in few dimensions without endogenous noise. Otherwise Sobol points are spread over
@@ -113,10 +114,10 @@ def choose_rule(environment: Environment, policy: Switching, nodes: int, seed: i
 
     n, cube = environment.game.n, _sobol(environment.game.n, nodes, seed)
     normals = ndtri(cube)
-    trial, score = jax.device_get(play(environment, probes(policy, normals), seed))
+    trial, score = jax.device_get(play(environment, probes(environment, policy, normals), seed))
     box = jax.device_get(policy.informative_box(environment.task.box))
     seen = (trial.x - box.lower[:, None]) / (box.upper - box.lower)[:, None]
-    accepted = trial.interior & ((seen > 0) & (seen < 1)).all(0)
+    accepted = trial.interior & informative(np.minimum(seen, 1 - seen).min(0))
     seen, count = np.where(accepted, seen, 0.5), accepted.sum()
 
     def log_density(unit: np.ndarray) -> np.ndarray:

@@ -9,14 +9,17 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
+from raidjax.engines.records import root
 from raidjax.numerics.loops import over_columns
-from raidjax.planner.raid import RaidRepeated, Thresholded
-from raidjax.planner.switching import Switching
-from raidjax.simulation.environment import Environment
-from raidjax.simulation.records import root
+from raidjax.planner.composed import FollowsParts
+from raidjax.planner.estimator import Regression
+from raidjax.planner.parts import Parts
+from raidjax.world.environment import Environment
 
 CURVES = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "information", "min_eigenvalue")
 _GRID = 128
+_NONE = 1e-30
+"""Stands for no probes, so that an estimator with no prior has no division by zero."""
 
 
 class Limits(NamedTuple):
@@ -42,17 +45,18 @@ class Limits(NamedTuple):
 
 
 @jax.jit
-def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Limits, Bool[Array, ""]]:
+def limits(environment: Environment, policy: FollowsParts, rule: Rule) -> tuple[Limits, Bool[Array, ""]]:
     """The limits under each of the rule's blends, along a leading axis, and whether every solve converged.
 
     Both estimators solve Σ δ(p̂ + Θ̂ξ)ζᵀ = 0, where the instrument ζ is ξ itself in least squares. With
     U = E[δξζᵀ] the estimate tends to -E[δpζᵀ]U⁻¹, and its covariance is the usual sandwich.
     """
     task, nodes = environment.task, len(rule.group)
-    features, instrumental = policy.estimator(task.box).features, isinstance(policy, RaidRepeated)
+    estimator = policy.parts(task.box).estimator
+    features = estimator.features
     x, incentive, log_density = locate(environment, policy, rule.unit, rule.seed)
     weight, responses, explained, converged = jnp.exp(rule.log_weight + log_density), [x, x], incentive, jnp.bool_(True)
-    if instrumental and environment.noise.endogenous is not None:
+    if estimator.instrument and environment.noise.endogenous is not None:
         keys = jnp.stack([node_keys(rule.seed, trial, nodes) for trial in (1, 2)])
         trials = jax.vmap(over_columns(environment.respond), (None, 0))(incentive, keys)
         responses, converged = list(trials.x), trials.converged.all()
@@ -63,7 +67,7 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
     triangle = jnp.linalg.qr(lax.stop_gradient(instrument * jnp.sqrt(weight)[None]).T, "r")
     basis = solve_triangular(triangle, jnp.eye(features.count)).T
     regressor, instrument, at_target = basis @ regressor, basis @ instrument, basis @ features(task.target)
-    to_monomials, measurement = features.to_monomials(basis), environment.noise.measurement
+    to_reported, measurement = features.to_reported(basis), environment.noise.measurement
     noise = jnp.zeros((task.box.n,) * 2) if measurement is None else measurement.covariance(task.box.n)
 
     def blended(blend: Array) -> Limits:
@@ -73,16 +77,16 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
         theta = -explained @ weighted @ inverse
         residual, influence = incentive + theta @ regressor, inverse.T @ instrument
         spread = basis.T @ inverse.T @ gram @ inverse @ basis
-        leverage, pull = w * ((to_monomials.T @ influence) ** 2).sum(0), w * (at_target @ influence) ** 2
+        leverage, pull = w * ((to_reported.T @ influence) ** 2).sum(0), w * (at_target @ influence) ** 2
         bias = -theta @ at_target - environment.optimal_incentive
         spectrum = jnp.linalg.eigvalsh(spread)
         return Limits(
             informative_probability=w.sum(),
-            probes_per_threshold=spectrum[-1] if instrumental else jnp.trace(spread),
+            probes_per_threshold=1 / estimator.information_of(spectrum),
             spread=spread,
             spectrum=spectrum,
             eigenvalue_per_probe=1 / jnp.linalg.eigvalsh(basis.T @ jnp.linalg.inv(gram) @ basis)[-1],
-            error_floor=environment.estimation_error(theta @ to_monomials),
+            error_floor=environment.estimation_error(theta @ to_reported),
             error_per_probe=leverage @ ((residual**2).sum(0) + jnp.trace(noise)),
             incentive_floor=root(bias @ bias),
             theta=theta @ basis,
@@ -92,48 +96,44 @@ def limits(environment: Environment, policy: Switching, rule: Rule) -> tuple[Lim
     return lax.map(blended, rule.blends), converged
 
 
-def _information(policy: Switching, limit: Limits, made: Float[Array, " t"]) -> Float[Array, " t"]:
+def _information(estimator: Regression, limit: Limits, made: Float[Array, " t"]) -> Float[Array, " t"]:
     """The information after so many probes. Where probes reach little of the box, the prior's share is not small."""
-    if isinstance(policy, RaidRepeated):
-        return made / limit.probes_per_threshold
     spectrum = limit.spectrum[:, None]
-    return 1 / (spectrum / (made[None] + spectrum / policy.prior_variance)).sum(0)  # type: ignore[attr-defined]
+    return estimator.information_of(spectrum / (jnp.maximum(made, _NONE)[None] + spectrum * estimator.prior_precision))
 
 
-def expected_probes(policy: Switching, limit: Limits, t: Float[Array, " t"]) -> Float[Array, " t"]:
+def expected_probes(parts: Parts, limit: Limits, t: Float[Array, " t"]) -> Float[Array, " t"]:
     """#(t): enough for information A(t), which is about C·A(t), if there are that many rounds."""
-    if not isinstance(policy, Thresholded):
+    if parts.threshold is None:
         return t
-    level, fewest = policy.schedule(t), len(limit.spectrum) / limit.informative_probability
+    level, fewest = parts.threshold(t), len(limit.spectrum) / limit.informative_probability
 
     def newton(_: Array, made: Array) -> Array:  # the information is concave, so this climbs to the root
-        value, slope = jax.jvp(lambda made: _information(policy, limit, made), (made,), (jnp.ones_like(made),))
+        value, slope = jax.jvp(lambda made: _information(parts.estimator, limit, made), (made,), (jnp.ones_like(made),))
         return jnp.maximum(made + (level - value) / slope, fewest)
 
     return jnp.minimum(lax.fori_loop(0, 20, newton, fewest + 0 * t), t - 1)
 
 
-def _mean_estimate(environment: Environment, policy: Switching, limit: Limits, made: Array) -> Float[Array, "n D t"]:
-    """The mean of Θ̂ after so many probes, which least squares' prior pulls towards the initial estimate."""
-    if isinstance(policy, RaidRepeated):
-        return jnp.repeat(limit.theta[..., None], len(made), -1)
-    estimator: Any = policy.estimator(environment.task.box)
-    pull, identity = limit.spread @ (estimator.initial - limit.theta).T, jnp.eye(len(limit.spread))
-    shrunk = lax.map(lambda k: jnp.linalg.solve(limit.spread + k * estimator.prior_variance * identity, pull), made)
+def _mean_estimate(estimator: Any, limit: Limits, made: Array) -> Float[Array, "n D t"]:
+    """The mean of Θ̂ after so many probes, which a prior pulls towards the initial estimate."""
+    prior, identity = limit.spread * estimator.prior_precision, jnp.eye(len(limit.spread))
+    pull = prior @ (estimator.initial - limit.theta).T
+    shrunk = lax.map(lambda k: jnp.linalg.solve(prior + k * identity, pull), jnp.maximum(made, _NONE))
     return limit.theta[..., None] + shrunk.T
 
 
 @jax.jit
 def _held(
-    environment: Environment, policy: Switching, limit: Limits, normals: Array, horizon: Array
+    environment: Environment, policy: FollowsParts, limit: Limits, normals: Array, horizon: Array
 ) -> tuple[Array, ...]:
     """A grid of rounds, the exploiting rounds up to each, and a sample of the incentives held there."""
     n = environment.game.n
     t = jnp.exp(jnp.linspace(0, 1, _GRID) * jnp.log(horizon))
-    made = expected_probes(policy, limit, t)
+    made = expected_probes(policy.parts(environment.task.box), limit, t)
     jitter = 1e-12 * jnp.trace(limit.incentive_covariance) + 1e-40
     scatter = (jnp.linalg.cholesky(limit.incentive_covariance + jitter * jnp.eye(n)) @ normals).reshape(n, _GRID, -1)
-    centre = policy.exploit(_mean_estimate(environment, policy, limit, made), environment.task)
+    centre = policy.exploit(_mean_estimate(policy.estimator(environment.task.box), limit, made), environment.task)
     held = centre[..., None] + scatter / jnp.sqrt(jnp.maximum(made, 1))[None, :, None]
     return t, jnp.maximum(t - made - 1, 0), held.reshape(n, -1)
 
@@ -141,13 +141,13 @@ def _held(
 @jax.jit
 def _curves(
     environment: Environment,
-    policy: Switching,
+    policy: FollowsParts,
     limit: Limits,
     gaps: tuple[Array, Array],
     grid: tuple[Array, Array],
     t: Array,
 ) -> dict[str, Array]:
-    made, (rounds, idle) = expected_probes(policy, limit, t), grid
+    made, (rounds, idle) = expected_probes(policy.parts(environment.task.box), limit, t), grid
 
     def accumulated(power: int) -> Array:
         each = (gaps[1] ** power).reshape(_GRID, -1).mean(1)
@@ -156,24 +156,24 @@ def _curves(
 
     # Before there are as many informative probes as features, an estimate has no finite variance.
     determined = jnp.where(made * limit.informative_probability >= 0.999 * environment.theta.shape[1], 0, jnp.nan)
-    inverse, theta = 1 / jnp.maximum(made, 1), _mean_estimate(environment, policy, limit, made)
+    inverse, theta = 1 / jnp.maximum(made, 1), _mean_estimate(policy.estimator(environment.task.box), limit, made)
     bias = policy.exploit(theta, environment.task) - environment.optimal_incentive[:, None]
-    in_monomials = policy.estimator(environment.task.box).features.to_monomials(theta)
-    error = jax.vmap(environment.estimation_error, -1)(in_monomials)
+    reported = policy.estimator(environment.task.box).features.to_reported(theta)
+    error = jax.vmap(environment.estimation_error, -1)(reported)
     return {
         "estimation_error": error + limit.error_per_probe * inverse + determined,
         "incentive_error": root((bias**2).sum(0) + jnp.trace(limit.incentive_covariance) * inverse) + determined,
         "regret": accumulated(2),
         "cost_gap": accumulated(1),
         "probes": made,
-        "information": _information(policy, limit, made),
+        "information": _information(policy.parts(environment.task.box).estimator, limit, made),
         "min_eigenvalue": made * limit.eigenvalue_per_probe,
         "probe_regret": (gaps[0] ** 2).mean(),
     }
 
 
 def curves(
-    environment: Environment, policy: Switching, rule: Rule, limit: Limits, times: Float[Array, " t"]
+    environment: Environment, policy: FollowsParts, rule: Rule, limit: Limits, times: Float[Array, " t"]
 ) -> tuple[dict[str, Array], Bool[Array, ""]]:
     """The means of a result's variables at `times`, with `probe_regret`, and whether every solve converged.
 
@@ -181,7 +181,7 @@ def curves(
     """
     rounds, idle, held = _held(environment, policy, limit, rule.normals, times[-1])
     probing, holding = (
-        play(environment, incentive, rule.seed)[1] for incentive in (probes(policy, rule.normals), held)
+        play(environment, incentive, rule.seed)[1] for incentive in (probes(environment, policy, rule.normals), held)
     )
     values = _curves(environment, policy, limit, (probing.gap, holding.gap), (rounds, idle), times)
     return values, ~(probing.failed | holding.failed).any()

@@ -12,17 +12,17 @@ import xarray as xr
 from raidjax.analysis.theory import limits
 from raidjax.analysis.theory.assumptions import check_assumptions
 from raidjax.analysis.theory.integration import REPLICATES, Rule, choose_rule
+from raidjax.config.checks import wholes
 from raidjax.errors import InputError, warn
 from raidjax.games.monotonicity import check_monotonicity
 from raidjax.numerics.precision import float64
-from raidjax.numerics.settings import wholes
-from raidjax.planner.raid import AlwaysProbe, Raid, RaidRepeated, Thresholded
-from raidjax.planner.switching import Switching
-from raidjax.simulation import diagnostics
-from raidjax.simulation.environment import Environment
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.result import VARIABLES
-from raidjax.simulation.simulate import sized
+from raidjax.planner.composed import FollowsParts
+from raidjax.planner.schedule import Threshold
+from raidjax.storage.variables import VARIABLES
+from raidjax.studies.experiment import Experiment, parts_of
+from raidjax.studies.preparation import prepare
+from raidjax.studies.simulate import sized
+from raidjax.world.environment import Environment
 
 CONSTANTS = {
     "informative_probability": "chance that a probe is informative",
@@ -48,8 +48,13 @@ GAME_CONSTANTS = {
 
 def _obstacle(experiment: Experiment) -> str:
     """Why the theory here does not cover an experiment. Empty if it does."""
-    if type(policy := experiment.policy) not in (Raid, RaidRepeated, AlwaysProbe):
-        return f'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe"; got {policy.label}'
+    policy, parts = experiment.policy, parts_of(experiment)
+    stock = parts.regression and parts.gaussian and (parts.threshold or parts.always_probes)
+    if not stock or policy._redefines("ask", "tell", "request", "exploit", "limit", "report", "margin_in"):
+        return (
+            'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe", and policies made of their '
+            f"parts; got {policy.label}"
+        )
     if policy.limited:
         return "predictions are for Gaussian probes, which policy.min_incentive and policy.max_incentive would clip"
     return "predictions are for one target; leave goal.changes out" if experiment.goal.changes else ""
@@ -60,11 +65,11 @@ def predictable(experiment: Experiment) -> bool:
     return not _obstacle(experiment)
 
 
-def theory_policy(experiment: Experiment) -> Switching:
+def theory_policy(experiment: Experiment) -> FollowsParts:
     """The experiment's policy, if it can be predicted."""
     if obstacle := _obstacle(experiment):
         raise InputError(obstacle)
-    return cast(Switching, experiment.policy)
+    return cast(FollowsParts, experiment.policy)
 
 
 def checked_nodes(nodes: int | None, environment: Environment) -> int:
@@ -102,7 +107,7 @@ def predict(
         >>> round(float(rx.predict(rx.load("cubic")).probes_per_threshold), 2)
         612.37
     """
-    environment = diagnostics.prepare(experiment)
+    environment = prepare(experiment)
     (experiment, times), policy = sized(experiment, None, horizon, None, times), theory_policy(experiment)
     nodes = checked_nodes(nodes, environment)
     for solver in (environment.newton_only(), environment):
@@ -117,12 +122,16 @@ def predict(
         if converged and all_converged:
             break
     else:
-        warn("some Nash solves did not converge, and the prediction may be wrong. Check that the costs are smooth")
+        warn(
+            "solver",
+            "some Nash solves did not converge, and the prediction may be wrong. Check that the costs are smooth",
+        )
 
-    constants = _constants(environment, policy, rule, blends, score.gap)
+    threshold = parts_of(experiment).threshold
+    constants = _constants(environment, threshold, rule, blends, score.gap)
     value, error = constants["probes_per_threshold"]
     if error > 0.05 * value:
-        warn(f"probes_per_threshold is known only to {error / value:.0%}; more nodes would narrow that")
+        warn("integration", f"probes_per_threshold is known only to {error / value:.0%}; more nodes would narrow that")
     monotonicity = check_monotonicity(experiment.game)
     findings = check_assumptions(experiment, environment, monotonicity)
     variables: dict[str, Any] = {}
@@ -134,7 +143,8 @@ def predict(
     variables |= {
         field: ("assumption", [getattr(f, field) for f in findings.values()]) for field in ("holds", "reason")
     }
-    variables["threshold_scale"] = suitable_scale(policy, float(limit.probes_per_threshold), experiment.run.horizon)
+    ratio, horizon = float(limit.probes_per_threshold), experiment.run.horizon
+    variables["threshold_scale"] = threshold.suitable_scale(ratio, horizon) if threshold else math.nan
     settled = curves["probes"] * limit.informative_probability >= _SETTLED * environment.theta.shape[1]
     coordinates = {
         "t": times,
@@ -154,13 +164,13 @@ def _require_information(limit: limits.Limits) -> None:
 
 
 def _constants(
-    environment: Environment, policy: Switching, rule: Rule, blends: limits.Limits, gaps: Any
+    environment: Environment, threshold: Threshold | None, rule: Rule, blends: limits.Limits, gaps: Any
 ) -> dict[str, tuple[Any, Any]]:
     """Each constant and its numerical error, which is never put below rounding."""
     each = {name: np.asarray(values) for name, values in blends._asdict().items()}
-    burn_in = policy.burn_in if isinstance(policy, Thresholded) else lambda _: np.nan
-    each["burn_in"] = np.array([burn_in(float(value)) for value in each["probes_per_threshold"]])
     with np.errstate(invalid="ignore"):
+        ratios = each["probes_per_threshold"]
+        each["burn_in"] = np.asarray(threshold.burn_in(ratios)) if threshold else np.nan * ratios
         found: dict[str, tuple[Any, Any]] = {name: (values[0], rule.error(values)) for name, values in each.items()}
     regrets = (gaps**2).reshape(REPLICATES, -1).mean(1)
     found["probe_regret"] = regrets.mean(), regrets.std(ddof=1) / REPLICATES**0.5
@@ -171,12 +181,3 @@ def _constants(
         "error_floor": 1e-26 * (environment.theta**2).sum(),
     }
     return {name: (found[name][0], np.maximum(found[name][1], rounding[name])) for name in CONSTANTS}
-
-
-def suitable_scale(policy: Switching, probes_per_threshold: float, horizon: int) -> float:
-    """The scale, to one digit, at which a tenth of the rounds are probes two decades before the horizon."""
-    if not isinstance(policy, Thresholded):
-        return math.nan
-    early = max(horizon / 100, 10)
-    unscaled = policy.threshold(early) / float(policy.threshold_scale)
-    return float(f"{0.1 * early / (probes_per_threshold * unscaled):.0e}")

@@ -15,11 +15,10 @@ from raidjax.analysis.theory.integration import Rule, choose_rule
 from raidjax.analysis.theory.predict import CONSTANTS, checked_nodes, theory_policy
 from raidjax.errors import InputError
 from raidjax.numerics.precision import cast, float64
-from raidjax.planner.raid import Thresholded
-from raidjax.simulation import diagnostics
-from raidjax.simulation.environment import Environment
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.simulate import sized
+from raidjax.studies.experiment import Experiment, parts_of
+from raidjax.studies.preparation import prepare
+from raidjax.studies.simulate import sized
+from raidjax.world.environment import Environment
 
 
 class Predictor(eqx.Module):
@@ -54,7 +53,7 @@ class Predictor(eqx.Module):
         seed: int = 0,
     ) -> None:
         """`times` and `nodes` are as in `predict`. Another `seed` scrambles the nodes afresh."""
-        environment, policy = diagnostics.prepare(experiment), theory_policy(experiment)
+        environment, policy = prepare(experiment), theory_policy(experiment)
         self.times, nodes = (
             sized(experiment, None, None, None, times)[1].astype(float),
             checked_nodes(nodes, environment),
@@ -74,12 +73,16 @@ class Predictor(eqx.Module):
 @functools.partial(jax.jit, static_argnames="newton_only")
 def _evaluate(experiment: Experiment, rule: Rule, times: Any, newton_only: bool) -> dict[str, Array]:
     experiment = cast(experiment, float)
-    environment, policy = Environment.of(experiment), theory_policy(experiment)
+    environment, policy = (
+        Environment.of(experiment.game, experiment.goal, experiment.noise, experiment.policy),
+        theory_policy(experiment),
+    )
     environment = environment.newton_only() if newton_only else environment
     blends, converged = limits.limits(environment, policy, rule)
     limit = limits.Limits(*(values[0] for values in blends))
     curves, all_converged = limits.curves(environment, policy, rule, limit, times)
     values = {name: value + jnp.where(converged & all_converged, 0, jnp.nan) for name, value in curves.items()}
     values |= {name: getattr(limit, name) for name in CONSTANTS if name in limit._fields}
-    burn_in = policy.schedule.burn_in(limit.probes_per_threshold) if isinstance(policy, Thresholded) else jnp.nan
+    threshold = parts_of(experiment).threshold
+    burn_in = threshold.burn_in(limit.probes_per_threshold) if threshold else jnp.nan
     return values | {"burn_in": jnp.asarray(burn_in), "optimal_incentive": environment.optimal_incentive}

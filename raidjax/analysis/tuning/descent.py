@@ -14,7 +14,7 @@ from jax import Array
 from raidjax.analysis.theory.predictor import Predictor
 from raidjax.analysis.tuning.space import Free, Space
 from raidjax.errors import InputError
-from raidjax.simulation.experiment import Experiment
+from raidjax.studies.experiment import Experiment
 
 _NODES = 2**13
 _STAGE = 20

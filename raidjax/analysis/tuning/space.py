@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from raidjax.config.checks import one_of
 from raidjax.errors import InputError
-from raidjax.numerics.box import Box
-from raidjax.numerics.settings import one_of
-from raidjax.planner.raid import RaidRepeated, Thresholded
+from raidjax.planner.policy import Policy
+from raidjax.problem.feasible import Box
 
 TUNABLE = ("probe_mean", "probe_variance", "threshold_scale", "margin", "gamma")
 _GAMMAS = (0.5, 0.95)
@@ -21,9 +21,9 @@ _GAMMAS = (0.5, 0.95)
 Free = dict[str, Any]
 
 
-def chosen_settings(policy: Thresholded, wrt: str | Sequence[str] | None) -> tuple[str, ...]:
+def chosen_settings(policy: Policy, wrt: str | Sequence[str] | None) -> tuple[str, ...]:
     """The names to tune. By default all that the policy has, but for γ, which sets the rates."""
-    available = [name for name in TUNABLE if name != "margin" or isinstance(policy, RaidRepeated)]
+    available = [name for name in TUNABLE if name in policy.names()]
     if wrt is None:
         return tuple(name for name in available if name != "gamma")
     paths = [
@@ -43,7 +43,7 @@ def _between(low: Any, high: Any, start: Any, free: Array) -> Array:
 class Space(eqx.Module):
     """The settings within reach of a starting policy."""
 
-    policy: Thresholded
+    policy: Any
     box: Box
     least_margin: Any
     """The paper's bound on η."""

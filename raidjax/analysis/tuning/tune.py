@@ -12,15 +12,15 @@ import xarray as xr
 from raidjax.analysis.theory.predict import predict, theory_policy
 from raidjax.analysis.tuning.descent import SCALE, Problem, descend
 from raidjax.analysis.tuning.space import Space, chosen_settings
+from raidjax.config.checks import one_of, reals, refuse, wholes
 from raidjax.errors import InputError, quietly, warn
 from raidjax.games.monotonicity import check_monotonicity
 from raidjax.numerics.precision import float64
-from raidjax.numerics.settings import one_of, reals, refuse, wholes
-from raidjax.planner.raid import Thresholded
 from raidjax.progress import progress_bar
-from raidjax.simulation import diagnostics
-from raidjax.simulation.experiment import Experiment
-from raidjax.simulation.simulate import simulate, sized
+from raidjax.studies import diagnostics
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.preparation import prepare
+from raidjax.studies.simulate import simulate, sized
 
 _DEFAULT_CEILING = 0.9
 _CALIBRATIONS = 4
@@ -91,9 +91,9 @@ def tune(
         optimizer: Adam with a cosine schedule by default.
         progress: Show a progress bar on standard error.
     """
-    environment = diagnostics.prepare(experiment)
+    environment = prepare(experiment)
     experiment, policy = sized(experiment, runs, horizon, seed)[0], theory_policy(experiment)
-    if not isinstance(policy, Thresholded):
+    if not {"probe_mean", "probe_variance", "gamma", "threshold_scale"} <= set(policy.names()):
         raise InputError(f'tune takes policy.kind = "raid" or "raid-repeated"; got {policy.label}')
     objective, steps = one_of(["regret", "cost_gap"])(objective, "objective"), wholes(1, 10**6)(steps, "steps")
     least_margin = np.nan_to_num(diagnostics.least_margin(experiment, check_monotonicity(experiment.game)), nan=np.inf)
@@ -101,7 +101,7 @@ def tune(
     if family is not None and (not isinstance(family, Sequence) or not family):
         raise refuse("family", "a list of overrides, one for each game", family)
     members = [experiment.replace(changes) for changes in family or [{}]]
-    exact = all(np.isfinite(diagnostics.prepare(member).theta).all() for member in members)
+    exact = all(np.isfinite(prepare(member).theta).all() for member in members)
     error = "estimation_error" if exact else "incentive_error"
     if max_error is None:
         max_error = _DEFAULT_CEILING * float(np.mean([predict(member, nodes=2**13)[error][-1] for member in members]))
@@ -128,7 +128,10 @@ def tune(
     settings = {key: np.asarray(value).tolist() for key, value in settings.items()}
     tuning = Tuning(experiment.replace(settings), settings, ceiling, confirmation, path)
     if not tuning.meets_ceiling:
-        warn(f"the tuned {error} is {measured[1, 0, 1]:.3g}, above the ceiling of {ceiling:.3g}; that may be too low")
+        warn(
+            "ceiling",
+            f"the tuned {error} is {measured[1, 0, 1]:.3g}, above the ceiling of {ceiling:.3g}; that may be too low",
+        )
     return tuning
 
 

@@ -12,9 +12,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from raidjax.fusion import arrays
-from raidjax.fusion.arrays import LARGE, Table, Value, View
+from raidjax.fusion.arrays import Table, Value, View
 from raidjax.fusion.graph import BOOL, Block, Graph, Node, Variable
 from raidjax.fusion.interpreter import Interpreter, input_avals, output_dtype, rule
+from raidjax.numerics.loops import LARGE
 
 _REGISTERS = 8
 """An array with more entries would not stay in registers."""

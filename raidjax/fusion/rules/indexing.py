@@ -13,10 +13,11 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from raidjax.fusion import arrays
-from raidjax.fusion.arrays import LARGE, Table, Value, View
+from raidjax.fusion.arrays import Table, Value, View
 from raidjax.fusion.graph import BOOL, INDEX, Graph, Node
 from raidjax.fusion.interpreter import Interpreter, output_dtype, rule
 from raidjax.fusion.rules.arithmetic import extreme
+from raidjax.numerics.loops import LARGE
 
 _CHOICES = 16
 """Among up to so many places in a table, comparing the index with each is quicker than a trip through memory."""

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from raidjax.fusion import arrays
-from raidjax.fusion.arrays import LARGE, Value
+from raidjax.fusion.arrays import Value
 from raidjax.fusion.interpreter import Interpreter, input_avals, output_dtype, rule
 from raidjax.fusion.rules.reductions import fold
+from raidjax.numerics.loops import LARGE
 
 
 def _product_in_loops(a: Array, b: Array, dtype: Any) -> Array:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from raidjax.fusion import arrays
-from raidjax.fusion.arrays import LARGE, Table, Value
+from raidjax.fusion.arrays import Table, Value
 from raidjax.fusion.graph import Graph, Node
 from raidjax.fusion.interpreter import Interpreter, input_avals, output_dtype, rule
 from raidjax.fusion.rules.arithmetic import extreme
+from raidjax.numerics.loops import LARGE
 
 _OPERATIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or", "xor": "xor"}
 

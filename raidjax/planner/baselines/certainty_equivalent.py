@@ -4,9 +4,9 @@ from typing import Any
 
 from jax import Array
 
-from raidjax.planner.goal import Task
 from raidjax.planner.least_squares import WithLeastSquares
-from raidjax.planner.policy import Request, State
+from raidjax.planner.protocol import Request, State
+from raidjax.problem.goal import Task
 
 
 class CertaintyEquivalent(WithLeastSquares):

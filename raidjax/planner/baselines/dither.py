@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from raidjax.numerics.settings import reals, setting
-from raidjax.planner.goal import Task
+from raidjax.config.checks import reals
+from raidjax.config.settings import setting
 from raidjax.planner.least_squares import WithLeastSquares
-from raidjax.planner.policy import Observation, Request, State
 from raidjax.planner.probing import Probing
+from raidjax.planner.protocol import Observation, Request, State
+from raidjax.problem.goal import Task
 
 
 class DitherState(NamedTuple):

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from raidjax.numerics.settings import reals, setting
-from raidjax.planner.goal import Task
+from raidjax.config.checks import reals
+from raidjax.config.settings import setting
 from raidjax.planner.least_squares import WithLeastSquares
-from raidjax.planner.policy import Request, State, forever
 from raidjax.planner.probing import Probing
+from raidjax.planner.protocol import Request, State, forever
+from raidjax.problem.goal import Task
 
 
 class ExploreThenCommit(WithLeastSquares, Probing):
@@ -20,7 +21,7 @@ class ExploreThenCommit(WithLeastSquares, Probing):
     exploration: Array = setting(reals(ge=0), 1000.0)
 
     def ask(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:
-        probing = t <= self.exploration
+        probing = t.astype(float) <= self.exploration
         incentive = jnp.where(probing, self.probe(key, task), self.exploit(state.theta, task))
         return state, Request(incentive, probing, forever())
 

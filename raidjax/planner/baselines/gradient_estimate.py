@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.numerics.box import Box
+from raidjax.config.checks import reals
+from raidjax.config.settings import setting
 from raidjax.numerics.loops import batchable
-from raidjax.numerics.settings import reals, setting
 from raidjax.planner.estimator import Estimator
-from raidjax.planner.goal import Task
 from raidjax.planner.learning import Learning
-from raidjax.planner.policy import Request, State
+from raidjax.planner.protocol import Request, State
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
 
 
 class GradientState(NamedTuple):
@@ -26,7 +27,7 @@ class NormalisedGradient(Estimator):
     gain: Float[Array, ""]
 
     def init(self) -> GradientState:
-        return GradientState(self.initial, jnp.full((), jnp.nan, self.initial.dtype))
+        return GradientState(jnp.asarray(self.initial), jnp.full((), jnp.nan, self.initial.dtype))
 
     @batchable(2, 2)
     def update(self, state: GradientState, sample: tuple[Array, Array]) -> GradientState:
@@ -46,7 +47,7 @@ class GradientEstimate(Learning):
     gain: Array = setting(reals(gt=0, lt=2), 0.5)
 
     def estimator(self, box: Box) -> NormalisedGradient:
-        return NormalisedGradient(*self.basis(box), jnp.asarray(self.gain))
+        return NormalisedGradient(*self.basis(box), self.gain)
 
     def ask(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:
         return state, Request(self.exploit(state.theta, task), learns=True)

@@ -1,18 +1,16 @@
 """The planner that knows the answer."""
 
-from typing import ClassVar
-
 from jax import Array
 
-from raidjax.planner.goal import Task
-from raidjax.planner.policy import Observation, Policy, Report, Request, State, forever
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation, Report, Request, State, forever
+from raidjax.problem.goal import Task
 
 
-class Oracle(Policy):  # type: ignore[misc]
+class Oracle(Policy):
     """Posts p* in every round. It is handed p*, and observes nothing."""
 
     kind = "oracle"
-    degree: ClassVar[int] = 1  # type: ignore[misc]
     skips = clairvoyant = True
 
     def init(self, task: Task) -> State:

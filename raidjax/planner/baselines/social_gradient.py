@@ -1,16 +1,18 @@
 """Our adaptation of the social-gradient method of Vasileiou, Zhang and Zhang (2026)."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.numerics.box import Box
-from raidjax.numerics.settings import reals, setting
-from raidjax.planner.goal import Task
-from raidjax.planner.policy import Observation, Policy, Report, Request
+from raidjax.config.checks import reals
+from raidjax.config.settings import setting
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation, Report, Request
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
 
 
 class SocialGradientState(NamedTuple):
@@ -18,7 +20,7 @@ class SocialGradientState(NamedTuple):
     steps: Float[Array, ""]
 
 
-class SocialGradient(Policy):  # type: ignore[misc]
+class SocialGradient(Policy):
     """p ← p + β_t ∇ₓΨ(x), with β_t = `step_size`·t^-`step_decay`. It has no model, and learns nothing of Θ*.
 
     It observes every round's response. It remembers its own incentive, so measurement noise never reaches it.
@@ -30,7 +32,6 @@ class SocialGradient(Policy):  # type: ignore[misc]
     """
 
     kind = "social-gradient"
-    degree: ClassVar[int] = 1  # type: ignore[misc]
 
     step_size: Array = setting(reals(gt=0), 1.0)
     step_decay: Array = setting(reals(ge=0, le=1), 0.0)

@@ -1,0 +1,1 @@
+"""Checked settings, formulas written as text, and changes to settings by their paths."""

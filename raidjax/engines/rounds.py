@@ -1,0 +1,195 @@
+"""A round, written once for every engine and for the live planner: ask, respond, score, observe, tell."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int, Key
+
+from raidjax.games.equilibrium import Equilibrium
+from raidjax.numerics import random
+from raidjax.numerics.loops import map_rows, when
+from raidjax.planner.parts import Parts
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation, Request, State
+from raidjax.problem.goal import Task
+from raidjax.world.environment import Environment
+from raidjax.world.scoring import Score, Tally
+
+SAMPLED_ROUNDS = 4
+"""Under endogenous noise, this many rounds at the start of a hold are played, and stand for the rest."""
+
+
+class Draws(NamedTuple):
+    """A run's random streams. All are indexed by how often the policy has been told, but for `holding`."""
+
+    policy: random.Stream
+    holding: random.Stream
+    """The endogenous noise of rounds that the policy is not told of, indexed by the round."""
+    measurement: list[random.Stream]
+    """One for each trial."""
+    endogenous: list[random.Stream]
+    """One for each trial."""
+
+    @classmethod
+    def of(cls, key: Key[Array, ""], trials: int) -> "Draws":
+        """The streams of the run that has this key."""
+        policy, holding, *others = random.streams(key, 2 + 2 * trials)
+        return cls(policy, holding, others[0::2], others[1::2])
+
+
+class Hold(NamedTuple):
+    """The open request of a policy that aggregates, for an engine that plays it round by round."""
+
+    request: Request
+    rounds: Int[Array, ""]
+    last: Int[Array, ""]
+
+
+class Position(NamedTuple):
+    """Where a run stands at the end of round `t`."""
+
+    state: State
+    t: Int[Array, ""]
+    probes: Int[Array, ""]
+    told: Int[Array, ""]
+    """How many observations the policy has had."""
+    tally: Tally
+    first_exploitation: Int[Array, ""]
+    """Zero until there is one."""
+    hold: Hold | None = None
+    agents: Any = None
+    """What the agents remember, if their dynamics have a memory."""
+
+    def after(self, rounds: Int[Array, ""], probing: Any, tally: Tally) -> "Position":
+        """The position once so many more rounds have passed, whose scores sum to `tally`."""
+        exploits = ~jnp.asarray(probing) & (rounds > 0) & (self.probes > 0) & (self.first_exploitation == 0)
+        return self._replace(
+            t=self.t + rounds,
+            probes=self.probes + jnp.where(probing, rounds, 0),
+            tally=self.tally.plus(tally),
+            first_exploitation=jnp.where(exploits, self.t + 1, self.first_exploitation),
+        )
+
+
+def ask(policy: Policy, task: Task, draws: Draws, state: State, t: Array, told: Array) -> tuple[State, Request]:
+    """The request of round `t`, after so many observations. It needs no game, so the live planner calls it too."""
+    return policy.request(state, t, draws.policy.key(told), task)
+
+
+class Run(NamedTuple):
+    """A policy that faces simulated agents, with one run's random numbers."""
+
+    environment: Environment
+    policy: Policy
+    draws: Draws
+
+    @classmethod
+    def of(cls, environment: Environment, policy: Policy, key: Key[Array, ""]) -> "Run":
+        """The run that has this key."""
+        return cls(environment, policy, Draws.of(key, policy.trials))
+
+    @property
+    def task(self) -> Task:
+        """What the policy knows."""
+        return self.environment.task
+
+    @property
+    def parts(self) -> Parts:
+        """The policy's."""
+        return self.policy.parts(self.task.box)
+
+    def following(self, position: Position) -> "Run":
+        """The run with the target and the agents of the round that follows a position."""
+        environment = self.environment.at(position.t + 1)
+        return self._replace(environment=dataclasses.replace(environment, memory=position.agents))
+
+    def ask(self, position: Position) -> tuple[State, Request]:
+        """The request that follows a position. Its hold ends, at the latest, where the target moves."""
+        t = position.t + 1
+        state, request = ask(self.policy, self.task, self.draws, position.state, t, position.told)
+        return state, request._replace(hold=self.environment.steady(t, request.hold))
+
+    def play(
+        self, incentive: Float[Array, " n"], told: Array, t: Any = None, telling: Any = True
+    ) -> tuple[Equilibrium, Score]:
+        """The first trial of a round, and its score. The round `t` matters only if the policy will not be told."""
+        key = self.draws.endogenous[0].key(told)
+        return self.environment.play(
+            incentive, key if t is None else lax.select(telling, key, self.draws.holding.key(t))
+        )
+
+    def observe(
+        self, incentive: Float[Array, " n"], first: Equilibrium, told: Array, rounds: Int[Array, ""] | None = None
+    ) -> Observation:
+        """Play the trials after the `first`, and return what the planner sees. It may be the mean of so many `rounds`.
+
+        The noise of such a mean is one draw over √rounds: exact for normal noise, and of the right variance
+        for any. Under endogenous noise the rounds differ, and only the last is seen.
+        """
+        environment, repeats = self.environment, self.policy.trials - 1
+        if environment.noise.endogenous is not None and repeats:
+            keys = jnp.stack([stream.key(told) for stream in self.draws.endogenous[1:]])
+            later = map_rows(lambda key: environment.respond(incentive, key, first.x), keys)
+        else:
+            later = jax.tree.map(lambda array: lax.broadcast(array, (repeats,)), first)
+        trials = jax.tree.map(lambda array, rest: jnp.concatenate([array[None], rest]), first, later)
+        errors = jnp.stack([environment.error(stream.key(told)) for stream in self.draws.measurement])
+        if rounds is not None:
+            rounds = rounds if environment.noise.endogenous is None else jnp.ones_like(rounds)
+            errors = errors / jnp.sqrt(rounds.astype(errors.dtype))
+        return Observation(trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds)
+
+    def tally(self, observation: Observation, probes: Any = 1) -> Tally:
+        """What an observation of so many probing rounds adds to a run's sums."""
+        used = jnp.where(self.policy.accepts(observation, self.task), probes, 0).astype(float)
+        return Tally(
+            informative_probes=used,
+            boundary_contacts=jnp.where(observation.interior.all(), 0, used),
+            solver_failures=(~observation.valid[1:]).sum(dtype=float),
+        )
+
+    def learn(self, position: Position, request: Request, first: Equilibrium, rounds: Int[Array, ""]) -> Position:
+        """Tell the policy the outcome of a request of so many rounds, whose last has had its `first` trial."""
+        seen = self.observe(request.incentive, first, position.told, rounds if self.policy.aggregates else None)
+        tally = position.tally.plus(self.tally(seen, jnp.where(request.probing, rounds, 0)))
+        return position._replace(
+            state=self.policy.tell(position.state, seen, self.task), told=position.told + 1, tally=tally
+        )
+
+    def hold(self, incentive: Float[Array, " n"], after: Array, rounds: Array, known: Score | None = None) -> Tally:
+        """The sum of the scores of so many rounds, following round `after`, of which the policy is not told.
+
+        Without endogenous noise they are all the same, and one may be `known` already.
+        """
+        sampled = 1 if self.environment.noise.endogenous is None else SAMPLED_ROUNDS
+
+        def play() -> Score:
+            times = after + 1 + jnp.arange(sampled)
+            return map_rows(lambda t: self.environment.play(incentive, self.draws.holding.key(t), held=True)[1], times)
+
+        if known is not None and sampled == 1:
+            scores = jax.tree.map(lambda value: value[None], known)
+        else:
+            scores = when(rounds > 0, play, Score(jnp.zeros(sampled, incentive.dtype), jnp.zeros(sampled, bool)))
+        sample = scores.tally()
+        regret, regret_variance = _extrapolate(sample.regret, rounds)
+        cost_gap, cost_gap_variance = _extrapolate(sample.cost_gap, rounds)
+        failures, _ = _extrapolate(sample.solver_failures, rounds)
+        return Tally(regret, cost_gap, regret_variance, cost_gap_variance, solver_failures=failures)
+
+
+def _extrapolate(sample: Float[Array, " sampled"], rounds: Int[Array, ""]) -> tuple[Array, Array | float]:
+    """Sum a quantity over so many rounds, from its values in the first few. Returns the error's variance too.
+
+    The rounds of a hold are independent and alike. With q of m known, the mean of those is an unbiased
+    stand-in for the others, and the error of the sum has the variance σ²·(m - q)·m/q.
+    """
+    q, m = len(sample), rounds.astype(sample.dtype)
+    if q == 1:
+        return jnp.where(m > 0, m * sample[0], 0), 0.0
+    seen, unseen = jnp.where(jnp.arange(q) < rounds, sample, 0).sum(), m - q
+    variance = sample.var(ddof=1) * unseen * m / q
+    return seen + jnp.where(unseen > 0, unseen * sample.mean(), 0), jnp.where(unseen > 0, variance, 0)

@@ -1,0 +1,116 @@
+"""The interface of Nash solvers, and the one for games on a box."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from raidjax.fusion import unrolled
+from raidjax.games import newton, smoothing
+from raidjax.games.conditions import Miss
+from raidjax.games.equilibrium import Equilibrium, SolverStatus
+from raidjax.numerics import linalg
+from raidjax.numerics.loops import fusing, on_accelerator, rare_cond
+from raidjax.numerics.precision import cast, full_products
+
+if TYPE_CHECKING:
+    from raidjax.games.game import Game
+
+
+MAX_STEPS = 2000
+NEWTON_STEPS = 16
+"""Newton's share of the steps. With no more than this allowed, the safeguard is not even compiled."""
+
+
+class Solver(eqx.Module):
+    """Finds one equilibrium, in the precision of the incentive.
+
+    Attributes:
+        tolerance: The largest residual that counts as converged. By default ε to the power of 2/3.
+        max_steps: The most iterations.
+    """
+
+    tolerance: ArrayLike | None = None
+    max_steps: int = eqx.field(default=MAX_STEPS, static=True)
+
+    @abc.abstractmethod
+    def solve(
+        self, game: Game, incentive: Float[Array, " n"], start: Float[Array, " n"] | None = None, far: bool = True
+    ) -> Equilibrium:
+        """The equilibrium, which has derivatives. The start may be known not to be `far` off."""
+
+    def newton_only(self) -> Self:
+        """A copy with no safeguard. Newton alone solves most games, and compiles in half the time."""
+        return dataclasses.replace(self, max_steps=min(NEWTON_STEPS, self.max_steps))
+
+
+class BoxSolver(Solver):
+    """Projected Newton, and then a smoothing method for the few problems on which that fails."""
+
+    @full_products()
+    def solve(self, game: Game, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
+        dtype = incentive.dtype
+        game, usual = cast(game, dtype), float(jnp.finfo(dtype).eps) ** (2 / 3)
+        box, tolerance = game.box, jnp.asarray(usual if self.tolerance is None else self.tolerance, dtype)
+        start = box.centre if start is None else jnp.where(jnp.isfinite(start), start.astype(dtype), box.centre)
+
+        def conditions(x: Array) -> Array:
+            active = box.active(x)
+            bound = jnp.where(active < 0, box.lower, box.upper)
+            return jnp.where(active == 0, game.pseudo_gradient(x) + incentive, x - bound)
+
+        def search(_: Any, start: Array) -> tuple[Array, Array]:
+            x, stalled = self._search(game, incentive, start, tolerance, far)
+            return x, stalled.astype(dtype)
+
+        def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
+            return linalg.inverse(jax.vmap(linear, out_axes=1)(jnp.eye(len(rhs), dtype=dtype))) @ rhs
+
+        if fusing.value:  # a fused kernel is never differentiated, and traces sooner without the rule for that
+            x, stalled = search(None, box.project(start))
+        else:
+            x, stalled = lax.custom_root(conditions, box.project(start), search, solve_tangent, has_aux=True)
+        (converged, residual), active = _check(game, incentive, x, tolerance), box.active(x)
+        status = jnp.where(stalled > 0, SolverStatus.STALLED.value, SolverStatus.OUT_OF_STEPS.value)
+        status = jnp.where(converged, 0, jnp.where(jnp.isfinite(residual), status, SolverStatus.NOT_FINITE.value))
+        equilibrium = Equilibrium(x, active, converged & (active == 0).all(), converged, residual)
+        return equilibrium.with_status(status.astype(jnp.int8))
+
+    def _search(self, game: Game, incentive: Array, start: Array, tolerance: Array, far: bool) -> tuple[Array, Array]:
+        """The best point found, which has no derivative, and whether the search stalled."""
+        no, safeguarded = jnp.bool_(False), self.max_steps > NEWTON_STEPS
+        if far and fusing.value and incentive.dtype == jnp.float64 and not safeguarded:
+            return newton.iterate_in_two_precisions(game, incentive, start, self.max_steps), no
+        usual = (5 if far else 2) if on_accelerator() else 0
+        x, steps = newton.iterate(game, incentive, start, tolerance**0.75, min(self.max_steps, NEWTON_STEPS), usual)
+        if not safeguarded:
+            return x, no
+        _, residual = _check(game, incentive, x, tolerance)
+
+        def rescue() -> tuple[Array, Array]:
+            found, reached, stalled = smoothing.follow(game, incentive, tolerance, self.max_steps - steps)
+            return jnp.where(~(residual <= reached) & jnp.isfinite(reached), found, x), stalled
+
+        # Newton that was cut short may have scraped past the tolerance without reaching rounding level.
+        rounding = jnp.maximum(tolerance / 1e4, 8 * jnp.finfo(x.dtype).eps)
+        wanted = jnp.where(steps < NEWTON_STEPS, tolerance, rounding)
+        return rare_cond(~(residual <= wanted) & jnp.isfinite(incentive).all(), rescue, (x, no))
+
+
+def _check(game: Game, incentive: Array, x: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Whether x is an equilibrium to within the tolerance, and its residual."""
+
+    def check() -> tuple[Array, Array]:
+        miss = Miss.at(game, incentive, x)
+        return miss.within(tolerance), miss.residual
+
+    return unrolled(check)

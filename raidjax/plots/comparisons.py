@@ -1,0 +1,50 @@
+"""The figure of a comparison."""
+
+import itertools
+
+import numpy as np
+import xarray as xr
+
+from raidjax.errors import InputError
+from raidjax.plots.figures import PALETTE, Figure, panels
+from raidjax.plots.results import LABELS
+
+_ROUNDING = 1e-20
+
+
+def plot_comparison(comparison: xr.Dataset, *, title: str | None = None) -> Figure:
+    """Mean regret against mean error at the horizon, with 95% intervals, and mean regret over time.
+
+    A policy that keeps no estimate is a dashed line. One with no regret, such as the oracle, is only named.
+    """
+    if not isinstance(comparison, xr.Dataset) or "measure" not in comparison.dims:
+        raise InputError("plot_comparison takes what compare returned")
+    estimated = comparison["mean"].sel(measure="estimation_error").notnull().any()
+    error = "estimation_error" if estimated else "incentive_error"
+    figure, grid = panels(1, 2, (5.0, 4.0), title)
+    (plane, history), lines, names = grid[0], [], []
+    for index, colour, marker in zip(
+        range(comparison.sizes["policy"]), itertools.cycle(PALETTE), itertools.cycle("osD^vP<")
+    ):
+        found = comparison.isel(policy=index)
+        x, y = (
+            found[["mean", "lower", "upper"]].sel(measure=name).to_dataarray().to_numpy() for name in (error, "regret")
+        )
+        regret = found["regret"].mean("run")
+        shown = regret.where(regret > _ROUNDING)
+        lines += history.plot(regret["t"], shown, color=colour, marker=marker, markevery=[-1], markersize=5)
+        names.append(f"{found['policy'].item()}{'' if y[0] > _ROUNDING else ' (no regret)'}")
+        if y[0] > _ROUNDING and x[0] > _ROUNDING**0.5:
+            bars = {"xerr": abs(x[1:, None] - x[0]), "yerr": abs(y[1:, None] - y[0])}
+            plane.errorbar(x[0], y[0], **bars, color=colour, marker=marker, capsize=2)
+        elif y[0] > _ROUNDING:
+            plane.axhline(y[0], color=colour, linestyle="--", linewidth=1.2)
+    if np.any([np.isfinite(line.get_ydata()).any() for line in lines]):
+        plane.set(xscale="log", yscale="log")
+        history.set(xscale="log", yscale="log")
+    plane.set(xlabel=f"mean {LABELS[error]}", ylabel="mean regret")
+    history.set(xlabel="round $t$", ylabel="mean regret")
+    legend = figure.legend(lines, [" "] * len(lines), loc="outside lower center", ncols=4, frameon=False)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
+    return figure

@@ -1,0 +1,84 @@
+"""The look that all figures share, and the pieces that they are made of."""
+
+import io
+from pathlib import Path
+from typing import Any, Literal
+
+import matplotlib.figure
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from raidjax.files import atomic
+from raidjax.studies.summary import statistics
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#F0E442")
+BLUE, ORANGE = PALETTE[:2]
+
+Band = Literal["central", "range"]
+"""The shading around a median: the middle 90% of the runs, or all of them."""
+
+
+class Figure(matplotlib.figure.Figure):
+    """A figure that needs no pyplot, and shows itself in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=100)
+        return buffer.getvalue()
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (4.2, 3.2), title: str | None = None, **options: Any
+) -> tuple[Figure, np.ndarray]:
+    """A figure with a grid of axes, each `size` inches. The title is plain text."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="0.92", linewidth=0.8)
+        axes.set_axisbelow(True)
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure, grid
+
+
+def envelope(values: xr.DataArray, band: Band) -> np.ndarray:
+    """The lower edge, the median and the upper edge over the runs, at each time."""
+    edges = {"central": ["q05", "median", "q95"], "range": ["min", "median", "max"]}[band]
+    return statistics(values).sel(statistic=edges).transpose("statistic", "t").to_numpy()
+
+
+def draw_runs(axes: Axes, values: xr.DataArray, band: Band, colour: str = BLUE, label: str | None = None) -> None:
+    """Draw the median and the band of a variable over time, on logarithmic axes."""
+    t, runs = values["t"].to_numpy(), values.sizes.get("run") or int(values.sel(statistic="count").max())
+    low, median, high = envelope(values, band)
+    shown = median > 0
+    name = label or (f"median of {runs:,} runs" if runs > 1 else "one run")
+    axes.plot(t[shown], median[shown], color=colour, label=name, marker="o" if shown.sum() == 1 else None)
+    if runs > 1 and shown.any():
+        floor = np.where(low > 0, low, median[shown].min())
+        name = "_" if label else {"central": "5% to 95%", "range": "least to greatest"}[band]
+        axes.fill_between(t[shown], floor[shown], high[shown], color=colour, alpha=0.2, linewidth=0, label=name)
+    axes.set(xscale="log", yscale="log" if shown.any() else "linear", xlabel="round $t$")
+    axes.xaxis.minorticks_off()
+
+
+def draw_prediction(axes: Axes, values: xr.DataArray) -> None:
+    """Draw a predicted curve, dashed, from where it begins to hold."""
+    label = "_" if "predicted mean" in axes.get_legend_handles_labels()[1] else "predicted mean"
+    axes.plot(
+        values["t"],
+        values.where(values["settled"] & (values > 0)),
+        color="black",
+        linestyle="--",
+        linewidth=1,
+        label=label,
+    )
+
+
+def save(figure: matplotlib.figure.Figure, path: Path, dpi: int = 150) -> None:
+    """Write a figure in the format that its suffix names. A PDF gets fonts that journals accept."""
+    with atomic(path) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(partial, dpi=dpi)

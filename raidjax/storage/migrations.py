@@ -1,0 +1,63 @@
+"""Bringing what an earlier release stored up to the present format, one version at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from raidjax.storage.sealed import digest
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """A kind of stored content. The first of its `steps` takes version 1 to version 2, and so on."""
+
+    steps: tuple[Callable[[Any], Any], ...] = ()
+
+    @property
+    def version(self) -> int:
+        """The one that is written."""
+        return len(self.steps) + 1
+
+    def migrate(self, content: Any, version: int) -> Any:
+        """Content of some version, in the present one."""
+        for step in self.steps[version - 1 :]:
+            content = step(content)
+        return content
+
+
+def _manifest_from_1(manifest: dict[str, Any]) -> dict[str, Any]:
+    """The tiles' widths are dropped. They live on in the stamp, which the files beside the manifest still carry."""
+    stamped = ("fingerprints", "seed", "engine", "precision", "min_eigenvalue", "streams_version", "widths")
+    kept = {key: value for key, value in manifest.items() if key != "widths"}
+    return kept | {"stamp": digest([manifest[key] for key in stamped])}
+
+
+_CURVES_1 = (
+    "estimation_error incentive_error regret regret_standard_error cost_gap cost_gap_standard_error probes trials "
+    "informative_probes information min_eigenvalue"
+)
+
+
+def _runs_from_1(tile: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Version 1 held an engine's tile as it lay in memory. The staged one had the runs last, and a clock of its own."""
+    staged, count = "positions.idle" in tile, len(tile["records.filled"])
+    runs = {"times": tile["times"], "owner": tile["owner"], "recorded": tile["records.filled"]}
+    for name, array in tile.items():
+        if name.startswith("positions."):
+            runs[name.removeprefix("positions.")] = np.moveaxis(array, -1, 0) if staged else array
+        elif name.startswith("records.finals."):
+            runs[name.removeprefix("records.")] = np.moveaxis(array, -1, 0)
+    runs |= {f"curves.{name}": tile["records.curves"][..., i] for i, name in enumerate(_CURVES_1.split())}
+    if not staged:
+        told = runs.pop("told")
+        return runs | {"observations": told, "t": np.broadcast_to(tile["t"], count)}
+    idle, first = runs.pop("idle"), runs["first_exploitation"]  # which was 2⁶² until there was one
+    return runs | {"observations": runs["probes"], "t": runs["probes"] + idle, "first_exploitation": first % 2**62}
+
+
+RESULT = Format()
+PLANNER_STATE = Format()
+CHECKPOINT_MANIFEST = Format((_manifest_from_1,))
+CHECKPOINT_RUNS = Format((_runs_from_1,))

@@ -1,0 +1,92 @@
+"""The names under which states are stored, in checkpoints and in a live planner's file.
+
+The code is free to rename and to reorder its fields: only the left side of each pair below then changes. A change on
+the right side is a new format, and needs a migration. A state of a user's own is stored under its own field names.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from raidjax.engines.records import Finals
+from raidjax.engines.rounds import Hold, Position
+from raidjax.planner.baselines.dither import DitherState
+from raidjax.planner.baselines.gradient_estimate import GradientState
+from raidjax.planner.baselines.social_gradient import SocialGradientState
+from raidjax.planner.design import Stage
+from raidjax.planner.designed import DesignedState, Explored, StageProgress
+from raidjax.planner.least_squares import LeastSquaresState
+from raidjax.planner.protocol import Request
+from raidjax.planner.repeated_sampling import Moments, RepeatedSamplingState
+from raidjax.world.scoring import Tally
+
+
+def fields(same: str, **renamed: str) -> dict[str, str]:
+    """Each field's stored name: its own for those in `same`, and as given for the others."""
+    return {name: name for name in same.split()} | renamed
+
+
+STORED: dict[type, dict[str, str]] = {
+    LeastSquaresState: fields("theta covariance information"),
+    RepeatedSamplingState: fields("theta information moments"),
+    Moments: fields("incentive cross gram samples"),
+    DesignedState: fields("learned stage progress staging", explored="bearings"),
+    Explored: fields("hits misses responses nearest anchor"),
+    Stage: fields("incentives rounds target"),
+    StageProgress: fields("spent missed reach"),
+    DitherState: fields("learned lost"),
+    GradientState: fields("theta information"),
+    SocialGradientState: fields("incentive steps"),
+    Position: fields("state t probes tally first_exploitation hold agents", told="observations"),
+    Tally: fields(
+        "regret cost_gap regret_variance cost_gap_variance informative_probes boundary_contacts solver_failures"
+    ),
+    Hold: fields("request rounds last"),
+    Request: fields("incentive probing hold learns"),
+    Finals: fields("theta first_exploitation boundary_contacts solver_failures"),
+}
+
+FIRST_SETTINGS = {
+    "": "game goal noise policy run",
+    "game": "lower upper costs marginal_costs theta sizes parameters",
+    "goal": "target payment social_cost changes",
+    "goal.changes": "at target",
+    "noise": "measurement endogenous",
+    "noise.distribution": "variance bound sampler",
+    "policy": (
+        "min_incentive max_incentive degree features initial_estimate probe_mean probe_variance prior_variance gamma "
+        "threshold_scale margin caution random_share patience dither dither_decay exploration gain step_size "
+        "step_decay initial_incentive"
+    ),
+    "run": "runs horizon seed precision",
+}
+"""The settings of each table that are always stored, since format 1 had them. This list never grows.
+
+A later one is stored only where it is not at its default, so adding it changes no spec and no fingerprint.
+"""
+
+
+def _names(tree: Any, prefix: str) -> list[str]:
+    """The stored name of each leaf, in order."""
+    names = []
+    for path, node in jax.tree.leaves_with_path(tree, lambda node: type(node) in STORED):
+        name = f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}".strip(".")
+        if type(node) not in STORED:
+            names.append(name)
+            continue
+        for field, value in node._asdict().items():
+            names += _names(value, f"{name}.{STORED[type(node)][field]}")
+    return names
+
+
+def named(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """The arrays of a tree, under names such as `state.moments.gram`."""
+    return dict(zip(_names(tree, prefix), jax.tree.leaves(tree), strict=True))
+
+
+def like(blank: Any, arrays: Mapping[str, Any], prefix: str = "") -> Any:
+    """The inverse of `named`: a tree with the structure and the types of `blank`. A missing array is a `KeyError`."""
+    leaves = [np.asarray(arrays[name], leaf.dtype) for name, leaf in named(blank, prefix).items()]
+    return jax.tree.unflatten(jax.tree.structure(blank), leaves)

@@ -1,0 +1,89 @@
+"""Results on disk: netCDF files that plain `xarray.open_dataset` opens."""
+
+import os
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from raidjax.errors import InputError
+from raidjax.files import atomic
+from raidjax.storage.migrations import RESULT
+from raidjax.storage.sealed import require_known
+from raidjax.storage.variables import ADDED, VARIABLES
+
+RESULT_FILE = "result.nc"
+
+
+def to_bytes(result: xr.Dataset) -> memoryview:
+    """A dataset's file."""
+    numeric = [name for name, array in result.variables.items() if array.ndim and array.dtype.kind in "fiub"]
+    # Where a Dask client is the default, xarray would take its lock from the cluster, which may be gone.
+    local = sys.modules["dask"].config.set(scheduler="synchronous") if "dask" in sys.modules else nullcontext()
+    with local:
+        return result.to_netcdf(engine="h5netcdf", encoding={name: {"fletcher32": True} for name in numeric})
+
+
+def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a dataset whole or not at all, with checksums that reveal later damage."""
+    data = to_bytes(result)  # in memory first: HDF5 does not recover from a full disk
+    with atomic(Path(path)) as partial:
+        partial.write_bytes(data)
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a result into memory, from its file or from the folder that `raidjax run` wrote.
+
+    A file that is damaged, or is in a later format than this version knows, raises `InputError`.
+    """
+    path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"there is no result at {path}")
+    try:
+        result = xr.load_dataset(path, engine="h5netcdf")
+    except Exception as error:  # a damaged file can fail in any layer of the reader
+        raise InputError(f"{path} is damaged, or is not a netCDF-4 file ({str(error)[:120]})") from None
+    check_result(result, str(path))
+    return upgraded(result)
+
+
+def upgraded(result: xr.Dataset) -> xr.Dataset:
+    """A result of any earlier format in the present one. A variable that its format did not have is NaN."""
+    version = int(result.attrs["format_version"])
+    if version == RESULT.version:
+        return result
+    result, leading = RESULT.migrate(result, version), result["regret"].dims[:-1]
+    for name in (name for name, since in ADDED.items() if since > version):
+        dims, _, meaning = VARIABLES[name]
+        shape = [result.sizes[dim] for dim in (*leading, *dims[1:])]
+        result = result.assign({name: ((*leading, *dims[1:]), np.full(shape, np.nan), {"long_name": meaning})})
+    return result.assign_attrs(format_version=RESULT.version)
+
+
+def check_result(result: xr.Dataset, name: str = "the result") -> None:
+    """Raise `InputError` unless this is a whole result, in a format that this version knows."""
+    version = result.attrs.get("format_version") if isinstance(result, xr.Dataset) else None
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(f"{name} is not a raidjax result: it has no valid format_version")
+    require_known(int(version), RESULT.version, name)
+    over = "statistic" if "statistic" in result.dims else "run"
+    for variable, (dims, *_) in VARIABLES.items():
+        dims, required = (over, *dims[1:]), "round" not in dims and ADDED.get(variable, 1) <= version
+        if required and (variable not in result or not set(result[variable].dims) >= set(dims)):
+            raise InputError(f"{name} is damaged or incomplete: it has no {variable} over {' and '.join(dims)}")
+
+
+def axes_of(result: xr.Dataset) -> list[str]:
+    """The dimensions that a sweep added."""
+    return [str(dim) for dim in result["regret"].dims if dim not in ("run", "statistic", "t")]
+
+
+def check_study(result: xr.Dataset, runs: bool = False) -> None:
+    """Raise `InputError` unless this is the result of one experiment, which keeps its `runs` if they are needed."""
+    check_result(result)
+    if axes := axes_of(result):
+        raise InputError(f"this is a sweep; pick one point of it first, as in result.isel({{{axes[0]!r}: 0}})")
+    if runs and "run" not in result.dims:
+        raise InputError("this is a summary, and the runs themselves are needed")

@@ -1,0 +1,1 @@
+"""Experiments, and running them as Monte Carlo studies."""

@@ -1,0 +1,84 @@
+"""How much memory a study takes, and refusing one that can't fit before it starts."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import psutil
+
+from raidjax.engines import staged
+from raidjax.engines.engine import Engine
+from raidjax.engines.records import Study
+from raidjax.errors import InputError
+
+if TYPE_CHECKING:
+    from raidjax.studies.batch.jobs import Job
+    from raidjax.studies.batch.plan import Machine
+
+_COPIES = 2
+"""Joining a sweep's points, or writing a file, takes a second copy of the result."""
+_STAND_IN_BYTES = 2**28
+"""The memory of an accelerator that does not tell, or of a CPU that takes an accelerator's plan."""
+
+
+def available() -> float:
+    """The bytes that this process can still take, within its container's limit if it has one."""
+    free = float(psutil.virtual_memory().available)
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path("/sys/fs/cgroup", limit).read_text()) - psutil.Process().memory_info().rss)
+    return free
+
+
+def available_on(device: Any) -> float:
+    """The bytes that JAX can still take on an accelerator."""
+    stats = device.memory_stats() or {}
+    return float(stats.get("bytes_limit", _STAND_IN_BYTES) - stats.get("bytes_in_use", 0))
+
+
+def record_bytes(study: Study) -> float:
+    """What a result keeps of each run."""
+    (n, features), times = study.environment.theta.shape, study.recorded
+    return 8 * (len(study.curves) * len(times) + n * features + 3) + study.trace * float(times[-1]) * (16 * n + 1)
+
+
+def state_bytes(study: Study) -> float:
+    """About what a checkpoint keeps of each run."""
+    n, features = study.environment.theta.shape
+    return record_bytes(study) + 8 * study.policy.trials * features * (features + n)
+
+
+def working_bytes(study: Study, engine: Engine) -> float:
+    """About what XLA takes for each run of a tile: a few copies of its state and records, and the work of a step."""
+    (n, features), trials = study.environment.theta.shape, study.policy.trials
+    states, solves = 1, 128  # a policy that is not staged may plan among many candidates
+    if isinstance(engine, staged.Staged | staged.Screened):
+        states, solves = getattr(engine, "stretches", 1), engine.block
+    state, records = trials * features * (features + n), len(study.times) * len(study.curves)
+    return 8 * (6 * states * state + 3 * records + solves * (3 * n * n + 12 * trials * n + features))
+
+
+def require_memory(points: Sequence["Job"], runs: int, summary: bool, machine: "Machine", tiles: int) -> None:
+    """Raise `InputError` unless the result fits, with so many `tiles` in this process. `points` has a job of each."""
+    kept = _COPIES * sum(record_bytes(job.study) for job in points) * (16 if summary else runs)
+    tile = max(job.plan.width * job.plan.stretches * working_bytes(job.study, job.plan.engine) for job in points)
+    working = tiles * tile
+    if machine.accelerator_bytes is not None:
+        if (each := tile / max(1, len(machine.devices))) > machine.accelerator_bytes:
+            raise InputError(
+                f"this needs about {each / 1e9:,.3g} GB of the device's memory, and "
+                f"{machine.accelerator_bytes / 1e9:.3g} GB is free. Lower policy.degree, or end whatever else is using "
+                "the device"
+            )
+        working = tiles * max(job.plan.width * state_bytes(job.study) for job in points)
+    if kept + working > (free := available()):
+        if points[0].study.trace:
+            cure = "Trace fewer runs or rounds, which have the same paths"
+        elif kept > working and not summary:
+            cure = "Keep statistics instead of runs with summary=True (--summary), or record fewer times"
+        else:
+            cure = "Lower policy.degree, or sweep fewer points"
+        raise InputError(
+            f"this needs about {(kept + working) / 1e9:,.3g} GB of memory, and {free / 1e9:.3g} GB is free. {cure}"
+        )

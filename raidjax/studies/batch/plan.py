@@ -1,0 +1,155 @@
+"""How a study is cut into tiles and steps, and what plays them, from its size and the device."""
+
+import dataclasses
+import math
+import os
+from typing import Any, NamedTuple
+
+from raidjax import fusion
+from raidjax.engines import staged
+from raidjax.engines.engine import Engine
+from raidjax.engines.records import Study
+from raidjax.engines.skipping import Skipping
+from raidjax.engines.stepwise import Stepwise
+from raidjax.planner.estimator import Estimator
+from raidjax.studies.batch.memory import working_bytes
+
+ENGINES = (Skipping.name, Stepwise.name)
+
+_FUSED_FEATURES = 128
+"""With more, an estimator's matrices no longer fit in the cache for all the lanes, and XLA is the quicker."""
+_FUSED_COORDINATES = 10
+"""The solver's code grows with their square, and LLVM's time faster still."""
+_FUSED_WIDTH = 64
+"""Enough runs in a tile to hide the host's work on it."""
+_ACCELERATOR_LANES = 2**17
+"""Enough to occupy the largest GPUs, and to make a kernel outlast its launch."""
+_ACCELERATOR_BLOCK = 32
+_SEGMENT_OPERATIONS = 10**9
+"""The arithmetic that a CPU does between two returns to the host: a few tenths of a second."""
+
+
+def cores() -> int:
+    """The processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _operations(n: int, features: int) -> int:
+    """The arithmetic in one probe, give or take a factor."""
+    return features**2 + n**3 + 400
+
+
+class Machine(NamedTuple):
+    """What a plan needs to know of the hardware."""
+
+    workers: int
+    """How many tiles it works on at once."""
+    devices: tuple[Any, ...] = ()
+    """Those to shard over. None means the default device, with no sharding."""
+    helpers: bool = True
+    """Whether an idle worker can help a tile."""
+    accelerator_bytes: float | None = None
+    """The free memory of each accelerator. None if the work is planned for a CPU."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The choices that change a study's speed, and its results only by rounding."""
+
+    engine: Engine
+    unfused: str
+    """Why the runs are played under `jax.vmap`. Empty if a fused kernel plays them."""
+    width: int
+    """Runs in a tile."""
+    steps: int
+    """Of the engine, in a segment."""
+    devices: tuple[Any, ...] = ()
+    stretches: int = 1
+    """If there are too few runs to fill a CPU, the parts of each that may be played side by side."""
+    threads: int = 1
+    """That share those."""
+    accelerator: bool = False
+    """Whether the runs' code takes the form that suits a GPU."""
+
+    @classmethod
+    def of(cls, study: Study, engine: str, runs: int, machine: Machine, points: int = 1, unfused: str = "") -> "Plan":
+        """A plan for a fused kernel, unless there is a reason to stay `unfused`. A sweep has many `points`."""
+        share = math.ceil(runs / math.ceil(machine.workers / points))
+        if machine.accelerator_bytes is not None:
+            return _for_accelerator(study, engine, share, machine, unfused or "the device is not a CPU")
+        (n, features), devices = study.environment.theta.shape, max(1, len(machine.devices))
+        unfused = unfused or _too_much_to_fuse(n, features, devices)
+        if unfused:
+            lanes = _cpu_lanes(features) * devices
+            width = min(lanes, 2 ** math.ceil(math.log2(share)) * devices)
+        else:
+            lanes = fusion.Target.host().lanes
+            width = min(_FUSED_WIDTH, share if share < lanes else lanes * math.ceil(share / lanes))
+
+        operations, estimator = (
+            _operations(n, features) * (width if unfused else max(width, lanes)),
+            _staged_estimator(study, engine),
+        )
+        chosen = _engine(engine, estimator, min(64, max(1, 2**21 // operations)) if unfused else None)
+        steps = max(1, _SEGMENT_OPERATIONS // (chosen.requests * operations))
+        plan = cls(chosen, unfused, width, steps, machine.devices)
+        threads = max(1, machine.workers // (points * math.ceil(runs / width))) if machine.helpers else 1
+        stretches = threads * max(1, lanes // width)
+        # Stretches are played twice, so fewer than four would gain little.
+        if not (estimator and estimator.additive) or stretches < 4:
+            return plan
+        return dataclasses.replace(plan, stretches=stretches, threads=threads)
+
+
+def _too_much_to_fuse(n: int, features: int, devices: int) -> str:
+    if devices > 1:
+        return "the runs are sharded over several devices"
+    if features > _FUSED_FEATURES:
+        return f"the problem is too large: it has {features:,} features, and the kernel takes {_FUSED_FEATURES}"
+    if n > _FUSED_COORDINATES:
+        return f"the problem is too large: it has {n:,} coordinates, and the kernel takes {_FUSED_COORDINATES}"
+    return ""
+
+
+def _staged_estimator(study: Study, engine: str) -> Estimator | None:
+    """The policy's estimator, if the study can be played in stages."""
+    if engine != Skipping.name or not staged.supports(study.policy, study.environment):
+        return None
+    return study.policy.parts(study.environment.task.box).estimator
+
+
+def _engine(name: str, estimator: Estimator | None, block: int | None) -> Engine:
+    """The engine of that name, in the form that suits a fused kernel, or else a `block` of XLA's.
+
+    XLA needs blocks that are long enough to spread the cost of launching each operation. In a fused kernel's, the
+    lanes should have about as many probes that pass the screen as each other.
+    """
+    if estimator is None:
+        return Stepwise() if name == Stepwise.name else Skipping()
+    if estimator.selective:
+        return staged.Screened(512, 1) if block is None else staged.Screened(4 * block, max(1, block // 8))
+    return staged.Screened(256, 4) if block is None and estimator.additive else staged.Staged(block or 8)
+
+
+def _cpu_lanes(features: int) -> int:
+    """As many D × D matrices as stay in a core's share of the cache."""
+    return 64 if features <= 32 else 16 if features <= 48 else 8 if features <= 128 else 4 if features <= 512 else 1
+
+
+def _for_accelerator(study: Study, engine: str, runs: int, machine: Machine, reason: str) -> Plan:
+    """Tiles as wide as half of the free memory allows. Where the runs are too few for that, blocks are longer."""
+    assert machine.accelerator_bytes is not None
+    estimator, devices = _staged_estimator(study, engine), max(1, len(machine.devices))
+    chosen = _engine(engine, estimator, _ACCELERATOR_BLOCK)
+    lanes = max(1, min(_ACCELERATOR_LANES, int(machine.accelerator_bytes / 2 / working_bytes(study, chosen))))
+    share = math.ceil(runs / devices / math.ceil(runs / devices / lanes))
+    # Widths have few significant bits, so that studies of about the same size share their compiled code.
+    unit = 2 ** max(0, share.bit_length() - 5)
+    width = unit * math.ceil(share / unit)
+    # Stretches go through the estimator twice, and they take the probes that a screen would have spared it.
+    stretches = 2 ** (max(1, lanes // (2 * width)).bit_length() - 1)
+    if estimator and estimator.additive and stretches >= (256 if estimator.selective else 4):
+        chosen = staged.Staged(_ACCELERATOR_BLOCK * stretches, stretches)
+    operations = chosen.requests * width * _operations(*study.environment.theta.shape)
+    steps = max(1, 100 * _SEGMENT_OPERATIONS // operations)
+    return Plan(chosen, reason, width * devices, steps, machine.devices, accelerator=True)

@@ -1,0 +1,221 @@
+"""Warnings about a study: before it starts, and once its numbers are in."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from raidjax.engines.records import Arrays
+from raidjax.errors import Concern, InputError, format_vector, warn
+from raidjax.games.monotonicity import Monotonicity, check_monotonicity
+from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.sampling import cube_points
+from raidjax.planner.schedule import Threshold
+from raidjax.problem.goal import Task
+from raidjax.studies.experiment import Experiment, parts_of
+from raidjax.world.environment import Environment
+
+RARELY_INFORMATIVE = 0.005
+"""Below this share of informative probes, the probes are taken to miss the informative region."""
+
+
+class Warnings:
+    """Collects warnings within a `with` block. At its end each kind is given once, however many points share it."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self._labels = labels
+        self._kinds: dict[str, list[tuple[int, str]]] = {}
+
+    def before(self, point: int, experiment: Experiment, environment: Environment) -> None:
+        """Note each assumption of the method that the experiment is seen to break."""
+        leaves, structure = jax.tree.flatten(experiment.game)
+        monotonicity = _monotonicity(
+            structure, tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
+        )
+        self._note(point, _before(experiment, environment, monotonicity))
+
+    def after(self, point: int, experiment: Experiment, symptoms: Mapping[str, float]) -> None:
+        """Note whatever in the results would mislead a reader who did not look closely."""
+        self._note(point, _after(experiment, symptoms))
+
+    def _note(self, point: int, concerns: Iterator[Concern]) -> None:
+        for kind, message in concerns:
+            self._kinds.setdefault(kind, []).append((point, message))
+
+    def __enter__(self) -> None:
+        self._kinds = {}
+
+    def __exit__(self, *_: Any) -> None:
+        for kind, ((point, message), *others) in self._kinds.items():
+            also = f" and {len(others):,} more of {len(self._labels):,} points" * bool(others)
+            warn(kind, f"at {self._labels[point]}{also}: {message}" if self._labels else message)
+
+
+@functools.lru_cache(16)
+def _monotonicity(structure: Any, leaves: tuple[tuple[Any, bytes], ...]) -> Monotonicity:
+    """Sweeps, derivatives and tuning run many studies of one game, and the check can outlast a small study."""
+    return check_monotonicity(structure.unflatten([np.frombuffer(data).reshape(shape) for shape, data in leaves]))
+
+
+def _before(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[Concern]:
+    if not monotonicity.holds:
+        yield Concern(
+            "not-monotone",
+            (
+                f"the game is not strongly monotone at x = {format_vector(monotonicity.point)}, and no weights were "
+                "found that make it so. Its equilibrium may not be unique, and the paper's theorems don't apply"
+            ),
+        )
+    if experiment.goal.changes and environment.task.formula is not None:
+        yield Concern(
+            "moving-target",
+            (
+                "goal.social_cost stays the same when the target moves, so a later target can't be its minimiser. "
+                "Regret is still measured from the current target"
+            ),
+        )
+    if (better := better_point(environment.task)) is not None:
+        yield Concern(
+            "not-optimal",
+            (
+                "goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = "
+                f"{format_vector(better[0])}, u = {format_vector(better[1])}. Regret is still measured from the "
+                "target; leave the target out to use the minimiser"
+            ),
+        )
+    yield from _estimator(experiment, monotonicity)
+    yield from _limits(experiment, environment)
+
+
+def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
+    """Points over the box and downhill from the target, with how much more they cost than it."""
+    box, target, payment = task.box, task.target[:, None], task.payment[:, None]
+    cost, slopes = jax.value_and_grad(task.social_cost, (0, 1))(task.target, task.payment)
+    along_x, along_u = ((slope / (abs(slope).max() + 1e-300))[:, None] for slope in slopes)
+    steps = 2.0 ** -jnp.arange(1.0, 25)[None]
+    x = jnp.hstack(
+        [box.from_unit(unit), jnp.clip(target - steps * along_x * (box.upper - box.lower)[:, None], *box.bounds(1))]
+    )
+    x = jnp.hstack([x, target + 0 * steps])
+    u = jnp.hstack([jnp.tile(payment, x.shape[1] - steps.size), payment - 256 * steps * along_u])
+    return x, u, task.social_cost(x, u) - cost
+
+
+def better_point(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
+    """Actions and payments that cost society less than the goal's do, if a short search finds any."""
+    if task.formula is None:
+        return None
+    with float64():
+        x, u, excess = map(np.asarray, kernel(_rivals, optimised=False)(task, cube_points(task.box.n, 256)))
+    if np.isnan(excess).all():
+        raise InputError("goal.social_cost is not a finite number at the target")
+    best = np.nanargmin(excess)
+    # A target typed to a few digits is the minimiser for all purposes.
+    return (x[:, best], u[:, best]) if excess[best] < -1e-6 * np.nanmedian(abs(excess[:256])) else None
+
+
+def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
+    """The paper's lower bound on η, 4·√n·λ_max(R)·v̄/m. It is sufficient, and far from necessary."""
+    noise = experiment.noise.endogenous
+    return 0.0 if noise is None else 2 * experiment.game.n**0.5 * monotonicity.h2 * noise.reach
+
+
+def _estimator(experiment: Experiment, monotonicity: Monotonicity) -> Iterator[Concern]:
+    if (regression := parts_of(experiment).regression) is None:
+        return
+    if (
+        regression.least_clearance
+        and monotonicity.holds
+        and regression.least_clearance <= (least := least_margin(experiment, monotonicity))
+    ):
+        yield Concern(
+            "margin",
+            f"policy.margin = {regression.least_clearance:g} is not above {least:.3g}, the bound under which the paper "
+            "proves that accepted probes stay inside the box. That bound is only sufficient: see boundary_contacts in "
+            "the result",
+        )
+    if experiment.noise.endogenous is not None and not regression.instrument:
+        yield Concern("bias", 'least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
+    # The first updates subtract numbers of size prior·‖Φ‖² to leave numbers of size one.
+    box = regression.features.box
+    largest = float(abs(regression.features.at_rows(np.stack([box.lower, box.upper]))).max())
+    if regression.prior_precision and largest > (1e13 * regression.prior_precision) ** 0.5:
+        cure = 'use policy.features = "legendre"' if largest > 100 else "lower policy.prior_variance"
+        yield Concern(
+            "conditioning",
+            f"the features times the prior are so large that least squares will lose most of its digits; {cure}",
+        )
+
+
+def _limits(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
+    low, high = experiment.policy.min_incentive, experiment.policy.max_incentive
+    for optimal in np.atleast_2d((environment.targets or environment).optimal_incentive):
+        if (low is not None and (optimal < low).any()) or (high is not None and (optimal > high).any()):
+            yield Concern(
+                "limits",
+                (
+                    f"the optimal incentive {format_vector(optimal)} is not within policy.min_incentive and "
+                    "policy.max_incentive, so no policy can reach the target"
+                ),
+            )
+
+
+def symptoms(arrays: Arrays, horizon: int) -> dict[str, float]:
+    """Sums over some runs, from which `Warnings.after` can tell what went wrong."""
+    sums = {name: arrays[name][:, -1] for name in ("probes", "informative_probes", "information")}
+    sums |= {
+        "failures": arrays["solver_failures"],
+        "failing": arrays["solver_failures"] > 0,
+        "indefinite": arrays["information"] < 0,
+        "stuck": (sums["probes"] > 0) & (np.isnan(arrays["first_exploitation"]) | (sums["probes"] > 0.99 * horizon)),
+    }
+    return {name: float(values.sum()) for name, values in sums.items()}
+
+
+def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Concern]:
+    parts, runs, horizon = parts_of(experiment), experiment.run.runs, experiment.run.horizon
+    probes, informative, information = symptoms["probes"], symptoms["informative_probes"], symptoms["information"]
+    if symptoms["failures"]:
+        yield Concern(
+            "solver",
+            (
+                f"{symptoms['failures']:,.0f} Nash solves did not converge, in {symptoms['failing']:,.0f} of {runs:,} "
+                "runs. They were not used as data, and the regret leaves their rounds out. Check that the costs are "
+                "smooth on the box"
+            ),
+        )
+    if symptoms["indefinite"]:
+        yield Concern(
+            "indefinite",
+            'the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"',
+        )
+    if probes >= 200 and informative < RARELY_INFORMATIVE * probes:
+        also = ", or lower policy.margin" if parts.regression and parts.regression.least_clearance else ""
+        yield Concern(
+            "uninformative",
+            (
+                f"only {informative:,.0f} of {probes:,.0f} probes gave a response far enough inside the box "
+                "to learn from. Move policy.probe_mean towards prices that the agents would meet halfway, and fit "
+                f"policy.probe_variance to them{also}"
+            ),
+        )
+    if parts.threshold and symptoms["stuck"]:
+        ratio = probes / information if information > 0 else math.nan
+        yield Concern(
+            "burn-in",
+            f"{symptoms['stuck']:,.0f} of {runs:,} runs are still in the burn-in at round {horizon:,}: they probe in "
+            f"every round, so that regret grows linearly. {burn_in_advice(parts.threshold, ratio, horizon)}",
+        )
+
+
+def burn_in_advice(threshold: Threshold, probes_per_threshold: float, horizon: int) -> str:
+    """When the burn-in will end, if the probes that a unit of information has cost can tell, and the cure."""
+    if not horizon < (end := threshold.burn_in(probes_per_threshold)):
+        return f"Lower policy.threshold_scale (now {threshold.scale:g}), or run for longer"
+    scale = threshold.suitable_scale(probes_per_threshold, horizon)
+    return f"At this rate it lasts until about round {end:.1e}; policy.threshold_scale = {scale:g} suits this horizon"

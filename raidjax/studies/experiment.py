@@ -1,0 +1,102 @@
+"""An experiment: everything that a spec file describes."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from raidjax.config.checks import one_of, traced, wholes
+from raidjax.config.overrides import override
+from raidjax.config.settings import Settings, setting
+from raidjax.errors import InputError
+from raidjax.games.game import Game
+from raidjax.numerics.precision import float64
+from raidjax.planner.parts import Parts
+from raidjax.planner.policy import Policy, check_limits
+from raidjax.planner.raid import Raid
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Goal
+from raidjax.world.noise import Noise
+
+MAX_HORIZON = 10**15
+"""Beyond this, float64 can't tell A(t) from A(t + 1)."""
+
+
+class Run(Settings):
+    """The size of a study. The arguments of `simulate` take precedence.
+
+    With `precision = "float32"` the random draws and the Nash solves are in single precision. The
+    estimator, the sums and the clock keep 64 bits, since they fail without them.
+    """
+
+    table = "run"
+
+    runs: int = setting(wholes(1, 10**9), 64, static=True)
+    horizon: int = setting(wholes(1, MAX_HORIZON), 10**5, static=True)
+    seed: int = setting(wholes(0, 2**63 - 1), 0, static=True)
+    precision: str = setting(one_of(["float64", "float32"]), "float64", static=True)
+
+
+class Experiment(Settings):
+    """A game, the planner's goal, the noise, a policy and the size of the study.
+
+    Each part is given as its own object or as a dictionary with the keys of its table in a spec file.
+    An experiment is a pytree whose leaves are its real-valued settings.
+
+    Examples:
+        >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
+        >>> experiment = Experiment(game=game, goal={"target": [4, 4]}, policy={"kind": "raid", "degree": 1})
+        >>> float(experiment.replace({"policy.gamma": 0.6}).policy.gamma)
+        0.6
+    """
+
+    game: Game = setting(Game.from_table)
+    goal: Goal = setting(Goal.from_table)
+    noise: Noise = setting(Noise.from_table, factory=Noise)
+    policy: Policy = setting(Policy.choose, factory=Raid)
+    run: Run = setting(Run.from_table, factory=Run)
+
+    def replace(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with settings changed, such as `{"policy.probe_variance": 5}`.
+
+        `None` removes a setting. The values may be tracers, so this works under `jit`, `vmap` and `grad`.
+        """
+        return self.from_table(override({name: getattr(self, name) for name in self.names()}, changes))
+
+    @property
+    def acting_policy(self) -> Policy:
+        """The policy in the form that suits the noise."""
+        return self.policy if self.noise.endogenous is None else self.policy.for_noisy_responses(self._box)
+
+    @property
+    def _box(self) -> Box:
+        """The game's box, in NumPy's arrays unless it is traced."""
+        return Box.of(self.game.lower, self.game.upper, self.game.agent_sizes)
+
+    def __check_init__(self) -> None:
+        self.noise.check(self.game.n)
+        check_problem(self._box, self.goal, self.policy)
+
+
+def check_problem(box: Box, goal: Goal, policy: Policy) -> None:
+    """Raise `InputError` unless a goal and a policy fit a box."""
+    if not traced(box) and not np.isfinite(box.upper - box.lower).all():
+        raise InputError(
+            "game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds"
+        )
+    check_limits(policy, box.n)
+    policy.check(box)
+    goal.check(box)
+
+
+def parts_of(experiment: Experiment) -> Parts:
+    """The parts of the policy as it will act, for code on the host."""
+    with float64():
+        return experiment.acting_policy.parts(experiment._box)
+
+
+def require_experiment(given: Any) -> Experiment:
+    """Refuse anything but an experiment."""
+    if not isinstance(given, Experiment):
+        raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(given).__name__}")
+    return given

@@ -1,0 +1,88 @@
+"""How far a study has got, and a timely warning if it is not worth waiting for."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from raidjax.engines.records import Curves
+from raidjax.errors import Concern, warn
+from raidjax.numerics.precision import float64
+from raidjax.planner.schedule import Threshold
+from raidjax.studies.batch.jobs import Job
+from raidjax.studies.diagnostics import burn_in_advice
+
+_MINUTE, _DAY = 60, 86_400
+_WATCHED = 3.0
+"""Seconds of work from which to judge its pace."""
+
+
+class Outlook:
+    """Follows the jobs of a study, and tells `show` the share of the work that is done."""
+
+    def __init__(self, jobs: int, show: Callable[[float], Any]) -> None:
+        self._jobs, self._show, self._finished = jobs, show, 0
+        self._under_way: dict[tuple[int, int], float] = {}
+        self._first: tuple[float, float] | None = None
+        """The time and the share when work first came back, and so after its compilation."""
+        self._warned: set[str] = set()
+
+    def moved(self, job: Job) -> None:
+        """Take note of a slice of work."""
+        self._under_way[job.point, job.runs[0]] = share_done(job)
+        now, share = time.monotonic(), (self._finished + sum(self._under_way.values())) / self._jobs
+        self._show(share)
+        began, before = self._first = self._first or (now, share)
+        if now - began >= _WATCHED and share > before:
+            for kind, message in _prospects(job, (1 - share) * (now - began) / (share - before)):
+                if kind not in self._warned:
+                    self._warned.add(kind)
+                    warn(kind, message)
+
+    def finished(self, job: Job) -> Job:
+        """Take note of a job that is done."""
+        self._under_way.pop((job.point, job.runs[0]), None)
+        self._finished += 1
+        return job
+
+
+def _probes_per_threshold(job: Job) -> tuple[Threshold | None, float]:
+    """The policy's threshold, and C as the latest records show it. That is NaN until they have enough probes."""
+    assert job.tile is not None
+    environment, records = job.study.environment, job.tile.records
+    with float64():
+        threshold = job.study.policy.parts(environment.task.box).threshold
+    latest = Curves(
+        *records.curves[np.arange(len(job.runs)), np.maximum(records.filled - 1, 0)].T[: len(Curves._fields)]
+    )
+    settled = (latest.informative_probes >= 10 * environment.theta.shape[1]) & (latest.information > 0)
+    return threshold, float(latest.probes.sum() / latest.information.sum()) if settled.all() else math.nan
+
+
+def share_done(job: Job) -> float:
+    """A guess at the share of a job's work that is behind it."""
+    if job.tile is None or job.finished:
+        return float(job.finished)
+    position, horizon = job.tile.position, int(job.times[-1])
+    if job.plan.engine.name == "stepwise":
+        return float(np.mean(position.t / horizon))
+    threshold, ratio = _probes_per_threshold(job)
+    if threshold and ratio > 0:
+        return min(float(np.mean(position.probes)) / min(horizon, ratio * float(threshold(horizon))), 1.0)
+    # The work grows with the rounds where most are probes, and else about as their square root.
+    return float(np.mean((position.t / horizon) ** np.where(2 * position.probes > position.t, 1, 0.5)))
+
+
+def _prospects(job: Job, seconds_left: float) -> Iterator[Concern]:
+    (threshold, ratio), horizon = _probes_per_threshold(job), int(job.times[-1])
+    if seconds_left > _MINUTE and threshold and threshold.burn_in(ratio) > horizon:
+        advice = burn_in_advice(threshold, ratio, horizon)
+        yield Concern("hopeless", f"this study can't leave the burn-in, so every round will be a probe. {advice}")
+    if seconds_left > _DAY:
+        yield Concern(
+            "long",
+            f"at this pace the study takes about {seconds_left / _DAY:,.0f} more days. Lower the runs, the horizon or "
+            "policy.threshold_scale",
+        )

@@ -1,0 +1,45 @@
+"""From settings to what an engine or a live planner works with, in float64 and with clear refusals."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from raidjax.errors import InputError, format_vector
+from raidjax.games.optimum import complete
+from raidjax.numerics.precision import float64, kernel
+from raidjax.problem.feasible import Box, check_interior
+from raidjax.problem.goal import Goal, Task
+from raidjax.studies.experiment import Experiment, Run, require_experiment
+from raidjax.world.environment import Environment
+
+
+def prepare(experiment: Experiment) -> Environment:
+    """Build the environment, and refuse a goal or a game that can't be simulated."""
+    parts = require_experiment(experiment).game, experiment.goal, experiment.noise, experiment.policy
+    with float64():
+        environment: Environment = jax.device_get(kernel(Environment.of, optimised=False)(*parts))
+    task = _checked(environment.task, experiment.run)
+    if not np.isfinite(environment.optimal_incentive).all():
+        raise InputError(
+            f"the game's costs have no finite derivative at the target {format_vector(task.target)}; check game.lower "
+            "and game.upper"
+        )
+    return environment if task is environment.task else dataclasses.replace(environment, task=task)
+
+
+def prepare_task(box: Box, goal: Goal, run: Run) -> Task:
+    """Only the part of that which needs no game. The box's arrays are NumPy's."""
+    if goal.target is not None:
+        return _checked(complete(goal, box), run)
+    with float64():
+        return _checked(jax.device_get(kernel(complete, optimised=False)(goal, box)), run)
+
+
+def _checked(task: Task, run: Run) -> Task:
+    if np.isnan(task.target).any():
+        raise InputError(
+            "no minimiser of goal.social_cost was found; make it strictly convex in x and u, or give goal.target"
+        )
+    check_interior(np.asarray(task.target), task.box, "the minimiser of goal.social_cost")
+    return dataclasses.replace(task, precision="float32") if run.precision == "float32" else task

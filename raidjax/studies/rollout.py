@@ -1,0 +1,112 @@
+"""One run as a pure function, for the caller's own `jit`, `vmap` and `grad`."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from raidjax.config.checks import reals
+from raidjax.engines import relaxed, staged
+from raidjax.engines.engine import record
+from raidjax.engines.records import Curves, Study
+from raidjax.engines.rounds import Position, Run
+from raidjax.engines.stepwise import Stepwise
+from raidjax.errors import InputError
+from raidjax.numerics.precision import cast, full_products
+from raidjax.numerics.random import as_keys
+from raidjax.studies.experiment import Experiment, require_experiment
+from raidjax.studies.simulate import sized
+from raidjax.world.environment import Environment
+
+MAX_ROUNDS = 10**9
+
+
+def rollout(
+    experiment: Experiment,
+    key: Array,
+    times: Sequence[int] | np.ndarray | None = None,
+    *,
+    temperature: float | None = None,
+) -> Curves:
+    """Play one run, round by round, in the caller's precision.
+
+    It is traceable in the key and in every real-valued setting of the experiment. Reverse mode keeps about
+    2·√rounds states. `jax.random.fold_in(jax.random.key(seed), r)` gives run r of `simulate`.
+
+    **Which derivatives are right.** With hard switching, autodiff gives the derivative of this one path.
+    Its mean over keys is the derivative of the mean only for settings that move neither δ nor the switch:
+    `noise.measurement`, the `goal`, `policy.initial_estimate`, and `policy.prior_variance` under
+    `always-probe`. For the game, the probes, the endogenous noise, γ, the scale, the margin and the prior
+    it misses the jumps, and is wrong, often in sign or by being zero. Give a `temperature` for those, or
+    use `sensitivity`.
+
+    Args:
+        experiment: What to run. Its `[run]` table is used only for the default `times`.
+        key: A JAX random key.
+        times: The rounds to record, which must be concrete. As in `simulate` by default.
+        temperature: Smooth δ over this fraction of the box, and each probe's round over this fraction of
+            the recorded time. All derivatives are then those of the smoothed mean. A lower temperature
+            has less bias and noisier derivatives; 0.02 is a fair start.
+
+    Returns:
+        A named tuple of arrays over `times`, with the names of a result's variables.
+
+    Examples:
+        >>> import raidjax as rx
+        >>> path = rollout(rx.load("cubic"), jax.random.key(0), times=[1, 10])
+        >>> path.trials.tolist()
+        [1.0, 10.0]
+    """
+    experiment, rounds = sized(require_experiment(experiment), None, None, None, times)
+    if rounds[-1] > MAX_ROUNDS:
+        raise InputError(f"a rollout plays every round, {MAX_ROUNDS:,} at most; simulate skips, and goes further")
+    if temperature is not None:
+        temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
+    path = _rollout(experiment.replace({"run": None}), _threefry(key), tuple(rounds.tolist()), temperature)
+    if times is None or np.array_equal(times, rounds):
+        return path
+    return jax.tree.map(lambda values: values[np.searchsorted(rounds, np.asarray(times, float))], path)
+
+
+def _threefry(key: Any) -> Array:
+    """The key as the kind that our streams take."""
+    try:
+        data = jax.random.key_data(key)
+    except TypeError:
+        data = jnp.zeros((0, 0))
+    if data.ndim != 1:
+        raise InputError("key must be one JAX random key, such as jax.random.key(0); use jax.vmap for several")
+    words = data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    return as_keys(words)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+@full_products()
+def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Curves:
+    experiment = cast(experiment, jnp.result_type(float))
+    study = Study(
+        Environment.of(experiment.game, experiment.goal, experiment.noise, experiment.policy),
+        experiment.acting_policy,
+        np.array(times),
+    )
+    if temperature is not None:
+        if not staged.supports(study.policy, study.environment):
+            raise InputError("only the paper's policies, with one target, have a smoothed form; give no temperature")
+        return relaxed.play(study, key, times[-1], temperature)
+    length = math.isqrt(times[-1] // 4) + 1
+    ends = np.union1d(times, np.arange(length, times[-1], length))
+    engine, run = Stepwise(length), Run.of(study.environment, study.policy, key)
+
+    @jax.checkpoint
+    def step(position: Position, until: Array) -> tuple[Position, Position]:
+        position = engine.move(run, position, until).position
+        return position, position
+
+    _, positions = lax.scan(step, engine.begin(study), jnp.asarray(ends))
+    recorded = jax.tree.map(lambda array: array[np.searchsorted(ends, times)], positions)
+    return Curves(*lax.map(lambda position: record(study, position)[0], recorded).T[: len(Curves._fields)])

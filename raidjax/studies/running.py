@@ -1,0 +1,181 @@
+"""Taking one or many experiments of the same size from their settings to their results."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+import xarray as xr
+
+from raidjax.config.settings import hashable
+from raidjax.engines.engine import Trace
+from raidjax.engines.records import Arrays, Study, pad_times
+from raidjax.errors import InputError
+from raidjax.numerics.precision import float64
+from raidjax.numerics.random import STREAMS_VERSION
+from raidjax.progress import progress_bar
+from raidjax.storage.checkpoints import Checkpoint
+from raidjax.storage.variables import RESERVED, describe_variable
+from raidjax.studies import diagnostics, provenance
+from raidjax.studies.batch import memory
+from raidjax.studies.batch.dispatch import Workers, dispatch
+from raidjax.studies.batch.jobs import Job
+from raidjax.studies.batch.plan import Machine, Plan
+from raidjax.studies.batch.segments import Player
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.options import Options
+from raidjax.studies.outlook import Outlook
+from raidjax.studies.preparation import prepare
+from raidjax.studies.result import assemble, backend_attributes
+from raidjax.studies.summary import Summary
+
+
+def run_study(
+    experiments: Sequence[Experiment],
+    times: np.ndarray,
+    options: Options,
+    labels: Sequence[str] = (),
+    task: str = "Simulating",
+) -> list[xr.Dataset]:
+    """The result of each experiment. They share a `[run]` table, and so their random numbers."""
+    if options.trace and options.engine_for(experiments[0]) != "stepwise":
+        # The engines take the same path, and only one plays every round of it.
+        traced = run_study(experiments, times, dataclasses.replace(options, engine="stepwise"), labels)
+        skipped = run_study(experiments, times, dataclasses.replace(options, trace=False), labels)
+        return [a.assign(b[list(Trace._fields)]) for a, b in zip(skipped, traced, strict=True)]
+
+    # JAX takes most of a GPU at its first use, and a worker on this machine may need it.
+    with jax.default_device("cpu") if options.client is not None else contextlib.nullcontext():
+        return _conduct(experiments, times, options, labels, task)
+
+
+def _conduct(
+    experiments: Sequence[Experiment], times: np.ndarray, options: Options, labels: Sequence[str], task: str
+) -> list[xr.Dataset]:
+    run, warnings = experiments[0].run, diagnostics.Warnings(labels)
+    studies = [_study(each, times, options) for each in experiments]
+    with contextlib.ExitStack() as stack:
+        checkpoint = options.checkpoint
+        if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+            checkpoint = stack.enter_context(Checkpoint(checkpoint))
+        workers = stack.enter_context(contextlib.closing(options.workers()))
+        points = _plan(experiments, studies, options, workers, checkpoint)
+        with warnings:
+            for index, (experiment, study) in enumerate(zip(experiments, studies, strict=True)):
+                warnings.before(index, experiment, study.environment)
+
+        tiles = [range(0, run.runs, point.plan.width) for point in points]
+        jobs = (
+            dataclasses.replace(point, runs=range(first, min(first + firsts.step, run.runs)))
+            for point, firsts in zip(points, tiles, strict=True)
+            for first in firsts
+        )
+        outlook = Outlook(sum(map(len, tiles)), stack.enter_context(progress_bar(options.progress, task)))
+
+        def moved(job: Job) -> None:
+            if checkpoint:
+                checkpoint.save(job)
+            outlook.moved(job)
+
+        if checkpoint:
+            jobs = (dataclasses.replace(job, tile=checkpoint.restore(job)) for job in jobs)
+        finished = map(outlook.finished, dispatch(jobs, workers, moved))
+        with warnings:
+            return [
+                _collect(experiment, itertools.islice(finished, len(firsts)), options.summary, warnings)
+                for experiment, firsts in zip(experiments, tiles, strict=True)
+            ]
+
+
+def _study(experiment: Experiment, times: np.ndarray, options: Options) -> Study:
+    metrics = tuple((name, hashable(metric)) for name, metric in (options.metrics or {}).items())
+    kept = bool(options.min_eigenvalue), bool(options.trace)
+    study = Study(prepare(experiment), experiment.acting_policy, pad_times(times), *kept, metrics)
+    for name in study.metrics:
+        if not (isinstance(name, str) and name.isidentifier()) or name in RESERVED:
+            raise InputError(f"a metric can't be called {name!r}; use a word that a result does not have already")
+    return study
+
+
+def _plan(
+    experiments: Sequence[Experiment],
+    studies: list[Study],
+    options: Options,
+    workers: Workers,
+    checkpoint: Checkpoint | None,
+) -> list[Job]:
+    """The first job of each experiment, once it is clear that the study fits and the checkpoint is its own."""
+    run, engines = experiments[0].run, [options.engine_for(each) for each in experiments]
+    if checkpoint:
+        manifest = {
+            "fingerprints": [
+                provenance.fingerprint(each, study.environment)
+                for each, study in zip(experiments, studies, strict=True)
+            ],
+            "seed": run.seed,
+            "engine": engines,
+            "precision": run.precision,
+            "min_eigenvalue": bool(options.min_eigenvalue),
+            "streams_version": STREAMS_VERSION,
+            "runs": run.runs,
+            "times": studies[0].recorded.tolist(),
+        }
+        if metrics := sorted({name for study in studies for name in study.metrics}):
+            manifest["metrics"] = metrics
+        checkpoint.check(manifest)
+    points = [
+        Job(
+            i,
+            study,
+            _plan_point(study, engines[i], run.runs, workers.machine, len(studies), options.backend),
+            run.seed,
+            range(0),
+        )
+        for i, study in enumerate(studies)
+    ]
+    memory.require_memory(points, run.runs, options.summary, workers.machine, 0 if options.client else workers.slots)
+    if checkpoint:
+        size = run.runs * sum(map(memory.state_bytes, studies))
+        checkpoint.begin(manifest, size)
+    return points
+
+
+def _plan_point(study: Study, engine: str, runs: int, machine: Machine, points: int, backend: str) -> Plan:
+    """A plan for a fused kernel if there can be one, and else for `jax.vmap`."""
+    asked = {"vmap": "it was asked for", "gpu-plan": "a GPU's plan was asked for"}.get(backend, "")
+    with float64():
+        plan = Plan.of(study, engine, runs, machine, points, asked)
+        if not plan.unfused and (obstacle := Player(study, plan, 0).obstacle()):
+            plan = Plan.of(study, engine, runs, machine, points, obstacle)
+    if plan.unfused and backend == "fused":
+        raise InputError(f'backend = "fused" can\'t play this study, since {plan.unfused}')
+    return plan
+
+
+def _collect(
+    experiment: Experiment, jobs: Iterator[Job], summarise: bool, warnings: diagnostics.Warnings
+) -> xr.Dataset:
+    """Put one experiment's tiles together."""
+    runs, summary, unfused = experiment.run.runs, None, ""
+    kept: Arrays = {}
+    symptoms: collections.Counter[str] = collections.Counter()
+    for job in jobs:
+        arrays, unfused = job.arrays(), unfused or job.plan.unfused
+        symptoms.update(diagnostics.symptoms(arrays, experiment.run.horizon))
+        if not summarise:
+            kept = kept or {
+                name: np.empty((runs, *part.shape[1:]), describe_variable(name)[1]) for name, part in arrays.items()
+            }
+            for name, part in arrays.items():
+                kept[name][job.runs.start : job.runs.stop] = part
+        elif summary is None:
+            summary = Summary(assemble(experiment, job.study.environment, job.plan.engine.name, job.times, arrays))
+        else:
+            summary.add(arrays)
+    warnings.after(job.point, experiment, symptoms)
+    environment, engine = job.study.environment, job.plan.engine.name
+    result = summary.to_dataset() if summary else assemble(experiment, environment, engine, job.times, kept)
+    return result.assign_attrs(backend_attributes(unfused))

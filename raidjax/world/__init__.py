@@ -1,0 +1,1 @@
+"""The simulated agents: how they answer, their noise, and how a round is scored."""

@@ -1,0 +1,151 @@
+"""The noise on the incentives. Every kind is zero-mean, and independent across coordinates and trials."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf, gammainc
+from jax.typing import DTypeLike
+from jaxtyping import Float, Key
+
+from raidjax.config.checks import reals, refuse
+from raidjax.config.settings import Settings, Variant, hashable, setting
+from raidjax.errors import InputError
+from raidjax.numerics import random
+from raidjax.numerics.elementary import erfinv
+
+
+class Distribution(Variant):
+    """A distribution of noise. Its settings are numbers, or lists with one for each coordinate."""
+
+    table = "noise.distribution"
+    default_kind = "normal"
+    places = ("noise.measurement", "noise.endogenous")
+
+    @abc.abstractmethod
+    def sample(self, key: Key[Array, ""], n: int, dtype: DTypeLike) -> Float[Array, " n"]:
+        """Draw a vector."""
+
+    def covariance(self, n: int) -> Float[Array, "n n"]:
+        """The covariance of a draw: from a large sample, unless the kind knows better."""
+        keys = random.run_keys(0, jnp.arange(2**24 // (n + 64)))
+        draws = jax.vmap(lambda key: self.sample(key, n, jnp.result_type(float)))(keys)
+        return draws.T @ draws / len(draws)
+
+    @property
+    def reach(self) -> float:
+        """The largest size of an entry: the paper's v̄. NaN if it is not known."""
+        return float(np.max(getattr(self, "bound", np.inf)))
+
+
+class Normal(Distribution):
+    """Gaussian noise."""
+
+    kind = "normal"
+
+    variance: Array = setting(reals(0, 1, ge=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        return jnp.sqrt(self.variance).astype(dtype) * random.normal(key, n, dtype)
+
+    def covariance(self, n: int) -> Array:
+        return jnp.diag(jnp.broadcast_to(self.variance, n))
+
+
+class Uniform(Distribution):
+    """Uniform noise from -`bound` to `bound`."""
+
+    kind = "uniform"
+
+    bound: Array = setting(reals(0, 1, ge=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        return jnp.asarray(self.bound, dtype) * random.uniform(key, n, dtype)
+
+    def covariance(self, n: int) -> Array:
+        return jnp.diag(jnp.broadcast_to(self.bound**2 / 3, n))
+
+
+class Rademacher(Distribution):
+    """Noise that is -`bound` or `bound`, with equal chance."""
+
+    kind = "rademacher"
+
+    bound: Array = setting(reals(0, 1, ge=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        return jnp.asarray(self.bound, dtype) * jnp.sign(random.uniform(key, n, dtype))
+
+    def covariance(self, n: int) -> Array:
+        return jnp.diag(jnp.broadcast_to(self.bound**2, n))
+
+
+class TruncatedNormal(Distribution):
+    """Gaussian noise, given that it is within `bound`. `variance` is that before truncation."""
+
+    kind = "truncated-normal"
+
+    variance: Array = setting(reals(0, 1, gt=0))
+    bound: Array = setting(reals(0, 1, gt=0))
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        width = jnp.sqrt(2 * jnp.asarray(self.variance))
+        return width.astype(dtype) * erfinv(erf(self.bound / width).astype(dtype) * random.uniform(key, n, dtype))
+
+    def covariance(self, n: int) -> Array:
+        # This ratio is 1 - 2aφ(a)/(2Φ(a) - 1), for a bound of a deviations, without its cancellation.
+        half_square = self.bound**2 / (2 * self.variance)
+        return jnp.diag(jnp.broadcast_to(self.variance * gammainc(1.5, half_square) / gammainc(0.5, half_square), n))
+
+
+def _function(value: Any, name: str) -> Any:
+    if not callable(value):
+        raise refuse(name, "a Python function of a key and a shape", value)
+    return hashable(value)
+
+
+class Custom(Distribution):
+    """Noise from your own `sampler(key, shape)`, which must be traceable by JAX."""
+
+    kind = "custom"
+
+    sampler: Callable[..., Any] = setting(_function, static=True)
+
+    def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
+        if (value := jnp.asarray(self.sampler(key, (n,)), dtype)).shape != (n,):
+            raise InputError(f"a noise sampler was asked for shape {(n,)}, and returned shape {value.shape}")
+        return value
+
+    @property
+    def reach(self) -> float:
+        return math.nan
+
+
+def _distribution(value: Any, name: str) -> Distribution:
+    return Custom(sampler=value) if callable(value) else Distribution.choose(value, name)
+
+
+class Noise(Settings):
+    """Each entry is a `Distribution`, its table, a function `sampler(key, shape)`, or left out.
+
+    Attributes:
+        measurement: e. The estimator sees p + e.
+        endogenous: v. The agents respond to p + v.
+    """
+
+    table = "noise"
+
+    measurement: Distribution | None = setting(_distribution, None)
+    endogenous: Distribution | None = setting(_distribution, None)
+
+    def check(self, n: int) -> None:
+        """Raise `InputError` if a setting does not fit a game of n coordinates."""
+        for source, table in self.to_table().items():
+            for key, value in table.items():
+                if np.shape(value) not in ((), (n,)):
+                    raise InputError(f"noise.{source}.{key} has {len(value)} entries, but the game has {n} coordinates")
