@@ -8,7 +8,7 @@ from pathlib import Path
 import raidjax as rx
 from benchmarks.measure import machine
 
-TIMINGS = ["speed", "scale", "precision", "spreading"]
+TIMINGS = ["speed", "scale", "precision", "spreading", "routines"]
 OTHERS = ["release", "gpu"]
 STUDIES = ["rates", "relaxation", "policies"]
 
