@@ -11,6 +11,9 @@ def pytest_configure(config):
     gc.set_threshold(200_000)  # tracing makes millions of objects that live on
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
+    # The quick tests spend far longer in XLA's optimiser than in its code. The slow tests and the docs keep it on.
+    if "not slow" in config.option.markexpr:
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
     # Compilation takes most of the time, so workers and subprocesses share what has been compiled.
     if hasattr(config, "cache"):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))

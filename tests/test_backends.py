@@ -33,9 +33,13 @@ def simulate(*arguments, **options):
     ("experiment", "horizon"),
     [
         (CUBIC, 20_000),
-        (custom.EXPERIMENT, 5000),
-        (LINE.replace({"policy": {"kind": "raid-repeated", "threshold_scale": 0.01}, **UNIFORM_SHOCKS}), 20_000),
-        (LINE.replace({"policy.kind": "raid-designed"}), 2000),
+        pytest.param(custom.EXPERIMENT, 5000, marks=pytest.mark.slow),
+        pytest.param(
+            LINE.replace({"policy": {"kind": "raid-repeated", "threshold_scale": 0.01}, **UNIFORM_SHOCKS}),
+            20_000,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(LINE.replace({"policy.kind": "raid-designed"}), 2000, marks=pytest.mark.slow),
         (LINE.replace({"policy.kind": "dither"}), 300),
         *(pytest.param(rx.load(name), 20_000, marks=SLOW) for name in rx.presets() if name != "cubic"),
     ],
@@ -106,7 +110,7 @@ def test_a_large_problem_is_left_to_xla():
     [
         ("cubic", {"policy.threshold_scale": 0.02}, 1, "fused"),
         ("cubic", {"policy.threshold_scale": 0.1, "policy.prior_variance": 0.01}, 2, "fused"),
-        ("cubic-endogenous", {"policy.threshold_scale": 3e-4}, 1, "fused"),
+        pytest.param("cubic-endogenous", {"policy.threshold_scale": 3e-4}, 1, "fused", marks=pytest.mark.slow),
         pytest.param("cubic", {"policy.threshold_scale": 0.02}, 3, "vmap", marks=SLOW),
     ],
 )
@@ -150,6 +154,7 @@ rx.simulate(rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_even_an_endless_kernel():
     with subprocess.Popen([sys.executable, "-c", _ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         try:

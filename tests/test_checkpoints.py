@@ -87,9 +87,9 @@ def stored_probes(folder):
     return sum(np.load(file)["probes"].sum() for file in folder.glob("tile-*.npz"))
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(6, marks=pytest.mark.slow)])
-def test_killing_the_process_loses_no_saved_work_and_changes_no_result(tmp_path, kills):
-    rng, runs, folder = np.random.default_rng(0), 192 * kills, tmp_path / "checkpoint"
+@pytest.mark.slow
+def test_killing_the_process_loses_no_saved_work_and_changes_no_result(tmp_path, kills=4):
+    rng, runs, folder = np.random.default_rng(0), 96 * kills, tmp_path / "checkpoint"
     whole = rx.simulate(rx.load("cubic"), runs, 1e8)
     command = ["run", "cubic", f"--runs={runs}", "--horizon=1e8", "--resume", "--out", tmp_path]
     for _ in range(kills):

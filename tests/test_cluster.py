@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import pytest
 
 import raidjax as rx
-from raidjax.studies import diagnostics, running
+from raidjax.studies import running
 from tests.support import assert_same_study, quiet, raidjax
 
 _SHARDED = """
@@ -26,6 +26,7 @@ rx.save_result(rx.simulate(cubic, runs=5, horizon=600, trace=True, devices=jax.d
 """
 
 
+@pytest.mark.slow
 def test_several_devices(tmp_path):
     subprocess.run(
         [sys.executable, "-c", _SHARDED, tmp_path], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True
@@ -45,6 +46,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_the_loss_of_a_worker(client, tmp_path):
     victim = next(iter(client.run(os.getpid).values()))
 
@@ -72,7 +74,7 @@ def test_python_functions_reach_the_workers(client):
 
 
 def test_a_client_works_on_its_cpu_whatever_the_default_device(client, monkeypatch):
-    seen, prepare = [], diagnostics.prepare
+    seen, prepare = [], running.prepare
     monkeypatch.setattr(running, "prepare", lambda each: seen.append(jax.config.jax_default_device) or prepare(each))
     rx.simulate(rx.load("cubic"), 8, 1e4, client=client)
     assert seen == ["cpu"]

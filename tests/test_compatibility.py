@@ -135,7 +135,13 @@ def test_a_stored_checkpoint_is_finished_and_extended_from_where_it_stands(name,
     xr.testing.assert_identical(again(stored, checkpoint=tmp_path, **longer), resumed)
 
 
-@pytest.mark.parametrize("name", [path.parent.name for path in sorted(STORED.glob("*/planner.json"))])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("endogenous", "designed")))
+        for name in (path.parent.name for path in sorted(STORED.glob("*/planner.json")))
+    ],
+)
 def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(name, tmp_path):
     file = Path(shutil.copy(STORED / name / "planner.json", tmp_path))
     stored = rx.Planner.load(file)
@@ -184,7 +190,7 @@ def test_every_built_in_state_has_stored_names(kind):
     assert all(set(each._fields) == set(names.STORED[each]) for each in records(state))
 
 
-@pytest.mark.parametrize("kind", ["raid", "raid-repeated", "gradient-estimate"])
+@pytest.mark.parametrize("kind", ["raid", pytest.param("raid-repeated", marks=pytest.mark.slow), "gradient-estimate"])
 def test_public_methods_still_take_batch_axes_last(kind, x64):
     experiment, rng = rx.load("cubic", {"policy.kind": kind, "policy.max_incentive": 1}), np.random.default_rng(0)
     policy, task = experiment.policy, prepare(experiment).task

@@ -68,8 +68,9 @@ def test_the_engines_agree(preset, changes):
 
 @pytest.mark.parametrize(
     ("preset", "changes"),
-    [pytest.param("cubic", {}, marks=pytest.mark.slow), ("cubic-endogenous", {"policy.margin": 0.2})],
+    [("cubic", {}), ("cubic-endogenous", {"policy.margin": 0.2})],
 )
+@pytest.mark.slow
 def test_under_endogenous_noise_the_state_is_exact_and_the_regret_unbiased(preset, changes):
     skipping, stepwise = both(rx.load(preset, {**UNIFORM_SHOCKS, "policy.threshold_scale": 2e-4, **changes}), 64, 6000)
     assert_same(skipping, stepwise, COUNTS + STATE)
@@ -157,6 +158,7 @@ def test_a_result_can_be_saved_and_run_again(tmp_path):
     xr.testing.assert_identical(rx.simulate(rx.load(tmp_path / "again.toml")), result)
 
 
+@pytest.mark.slow
 def test_importing_and_simulating_leave_jax_as_it_was():
     script = (
         "import jax; before = dict(jax.config.values); import raidjax as rx;"

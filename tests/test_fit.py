@@ -137,6 +137,7 @@ def test_what_can_not_be_fitted(change, message):
         fit(**{"incentives": p, "actions": x} | change(p, x))
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_game_to_rehearse_on(tmp_path):
     pd.DataFrame(np.hstack(measured(5)), columns=["p1", "p2", "=x1", "$x_{2$"]).to_csv(tmp_path / "log.csv")
     command = ["fit", tmp_path / "log.csv", "--incentives", "p1,p2", "--actions", "=x1,$x_{2$", "--target", "-0.2,0.1"]

@@ -301,6 +301,7 @@ def test_the_kernel_agrees_with_jax(case):
     assert case[0](*case[1:])
 
 
+@pytest.mark.slow
 def test_every_primitive_that_it_knows_is_compared():
     met = set().union(*(function(*arguments) for function, *arguments in CHECKS))
     assert set(RULES) - met <= {"log2", "one_minus_square", "polynomial"}  # which older versions of JAX spell out

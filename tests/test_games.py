@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import raidjax as rx
 from raidjax.games.types import type_matrix
+from raidjax.problem.features import Monomials
 from tests import paper
 from tests.support import PUBLISHED, published_game
 
@@ -43,9 +44,9 @@ def test_every_form_of_the_cubic_game_is_the_papers(form):
     assert_allclose(game.pseudo_gradient(x), paper.THETA @ paper.phi(x))
     assert_allclose(rx.Game.linearise(game, jnp.asarray(x))[1], paper.THETA[:, 1:4] + np.diag(3 * x))
     assert_allclose(game.optimal_incentive([0.5] * 3), [-6.375, -0.375, -6.375])
-    assert_allclose(type_matrix(game, 2), paper.THETA, atol=1e-13)
-    assert_allclose(type_matrix(game, 3), np.pad(paper.THETA, ((0, 0), (0, 10))), atol=1e-13)
-    assert np.isnan(type_matrix(game, 1)).all()
+    assert_allclose(type_matrix(game, Monomials(game.box, 2)), paper.THETA, atol=1e-13)
+    assert_allclose(type_matrix(game, Monomials(game.box, 3)), np.pad(paper.THETA, ((0, 0), (0, 10))), atol=1e-13)
+    assert np.isnan(type_matrix(game, Monomials(game.box, 1))).all()
 
 
 def test_an_agent_with_several_coordinates():
@@ -55,7 +56,7 @@ def test_an_agent_with_several_coordinates():
 
 
 def test_a_game_that_is_no_polynomial_has_no_type_matrix():
-    assert np.isnan(type_matrix(rx.load("oscillator").game, 5)).all()
+    assert np.isnan(type_matrix(rx.load("oscillator").game, Monomials(rx.load("oscillator").game.box, 5))).all()
 
 
 def test_the_cubic_game_has_m_6():

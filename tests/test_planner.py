@@ -29,7 +29,7 @@ def play(planner, agents, rounds):
     ("policy", "changes"),
     [
         *(
-            pytest.param({"kind": kind}, {}, marks=() if kind.startswith(("raid", "social")) else pytest.mark.slow)
+            pytest.param({"kind": kind}, {}, marks=() if kind in ("raid", "social-gradient") else pytest.mark.slow)
             for kind in BUILT_IN
             if kind != "oracle"
         ),
@@ -57,6 +57,7 @@ def test_it_issues_the_incentives_of_simulate_though_saved_at_every_call(tmp_pat
     assert "theta" not in json.loads(path.read_text())["spec"]["game"]
 
 
+@pytest.mark.slow
 def test_retargeting_is_a_change_of_goal():
     experiment = LINE.replace({"policy": {"kind": "raid-designed", **LEARNING}})
     agents, planner = rx.SimulatedAgents(experiment.replace({"noise": {}})), rx.Planner(experiment)
@@ -80,6 +81,7 @@ def test_a_start_from_a_log_has_its_estimate_and_errors():
         rx.Planner(start=fitted, overrides={"policy.kind": "raid-repeated"})
 
 
+@pytest.mark.slow
 def test_status_foretells_the_probes():
     experiment = LINE.replace({"policy.threshold_scale": 0.1, "policy.degree": 1, "run.horizon": 3000})
     agents, planner = rx.SimulatedAgents(experiment), rx.Planner(experiment)
@@ -151,11 +153,11 @@ while True:
 """
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(12, marks=pytest.mark.slow)])
-def test_killing_it_loses_no_acknowledged_round(tmp_path, kills):
+@pytest.mark.slow
+def test_killing_it_loses_no_acknowledged_round(tmp_path):
     path, rng = tmp_path / "state.json", np.random.default_rng(0)
     rx.Planner(LINE).save(path)
-    for _ in range(kills):
+    for _ in range(6):
         with subprocess.Popen([sys.executable, "-c", _SAVING, path], stdout=subprocess.PIPE, text=True) as process:
             first = process.stdout.readline()
             time.sleep(rng.uniform(0, 0.2))

@@ -14,8 +14,8 @@ from tests.support import ROOT, UNIFORM_SHOCKS, assert_mean, quiet
     ("preset", "chance", "ratio", "burn_in", "tolerance"),
     [
         ("cubic", 0.60545, 612.37, 1.310e8, 5e-4),
-        ("oscillator", 0.58350, 677.97, 1.645e8, 5e-4),
-        ("cubic-endogenous", 0.0404, 4.3e4, 1.5e12, 0.03),
+        pytest.param("oscillator", 0.58350, 677.97, 1.645e8, 5e-4, marks=pytest.mark.slow),
+        pytest.param("cubic-endogenous", 0.0404, 4.3e4, 1.5e12, 0.03, marks=pytest.mark.slow),
     ],
 )
 def test_the_constants_of_the_papers_examples(preset, chance, ratio, burn_in, tolerance):

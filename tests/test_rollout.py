@@ -37,9 +37,8 @@ def test_a_rollout_is_a_run_of_simulate_and_maps_over_settings():
             assert_allclose(values[run, ::-1], result[name][run], rtol=1e-8, err_msg=name)
 
 
-@pytest.mark.parametrize(
-    ("preset", "changes"), [("cubic", SMALL), pytest.param("cubic-endogenous", REPEATED, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("preset", "changes"), [("cubic", SMALL), ("cubic-endogenous", REPEATED)])
+@pytest.mark.slow
 def test_reverse_mode_gives_each_paths_derivative_in_every_leaf(preset, changes):
     """The times include round 1, where A = 0, and rounds at which B is singular."""
     experiment = rx.load(preset, changes)

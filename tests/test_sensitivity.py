@@ -139,6 +139,7 @@ def test_predictions_have_exact_derivatives(x64, preset, path, names):
         assert_allclose(slopes[name], (up[name] - down[name]) / (0.002 * value), rtol=1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_command_differentiates_a_constant(tmp_path):
     wrt = "policy.probe_variance, goal.target"
     done = raidjax("sensitivity", "cubic", "--of", "probes_per_threshold", "--wrt", wrt, "--json", "--out", tmp_path)

@@ -7,6 +7,7 @@ import raidjax as rx
 from tests.support import LINE, assert_mean, raidjax
 
 
+@pytest.mark.slow
 def test_tuning_moves_the_probes_towards_the_optimal_incentive():
     tuning = rx.tune(LINE.replace({"policy.degree": 1, "policy.threshold_scale": 0.05}), runs=256, steps=40)
     assert tuning.meets_ceiling

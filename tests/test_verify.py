@@ -118,6 +118,7 @@ def test_predict_prints_its_keys():
     assert "612.37" in raidjax("predict", "cubic").stdout
 
 
+@pytest.mark.slow
 def test_the_figures_hold_the_numbers(cubic):
     (axes,) = rx.plot_result(cubic, "probes", prediction=rx.predict(rx.load("cubic")), title=r"$\bad{").axes
     assert_allclose([line.get_ydata()[-1] for line in axes.lines], [np.median(cubic.probes[:, -1]), 8460], rtol=1e-3)
@@ -127,6 +128,7 @@ def test_the_figures_hold_the_numbers(cubic):
     assert region.get_paths()[0].contains_points([(-3, 3), (9, 0)]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_reproduce_as_printed(tmp_path):
     done = raidjax("reproduce", "--as-printed", "--runs", 64, "--horizon", 1e4, "--out", tmp_path)
     assert (done.exit_code, len(list(tmp_path.iterdir()))) == (0, 6)

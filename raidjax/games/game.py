@@ -19,7 +19,7 @@ from raidjax.errors import InputError
 from raidjax.games.solver import BoxSolver, Solver
 from raidjax.numerics import derivatives
 from raidjax.numerics.loops import map_rows
-from raidjax.numerics.precision import full_products
+from raidjax.numerics.precision import as_float, full_products
 from raidjax.problem.feasible import Box, check_bounds
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
 
@@ -170,8 +170,7 @@ class Game(Settings):
     @full_products()
     def pseudo_gradient(self, x: Any) -> Float[Array, " n"]:
         """G₀(x): the derivative of each agent's cost in its own coordinates."""
-        x = jnp.asarray(x)
-        return self._marginals(x.astype(jnp.result_type(x, 1.0)))
+        return self._marginals(as_float(x))
 
     def optimal_incentive(self, target: Any) -> Float[Array, " n"]:
         """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""

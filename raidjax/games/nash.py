@@ -15,6 +15,7 @@ from raidjax.games.equilibrium import Equilibrium
 from raidjax.games.game import Game
 from raidjax.games.solver import MAX_STEPS
 from raidjax.numerics.loops import on_accelerator
+from raidjax.numerics.precision import as_float
 
 _CACHED_NUMBERS = 2**15
 
@@ -44,12 +45,11 @@ def solve_nash(
         >>> equilibrium.x.tolist(), equilibrium.active.tolist()
         ([0.0, 8.0], [-1, 0])
     """
-    incentive = jnp.asarray(incentive)
+    incentive = as_float(incentive)
     if incentive.shape[-1:] != (game.n,):
         raise InputError(
             f"incentive must have shape (..., {game.n}), a price for each coordinate; got {incentive.shape}"
         )
-    incentive = incentive.astype(jnp.result_type(incentive, 1.0))
     if start is not None:
         start = jnp.asarray(start, incentive.dtype)
         try:

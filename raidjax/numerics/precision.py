@@ -50,6 +50,12 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def as_float(values: Any) -> jax.Array:
+    """An array of floats: in their own precision if they are floats already."""
+    array = jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Convert every floating-point leaf of `tree` to a JAX array of `dtype`."""
 

@@ -103,7 +103,9 @@ def descend(
         history.append(Step(float(objective), float(error)))
         weights = np.array([1 / objective, max(0, multiplier + _PENALTY * excess) / error])
         multiplier = max(0, multiplier + 0.2 * np.clip(excess, -0.5, 0.5))
-        changes, state = update(jax.tree.map(functools.partial(np.tensordot, weights, axes=1), gradients), state, free)
+        gradient = jax.tree.map(functools.partial(np.tensordot, weights, axes=1), gradients)
+        with jax.numpy_dtype_promotion("standard"):  # which Optax relies on
+            changes, state = update(gradient, state, free)
         free = jax.tree.map(np.add, free, jax.device_get(changes))
         report((step + 1) / steps)
     return host_settings(problem, reached), history
