@@ -13,7 +13,8 @@ def pytest_configure(config):
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     # The quick tests spend far longer in XLA's optimiser than in its code. The slow tests and the docs keep it on.
     if "not slow" in config.option.markexpr:
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+        older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
     # Compilation takes most of the time, so workers and subprocesses share what has been compiled.
     if hasattr(config, "cache"):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))

@@ -88,11 +88,11 @@ def stored_probes(folder):
 
 
 @pytest.mark.slow
-def test_killing_the_process_loses_no_saved_work_and_changes_no_result(tmp_path, kills=4):
-    rng, runs, folder = np.random.default_rng(0), 96 * kills, tmp_path / "checkpoint"
+def test_killing_the_process_loses_no_saved_work_and_changes_no_result(tmp_path):
+    rng, runs, folder = np.random.default_rng(0), 384, tmp_path / "checkpoint"
     whole = rx.simulate(rx.load("cubic"), runs, 1e8)
     command = ["run", "cubic", f"--runs={runs}", "--horizon=1e8", "--resume", "--out", tmp_path]
-    for _ in range(kills):
+    for _ in range(4):
         before = stored_probes(folder)
         with subprocess.Popen([sys.executable, "-c", _SLICED, *command]) as process:
             while (seen := stored_probes(folder)) == before and process.poll() is None:
