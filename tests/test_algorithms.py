@@ -82,6 +82,7 @@ def test_the_constants_of_the_cubic_game():
     assert_mean(final.informative_probes / final.probes, 0.60545)
 
 
+@pytest.mark.slow
 def test_the_constants_of_the_endogenous_game():
     final = rx.simulate(rx.load("cubic-endogenous"), runs=64).isel(t=-1)
     assert_mean(final.probes, 61_500, slack=0.005)
@@ -115,6 +116,7 @@ def test_the_cournot_example_finds_the_tax():
     assert result.estimation_error.isnull().all()
 
 
+@pytest.mark.slow
 def test_constant_probing_grows_the_least_eigenvalue_linearly():
     experiment = rx.load("cubic", {"policy.kind": "always-probe"})
     result = rx.simulate(experiment, runs=2, horizon=2000, trace=True, engine="skipping", min_eigenvalue=True)

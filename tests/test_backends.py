@@ -55,6 +55,7 @@ def test_every_built_in_policy_is_fused(kind):
     assert simulate(LINE.replace({"policy": {"kind": kind}}), 2, 400).backend == "fused"
 
 
+@pytest.mark.slow
 def test_a_cost_with_an_unknown_primitive_still_runs():
     def cost(x):  # LINE's, with the long way round to a factor of one
         return (0.5 * x[0] + 2 * x[0] ** 2) * jnp.sort(jnp.stack([1 + 0 * x[0], 3 + x[0]]))[0]

@@ -157,3 +157,12 @@ def test_a_folder_in_use_is_refused_even_with_overwrite(tmp_path):
         done = raidjax("run", "cubic", "--out", tmp_path, "--overwrite")
     assert (done.exit_code, "another process" in done.stderr) == (2, True)
     assert contents(tmp_path / "checkpoint") == before
+
+
+def test_resuming_never_replaces_the_result_of_another_study(tmp_path):
+    command = ["run", "cubic", "--runs", 8, "--horizon", 1e4, "--out", tmp_path]
+    assert (
+        raidjax(*command).exit_code == raidjax(*command, "--seed", 5, "--overwrite", "--no-checkpoint").exit_code == 0
+    )
+    done = raidjax(*command, "--resume")
+    assert (done.exit_code, "another study" in done.stderr, rx.open_result(tmp_path).seed) == (2, True, 5)

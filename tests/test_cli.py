@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 import xarray as xr
 
 import raidjax as rx
+from raidjax.cli import cache, output
 from tests.support import raidjax
 
 SMALL = ["--runs", "64", "--horizon", "1e4"]
@@ -88,3 +90,40 @@ def test_help_loads_no_heavy_library():
     )
     assert "run" in done.stdout
     assert not {"jax", "numpy", "xarray"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_name_with_colons_is_printed_as_written(capsys):
+    output.print_table(["toll:car:eur"], [[":car:"]])
+    assert capsys.readouterr().out.count(":car:") == 2
+
+
+@pytest.mark.slow
+def test_a_narrow_encoding_does_not_stop_a_command():
+    command = [sys.executable, "-m", "raidjax", "verify", "cubic", "--runs", "64"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True, check=True)
+    assert b"consistent" in done.stdout
+
+
+@pytest.mark.slow
+def test_a_damaged_compilation_cache_is_repaired(tmp_path):
+    def errors():
+        command = [sys.executable, "-m", "raidjax", "run", "cubic", *SMALL]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        return subprocess.run(command, env=environment, capture_output=True, check=True).stderr
+
+    errors()
+    entries = list(tmp_path.iterdir())
+    assert len(entries) > 2
+    for file in entries:
+        os.truncate(file, 10)
+    assert errors() == b""
+    assert all(file.stat().st_size > 10 for file in tmp_path.iterdir())
+
+
+def test_the_compilation_cache_is_bounded(tmp_path, monkeypatch):
+    for age in range(5):
+        (tmp_path / f"{age}").write_bytes(bytes(100))
+        os.utime(tmp_path / f"{age}", (0, 1000 - age))
+    monkeypatch.setattr(cache, "MAX_BYTES", 250)
+    cache._trim(tmp_path)
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["0", "1"]

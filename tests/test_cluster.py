@@ -64,6 +64,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(client, tmp_path):
     assert_same_study(rx.open_result(tmp_path), rx.simulate(rx.load("cubic"), runs=512, horizon=1e7))
 
 
+@pytest.mark.slow
 def test_python_functions_reach_the_workers(client):
     slope = 2
     game = rx.Game.from_costs([lambda x: slope * x[0] ** 2 + jnp.exp(x[0])], -1, 1)
@@ -73,6 +74,7 @@ def test_python_functions_reach_the_workers(client):
     assert_same_study(there, here)
 
 
+@pytest.mark.slow
 def test_a_client_works_on_its_cpu_whatever_the_default_device(client, monkeypatch):
     seen, prepare = [], running.prepare
     monkeypatch.setattr(running, "prepare", lambda each: seen.append(jax.config.jax_default_device) or prepare(each))

@@ -35,7 +35,8 @@ def study_of(experiment):
 @pytest.mark.parametrize(
     ("experiment", "engine", "runs", "horizon"),
     [
-        pytest.param(CUBIC, "skipping", 3, 1e5, id="in stretches"),
+        pytest.param(LINE.replace({"policy.threshold_scale": 0.1}), "skipping", 3, 3000, id="in stretches"),
+        pytest.param(CUBIC, "skipping", 3, 1e5, id="cubic in stretches", marks=SLOW),
         pytest.param(REPEATED, "skipping", 200, 3000, id="screened", marks=SLOW),
         pytest.param(REPEATED, "skipping", 1, 3e4, id="Algorithm 2 in stretches", marks=SLOW),
         pytest.param(CUBIC, "skipping", 2000, 3000, id="many runs", marks=SLOW),
@@ -56,7 +57,8 @@ def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizo
 @pytest.mark.parametrize(
     ("experiment", "engine"),
     [
-        (REPEATED, "skipping"),
+        (LINE, "skipping"),
+        pytest.param(REPEATED, "skipping", marks=SLOW),
         pytest.param(DESIGNED, "skipping", marks=SLOW),
         pytest.param(REPEATED, "stepwise", marks=SLOW),
         pytest.param(random_game(20, 1), "skipping", marks=SLOW),
@@ -117,6 +119,7 @@ ENTRY %main (a: f64[]) -> f64[] {
     assert launches.cost_of_a_step(hlo) == (10 * 2 + 1, 10 + 2)
 
 
+@pytest.mark.slow
 def test_single_precision_keeps_the_estimator_and_the_clock():
     changes = {"policy.prior_variance": 1e8, "policy.threshold_scale": 1e-4, "run.runs": 64, "run.horizon": 2**30 + 1}
     double, single = (
@@ -156,3 +159,15 @@ def test_solves_rollouts_and_their_gradients_ask_for_full_matrix_products():
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert len(products) > 10
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+@pytest.mark.parametrize(
+    ("line", "file"), [("0::/job/step", "job/memory.max"), ("4:memory:/job/step", "memory/job/memory.limit_in_bytes")]
+)
+def test_a_memory_limit_on_an_enclosing_cgroup_is_seen(tmp_path, monkeypatch, line, file):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("1000\n")
+    (tmp_path / "own").write_text(f"{line}\n")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    assert memory.available() < 1000

@@ -75,3 +75,14 @@ def test_random_formulas_agree_with_direct_arithmetic():
     for _ in range(300):
         text, value = grow(3)
         assert float(parse(text, VALUES, "cost")(VALUES)) == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize("form", ["{}", "max(2*({}), -1e-3 - x1)/2"])
+def test_a_flat_sum_may_be_as_long_as_an_expression(form):
+    text = form.format("x1" + "-1e-1*x1+x1*-2+3*x1" * 2600)
+    assert parse(text, ["x1"], "cost")({"x1": 1.0}) == pytest.approx(1 + 0.9 * 2600)
+
+
+def test_too_many_formulas_are_refused_before_any_is_parsed():
+    with pytest.raises(rx.InputError, match="1,000 coordinates at most"):
+        rx.Game.from_costs(["not a formula"] * 100_000, 0, 1)

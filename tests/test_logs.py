@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 import raidjax as rx
@@ -110,3 +111,95 @@ def test_random_tables_come_back_exactly_and_random_damage_is_a_clear_error(tmp_
             data[place] = rng.choice([rng.integers(256), *b'",;\n'])
         with contextlib.suppress(rx.InputError):
             assert not np.isinf(values(read(tmp_path, data))).any()
+
+
+def tolls(rows=29):
+    """A log in which toll = 9 - 0.02·cars, so that the toll for 150 cars is 6."""
+    cars = 100 + 9 * (np.arange(rows) * 7 % rows)
+    return pd.DataFrame({"day": np.arange(1, rows + 1), "toll": (9 - 0.02 * cars).round(2), "cars": cars, "rain": 1})
+
+
+def toll_for_150(*log, **options):
+    with pytest.warns(rx.RaidWarning) as caught:
+        fitted = rx.fit(*log, degree=1, target=150, **options)
+    return fitted, " ".join(str(each.message) for each in caught)
+
+
+TOLLS = tolls()
+TEXT = TOLLS.to_csv(index=False, lineterminator="\n")
+DATED = TOLLS.set_index(pd.date_range("2026-03-01", periods=len(TOLLS), tz="Europe/Oslo"))
+
+
+@pytest.mark.parametrize(
+    ("prices", "responses"),
+    [
+        (DATED.toll, DATED.cars[::-1]),
+        (DATED[["toll"]][3:], DATED[["cars"]][::-1][2:]),
+        (xr.DataArray(TOLLS.toll), xr.DataArray(TOLLS.cars[::-1])),
+        (DATED.toll, TOLLS.cars),
+        (np.ma.masked_equal(np.append(TOLLS.toll, -999), -999), np.append(TOLLS.cars, 120)),
+        (TOLLS.set_index(["rain", "day"]).toll, TOLLS.set_index(["rain", "day"]).cars[::-1]),
+    ],
+    ids=range(6),
+)
+def test_labels_and_masks_are_honoured_and_can_be_saved(tmp_path, prices, responses):
+    fitted, _ = toll_for_150(prices, responses)
+    rx.save_result(fitted, tmp_path / "fit.nc")
+    assert xr.load_dataset(tmp_path / "fit.nc").incentive.item() == pytest.approx(6)
+
+
+def test_labels_that_can_not_be_matched_are_refused():
+    with pytest.raises(rx.InputError, match="different labels"):
+        rx.fit(DATED.toll, DATED.cars.shift(99, "D"))
+
+
+@pytest.mark.parametrize(
+    ("text", "row", "reason"),
+    [(TEXT + "30,2.00,3", "31", "cut short"), (TEXT.replace("\n", "\n,EUR,m3/h,\n", 1), "2", "a note")],
+    ids=["cut short", "units"],
+)
+def test_a_row_that_is_no_observation_is_left_out_and_listed(tmp_path, text, row, reason):
+    (tmp_path / "log.csv").write_text(text)
+    fitted, _ = toll_for_150(tmp_path / "log.csv", "toll", "cars")
+    assert fitted.incentive.item() == pytest.approx(6)
+    assert reason in fitted.left_out_for.sel(left_out_row=row).item()
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("extra", [["sum"], ["std"], ["sum", "sum", "std"], []])
+def test_rows_that_sway_the_fit_are_named_though_they_hide_each_other(noise, extra):
+    log = TOLLS.assign(toll=TOLLS.toll + noise * np.random.default_rng(0).normal(size=len(TOLLS)))
+    fitted, warned = toll_for_150(pd.concat([log, *(log.agg([how]) for how in extra)]), "toll", "cars")
+    assert fitted.row[fitted.sways].values.tolist() == extra
+    assert ("swayed by row" in warned) == bool(extra)
+
+
+def merged_rounds():
+    book = openpyxl.Workbook()
+    book.active.append(["day", "toll", "cars"])
+    for i, row in enumerate(TOLLS.itertuples()):
+        for trial in range(2):
+            book.active.append([row.day, row.toll, row.cars + 1e-6 * trial])
+        for column in "AB":
+            book.active.merge_cells(f"{column}{2 * i + 2}:{column}{2 * i + 3}")
+    return book
+
+
+def test_cells_that_are_merged_down_a_column_count_for_each_row(tmp_path):
+    merged_rounds().save(tmp_path / "log.xlsx")
+    fitted, _ = toll_for_150(tmp_path / "log.xlsx", "toll", "cars", rounds="day")
+    assert (fitted.incentive.item(), fitted.informative) == (pytest.approx(6), len(TOLLS))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (CLEAN + "\nsite,opened,closed,owner,note\n1,2,3,4,5\n", "row 6 seems to begin a second table"),
+        (CLEAN.replace("day,", ""), "first column has no name"),
+        (workbook([["price", "load"], [1, "=2*A2"]]), "row 2, column load is a formula with no stored value"),
+    ],
+    ids=range(3),
+)
+def test_the_true_cause_is_named(tmp_path, data, message):
+    with pytest.raises(rx.InputError, match=message):
+        read(tmp_path, data)

@@ -47,7 +47,7 @@ def stiff(x, q, xp=jnp):
     return q["weights"] * (q["matrix"] @ z + bends)
 
 
-@pytest.mark.parametrize("n", [1, 2, 4, 9, 30])
+@pytest.mark.parametrize("n", [1, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 9, 30))])
 def test_random_strongly_monotone_games(n):
     """Scales that differ by 1e4, skew parts up to 2,000 times the symmetric one, and boxes of every kind."""
     rng = np.random.default_rng(n)
@@ -114,6 +114,7 @@ def test_an_infinite_slope_at_a_bound_does_not_trap_the_solver():
     assert_allclose(found.x[:, 0], [9, 1e-6, 0, 4], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_batch_shapes_jit_and_vmap():
     p = PROBES[:24].reshape(2, 12, 3)
     mapped = jax.jit(jax.vmap(jax.vmap(rx.solve_nash, (None, 0)), (None, 0)))(CUBIC, p)
@@ -155,7 +156,7 @@ def test_derivatives_in_the_incentive():
         )
 
 
-@pytest.mark.parametrize("closed_over", [True, False])
+@pytest.mark.parametrize("closed_over", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_derivatives_in_a_parameter_and_a_bound(closed_over):
     def total(a, cap):
         if closed_over:

@@ -29,11 +29,15 @@ def play(planner, agents, rounds):
     ("policy", "changes"),
     [
         *(
-            pytest.param({"kind": kind}, {}, marks=() if kind in ("raid", "social-gradient") else pytest.mark.slow)
+            pytest.param({"kind": kind}, {}, marks=() if kind == "raid" else pytest.mark.slow)
             for kind in BUILT_IN
             if kind != "oracle"
         ),
-        ({"kind": "raid-designed", **LEARNING, "min_incentive": -4, "max_incentive": [2]}, MOVES),
+        pytest.param(
+            {"kind": "raid-designed", **LEARNING, "min_incentive": -4, "max_incentive": [2]},
+            MOVES,
+            marks=pytest.mark.slow,
+        ),
         pytest.param({"kind": "raid-designed", **LEARNING}, NOISY, marks=pytest.mark.slow),
     ],
     ids=lambda value: value.get("kind", len(value)),

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
 from raidjax.extend import Policy, Report, Request
-from tests.support import BUILT_IN, LINE, MOVES, assert_mean, assert_same_study, quiet
+from tests.support import BUILT_IN, LINE, MOVES, assert_mean, assert_same_study, compilations, quiet
 
 
 def traced(policy, changes=None):
@@ -27,7 +27,8 @@ def test_every_built_in_policy_keeps_the_contract(kind):
     rx.check_policy({"kind": kind})
 
 
-@pytest.mark.parametrize("kind", ["raid-designed", pytest.param("raid", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["raid-designed", "raid"])
+@pytest.mark.slow
 def test_the_contract_holds_under_endogenous_noise_with_a_moving_target(kind):
     noisy = LINE.replace({"noise.endogenous": {"kind": "uniform", "bound": 0.2}, **MOVES})
     rx.check_policy({"kind": kind, "degree": 1, "threshold_scale": 0.02}, noisy)
@@ -146,3 +147,15 @@ def test_the_staged_engine_keeps_to_the_limits():
 def test_what_is_refused(changes, message):
     with pytest.raises(rx.InputError, match=message):
         rx.predict(LINE.replace(changes))
+
+
+def test_moving_a_change_of_target_compiles_nothing():
+    rx.simulate(LINE.replace({"policy": {"kind": "oracle"}, **MOVES}), 2, 400)
+    planner = rx.Planner(LINE)
+    planner.tell(0 * planner.ask())
+    with compilations() as seen:
+        later = [{"at": 50, "target": 0.1}, {"at": 60, "target": 0.2}]
+        rx.simulate(LINE.replace({"policy": {"kind": "oracle"}, "goal.changes": later}), 2, 400)
+        planner.retarget(0.5)
+        planner.ask()
+    assert not seen

@@ -1,5 +1,6 @@
 """Predictions against values from independent quadrature, closed forms and simulation."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +8,7 @@ from scipy import stats
 
 import raidjax as rx
 from raidjax.world.noise import Distribution
-from tests.support import ROOT, UNIFORM_SHOCKS, assert_mean, quiet
+from tests.support import LINE, ROOT, UNIFORM_SHOCKS, assert_mean, quiet
 
 
 @pytest.mark.parametrize(
@@ -39,6 +40,7 @@ def test_the_cubic_game_in_full():
     assert found.holds.all()
 
 
+@pytest.mark.slow
 def test_the_floor_that_wrong_features_leave():
     found = rx.predict(rx.load("oscillator"))
     assert_allclose(found.incentive_floor, 3.44e-3, rtol=2e-3)
@@ -46,6 +48,7 @@ def test_the_floor_that_wrong_features_leave():
     assert np.isnan(found.estimation_error).all()
 
 
+@pytest.mark.slow
 def test_many_dimensions_against_a_closed_form():
     """With G₀(x) = x the responses are independent normals, and the informative ones truncated normals."""
     n, bound = 6, 2.0
@@ -122,3 +125,22 @@ def test_the_variance_of_each_noise(x64, table, variance):
 def test_probes_that_never_inform_are_refused():
     with pytest.raises(rx.InputError, match="probe_mean"):
         rx.predict(rx.load("cubic", {"policy.probe_mean": 1000}))
+
+
+@pytest.mark.slow
+def test_noise_with_no_variance_is_warned_of():
+    rx.predict(LINE.replace({"noise.measurement": jax.random.laplace}), nodes=1024)
+    with pytest.warns(rx.RaidWarning, match="variance of noise.measurement does not settle"):
+        rx.predict(LINE.replace({"noise.measurement": jax.random.cauchy}), nodes=1024)
+
+
+def test_a_kink_is_named_before_any_wait():
+    game = rx.Game.from_costs(["x1^2 + 2*abs(x1 - 0.3) + x1*x2/2", "x2^2 + x1*x2/2"], -2, 2)
+    assert not rx.check_monotonicity(game).holds
+    with pytest.raises(rx.InputError, match=r"kink near x = \(0.3, "):
+        rx.predict(rx.Experiment(game, {"target": 0}))
+
+
+@pytest.mark.parametrize("cost", ["x1^2 + max(x1 - 1, 0)^2", "x1^2 + sqrt((x1 - 1)^2 + 1e-8)", "x1^1.1"])
+def test_a_sharp_bend_is_no_kink(cost):
+    assert rx.check_monotonicity(rx.Game.from_costs([cost], 0, 2)).kink is None

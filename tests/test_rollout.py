@@ -94,6 +94,7 @@ def test_reverse_mode_is_finite_at_the_target_and_fits_in_memory(preset, tempera
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(compiled(experiment)))
 
 
+@pytest.mark.slow
 def test_single_precision_and_old_keys():
     with jax.enable_x64(False):
         path = rx.rollout(rx.load("cubic"), jax.random.PRNGKey(0), times=[1, 10])

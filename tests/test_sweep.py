@@ -46,6 +46,7 @@ def test_a_warning_is_given_once_and_names_its_point():
     assert len(seen) == 1
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_sweep_and_a_family_from_the_spec(tmp_path):
     extra = '[sweep]\npolicy.gamma = ["0.5", 0.6]\n[family]\nsize = 3\ngame.upper = { low = 1, high = 2 }\n'
     (tmp_path / "spec.toml").write_text((_PRESETS / "cubic.toml").read_text() + extra)

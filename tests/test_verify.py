@@ -19,6 +19,7 @@ def verdict(preset, changes, runs=64, horizon=None):
         return rx.verify(rx.simulate(rx.load(preset, changes), runs, horizon))
 
 
+@pytest.mark.slow
 def test_the_presets_are_consistent(cubic):
     found = rx.verify(cubic)
     assert (found.attrs["verdict"], found.window.tolist()) == ("consistent", [1e5, 1e6])
@@ -88,6 +89,7 @@ def test_a_result_of_python_functions_needs_its_experiment(cubic):
     assert rx.verify(bare, rx.load("cubic")).attrs["verdict"] == "consistent"
 
 
+@pytest.mark.slow
 def test_exit_statuses(cubic, tmp_path):
     rx.save_result(cubic, tmp_path / "result.nc")
     done = raidjax("verify", tmp_path, "--json", "--out", tmp_path)

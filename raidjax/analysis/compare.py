@@ -15,7 +15,7 @@ from raidjax.config.checks import refuse
 from raidjax.config.settings import entries
 from raidjax.errors import InputError, quietly
 from raidjax.planner.policy import Policy
-from raidjax.studies.experiment import Experiment, require_experiment
+from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.running import run_study
 from raidjax.studies.simulate import sized
@@ -78,7 +78,7 @@ def compare(
         >>> bool(plain > 300 * designed)
         True
     """
-    experiment, times = sized(require_experiment(experiment), runs, horizon, seed, times)
+    experiment, times = sized(experiment, runs, horizon, seed, times)
     options, chosen = Options(client=client, progress=progress), {}
     variants = {name: _variants(experiment, entrant, tune) for name, entrant in _named(experiment, policies).items()}
     for name, (policy, trials) in variants.items():

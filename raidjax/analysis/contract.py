@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from raidjax.errors import quietly
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import Observation
 from raidjax.problem.goal import Task
+from raidjax.studies.currency import first_steps
 from raidjax.studies.experiment import Experiment, require_experiment
 from raidjax.studies.preparation import prepare
 from raidjax.studies.simulate import simulate
@@ -59,16 +58,7 @@ def _check_steps(policy: Policy, task: Task) -> None:
     def layout(state: Any) -> Any:
         return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", state)
 
-    def unheeded(policy: Policy, task: Task) -> Any:
-        first = policy.init(task)
-        asked, request = policy.request(first, jnp.asarray(1), jax.random.key(0, impl="threefry2x32"), task)
-        rows, yes = jnp.ones((policy.trials, 1)), jnp.ones(policy.trials, bool)
-        rounds = jnp.asarray(1) if policy.aggregates else None
-        seen = Observation(rows * task.box.centre[None], rows + request.incentive[None], yes, ~yes, rounds)
-        told = policy.tell(asked, seen, task)
-        return (first, asked, told), [policy.report(state, task) for state in (asked, told)]
-
-    (first, *later), (before, after) = jax.jit(unheeded)(policy, task)
+    (first, *later), _, (before, after) = jax.jit(first_steps)(policy, task, 1, False)
     for step, state in zip(("ask", "tell"), later, strict=True):
         _require(
             layout(state) == layout(first), f"{step} must return {layout(first)} as init does, not {layout(state)}"

@@ -13,6 +13,7 @@ from raidjax.errors import InputError
 from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import check_study
 from raidjax.storage.variables import error_variable
+from raidjax.studies.diagnostics import PROBE_ADVICE
 from raidjax.studies.experiment import Experiment, parts_of
 
 CONSISTENT, INCONSISTENT, INCONCLUSIVE = "consistent", "inconsistent", "inconclusive"
@@ -134,7 +135,11 @@ def _end_of_burn_in(experiment: Experiment, result: xr.Dataset) -> float:
 def _obstacle(experiment: Experiment, result: xr.Dataset, window: np.ndarray, prediction: xr.Dataset | None) -> str:
     """Why no exponent can be judged, and the cure. Empty if there is no such reason."""
     t = result["t"].to_numpy()
+    if not result["probes"].any():
+        return "no run made a probe; raise policy.threshold_scale, and see what `raidjax predict` says of the probes"
     if _LEAST_SPAN * 1.25 * (end := _end_of_burn_in(experiment, result)) > t[-1]:
+        if prediction is not None and np.isnan(prediction.threshold_scale):
+            return f"the runs are in the burn-in, since the probes teach too little. {PROBE_ADVICE}"
         if prediction is None:
             return "the runs are in the burn-in or just past it; run for longer, or lower policy.threshold_scale"
         return (

@@ -48,6 +48,8 @@ def fit(
         labels = {"actions": fitted["action"].values, "features": fitted["feature"].values}
         tables = {
             "left_out": fitted["left_out"].to_series().to_dict(),
+            "left_out_rows": fitted["left_out_for"].to_series().to_dict(),
+            "swaying_rows": fitted["row"].values[fitted["sways"].values],
             "degrees": output.records(fitted[["left_one_out_error", "p_value"]]),
         }
         values = {name: fitted[name].values for name in names if name in fitted}
@@ -69,19 +71,22 @@ def _write(fitted: Any, title: str, files: list[Path]) -> None:
 
 
 def _print(fitted: Any, title: str) -> None:
+    from raidjax.field.caveats import name_rows
+
     unit = "rows" if fitted.sizes["trial"] == 1 else "rounds"
     print(f"{title}: {fitted.attrs['estimator']} on {int(fitted['informative']):,} informative {unit}")
     for reason, count in fitted["left_out"].to_series().items():
-        print(f"  {count:,} left out for {reason}")
+        rows = fitted["left_out_row"].values[fitted["left_out_for"].values == reason]
+        print(f"  {count:,} left out for {reason}: {name_rows(rows)}")
     print(f"Condition number {float(fitted['condition']):.3g}; R² {output.format_array(fitted['r_squared'].values, 3)}")
     verdict = "monotone" if fitted["monotone"] else "NOT monotone"
     print(f"The fitted game is {verdict} over the responses (m = {float(fitted['m']):.3g})\n")
     output.print_theta(*(fitted[name].values for name in ("action", "feature", "theta", "standard_error")))
     if "target" in fitted:
         print()
-        rows = zip(fitted["price"].values, *(fitted[name].values for name in _AT_TARGET), strict=True)
+        cells = zip(fitted["price"].values, *(fitted[name].values for name in _AT_TARGET), strict=True)
         header = ["price", "target", "incentive", "standard error", "2.5%", "97.5%"]
-        output.print_table(header, ([name, *map(output.format_number, values)] for name, *values in rows))
+        output.print_table(header, ([name, *map(output.format_number, values)] for name, *values in cells))
     print()
     degrees = output.records(fitted[["left_one_out_error", "p_value"]]).items()
     output.print_table(

@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+import io
+import sys
 from typing import Annotated
 
 import typer
@@ -56,4 +58,6 @@ def main() -> None:
     # Loading JAX and tracing make millions of objects that live on, and collecting among them costs a second.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # where it is redirected on Windows, its encoding has no Greek
+        sys.stdout.reconfigure(errors="replace")
     app(prog_name="raidjax")

@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from raidjax.cli.cache import use_compilation_cache
+from raidjax.cli.cache import drop_damaged, use_compilation_cache
 from raidjax.errors import InputError, RaidWarning
 
 FAILED, BAD_INPUT, INCONCLUSIVE, INTERRUPTED = 1, 2, 3, 130
@@ -28,7 +28,7 @@ def reporting() -> Iterator[list[str]]:
     seen: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
+        if not drop_damaged(str(message)) and str(message) not in seen:
             seen.append(str(message))
             note(f"warning: {message}")
 
@@ -113,7 +113,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_colum
         table.add_column(name, justify="left" if index < text_columns else "right")
     for row in rows:
         table.add_row(*row)
-    Console(markup=False, highlight=False, width=200).print(table)
+    Console(markup=False, emoji=False, highlight=False, width=200).print(table)
 
 
 def print_theta(actions: Sequence[str], features: Sequence[str], theta: Any, errors: Any) -> None:

@@ -43,6 +43,8 @@ class Destination:
         with checkpoint if self.checkpoints or checkpoint.exists else contextlib.nullcontext():
             if checkpoint.exists and not (self.resume or self.overwrite):
                 raise InputError(f"{self.out} already holds a study; pass --resume to go on with it, or --overwrite")
+            if self.resume and not checkpoint.describes(result := self.out / self.files[0]):
+                raise InputError(f"{result} is of another study than the checkpoint beside it; move one of them away")
             try:
                 yield checkpoint if self.checkpoints else None
             except (KeyboardInterrupt, OutageError):

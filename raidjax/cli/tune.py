@@ -39,7 +39,7 @@ def tune(
         tuning = tune_settings(
             experiment, objective, max_error, options.names(wrt), family=family, steps=steps, progress=True
         )
-        if file:
+        if file := file if tuning.meets_ceiling else None:
             write_text(to_toml(tuning.experiment) or "", file)
 
     measured = {
@@ -50,7 +50,8 @@ def tune(
         output.print_json({**found, **measured, "files": [file] * bool(file), "warnings": warnings})
     else:
         over = f" over {len(family)} games" if family else ""
-        print(f"{spec}: {tuning.gain:.3g} times less {objective}{over}, under a ceiling of {tuning.max_error:.3g}\n")
+        outcome = f"{tuning.gain:.3g} times less {objective}" if tuning.meets_ceiling else "no settings were found"
+        print(f"{spec}: {outcome}{over}, under a ceiling of {tuning.max_error:.3g}\n")
         rows = [
             [policy, *(output.interval(cell["mean"], cell["standard_error"]) for cell in row.values())]
             for policy, row in measured.items()
@@ -58,7 +59,7 @@ def tune(
         output.print_table(["on fresh seeds", *measured["tuned"]], rows)
         if file:
             print(f"\nWrote {file}")
-        else:
+        elif tuning.meets_ceiling:
             table = {path.partition(".")[2]: value for path, value in tuning.settings.items()}
             print("\n" + compact_toml({"policy": table}))
     raise typer.Exit(0 if tuning.meets_ceiling else output.FAILED)

@@ -16,6 +16,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,6 +30,7 @@ MAX_DEPTH = 100
 """The most brackets that may be open at once."""
 
 _LARGEST_WHOLE_POWER = 64
+_GROUP = 200
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3"})
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -64,6 +66,7 @@ class _Apply(NamedTuple):
 _Step = float | str | _Apply
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Expression:
     """A parsed formula. Call it with a value for each of its names."""
@@ -106,18 +109,39 @@ def _compile(text: str, names: Collection[str]) -> tuple[_Step, ...]:
     # A parameter may well be called lambda.
     aliases = {name + "_" * keyword.iskeyword(name): name for name in names}
     source = re.sub(r"\w+", lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] in names), source)
+    steps: list[_Step] = []
+    for node in _operands_first(_syntax(_grouped(source))):
+        _emit(node, aliases, steps)
+    return tuple(steps)
+
+
+def _grouped(source: str) -> str:
+    """The same formula, with brackets about groups of terms in a long sum, since Python's parser recurses on each."""
+    pieces, counts = [], [0]
+    # A sign parts two terms if it follows a value, and is not that of an exponent such as 1e-3.
+    for piece in re.split(r"([(),]|(?<=[\w.)])(?<![\d.][eE]) ?[+-])", f"({source})"):
+        if piece == "(":
+            counts.append(0)
+        elif piece in (")", ",") and len(counts) > 1:
+            pieces.append(")" * (counts.pop() >= _GROUP))
+            counts += [0] * (piece == ",")
+        elif piece.strip() in ("+", "-") and pieces[-1][-1:] not in ("", "(", ","):
+            counts[-1] += 1
+            if counts[-1] % _GROUP == 0:
+                pieces.append(")" * (counts[-1] > _GROUP) + "+(0")
+        pieces.append(piece)
+    return "".join(pieces)[1:-1]
+
+
+def _syntax(source: str) -> ast.expr:
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(source, mode="eval")
+            return ast.parse(source, mode="eval").body
     except SyntaxError as error:
         hint = "; write products with *" if re.search(r"(\b\d+\.?|\)) ?[a-zA-Z(]|\w \w", source) else ""
         raise InputError(f"this is not a formula ({error.msg.split('.')[0]}){hint}") from None
     except (RecursionError, MemoryError):
-        raise InputError("the expression is nested too deeply; group a long sum with brackets") from None
-    steps: list[_Step] = []
-    for node in _operands_first(tree.body):
-        _emit(node, aliases, steps)
-    return tuple(steps)
+        raise InputError("the expression is nested too deeply; group a long product with brackets") from None
 
 
 def _operands(node: ast.expr) -> list[ast.expr]:

@@ -6,14 +6,15 @@ differentiated without recompiling, and they are not rounded if JAX's 64-bit mod
 
 import dataclasses
 import difflib
-import functools
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 
 from raidjax.config.checks import Check, canonical, one_of, refuse
 from raidjax.config.expressions import Expression
+from raidjax.config.functions import Function
 from raidjax.errors import InputError, warn
 
 _REQUIRED: Any = dataclasses.MISSING
@@ -22,15 +23,6 @@ _REQUIRED: Any = dataclasses.MISSING
 def setting(check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED, static: bool = False) -> Any:
     """Declare a field of a `Settings` class. A static one sets shapes, so changing it recompiles."""
     return eqx.field(default=default, default_factory=factory, static=static, metadata={"check": check})
-
-
-def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A version of a user's function that can be a static field."""
-    return (
-        functools.partial(function)
-        if isinstance(function, eqx.Module) or not isinstance(function, Hashable)
-        else function
-    )
 
 
 def unknown(key: str, known: Collection[str], table: str) -> InputError:
@@ -53,6 +45,16 @@ def entries(table: Any, name: str) -> dict[str, Any]:
     return result
 
 
+@jax.tree_util.register_static
+class Text(str):
+    """A string that can stand in a field which otherwise holds arrays."""
+
+    @property
+    def text(self) -> str:
+        """The plain string."""
+        return str(self)
+
+
 class Settings(eqx.Module):
     """A module whose fields are declared with `setting`, and are the keys of one table."""
 
@@ -69,7 +71,7 @@ class Settings(eqx.Module):
     @classmethod
     def names(cls) -> list[str]:
         """The names of the settings."""
-        return [field.name for field in dataclasses.fields(cls)]
+        return [field.name for field in dataclasses.fields(cls) if field.init]
 
     @classmethod
     def from_table(cls, table: Any, name: str = "") -> Self:
@@ -99,8 +101,10 @@ class Settings(eqx.Module):
 def _unwrap(value: Any) -> Any:
     if isinstance(value, Settings):
         return value.to_table()
-    if isinstance(value, Expression):
+    if isinstance(value, Expression | Text):
         return value.text
+    if isinstance(value, Function):
+        return value.function
     if isinstance(value, tuple):
         return [_unwrap(item) for item in value]
     return dict(value) if isinstance(value, Mapping) else value

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from raidjax.engines.metrics import Metric
+from raidjax.errors import InputError
 from raidjax.numerics.loops import select_tree
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Report
@@ -61,6 +62,8 @@ class Study(eqx.Module):
     trace: bool = eqx.field(default=False, static=True)
     own_metrics: tuple[tuple[str, Metric], ...] = eqx.field(default=(), static=True)
     """The user's, by name."""
+    metrics_digest: str = eqx.field(default="", static=True)
+    """Of what all the metrics compute."""
 
     @property
     def metrics(self) -> dict[str, Metric]:
@@ -89,7 +92,13 @@ def measure(
 ) -> tuple[Curves, Finals]:
     """Score a policy's report at the end of round `t`."""
     environment, dtype = study.environment, tally.regret.dtype
-    theta = jnp.asarray(report.theta, dtype) + jnp.zeros(environment.theta.shape, dtype)
+    try:
+        theta = jnp.broadcast_to(jnp.asarray(report.theta, dtype), environment.theta.shape)
+    except ValueError:
+        raise InputError(
+            f"{study.policy.label} reported a Report.theta of shape {jnp.shape(report.theta)}; a row for each "
+            f"coordinate and a column for each feature of its degree make {environment.theta.shape}"
+        ) from None
     curves = Curves(
         estimation_error=environment.estimation_error(theta),
         incentive_error=root(((report.incentive - environment.at(t).optimal_incentive) ** 2).sum()),

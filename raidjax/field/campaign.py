@@ -17,6 +17,7 @@ from raidjax.planner.raid import Raid
 from raidjax.problem.feasible import Box, check_bounds
 from raidjax.problem.goal import Goal
 from raidjax.spec.load import EXTRA_TABLES, read_tables
+from raidjax.studies.currency import problem_as_now
 from raidjax.studies.experiment import Run, check_problem
 from raidjax.world.noise import Noise
 
@@ -48,6 +49,11 @@ class Campaign(Settings):
     def box(self) -> Box:
         """The actions, in NumPy's arrays."""
         return Box.of(self.game.lower, self.game.upper, self.game.sizes)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, part in zip(("goal", "policy"), problem_as_now(self.box, self.goal, self.policy), strict=True):
+            object.__setattr__(self, name, part)
 
     def __check_init__(self) -> None:
         check_problem(self.box, self.goal, self.policy)

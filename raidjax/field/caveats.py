@@ -1,6 +1,7 @@
 """Reasons to doubt a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,6 +9,7 @@ import xarray as xr
 from raidjax.errors import Concern, format_vector
 from raidjax.field.log import Bounds, Log
 from raidjax.field.regression import Regression
+from raidjax.field.tables import CUT_SHORT
 
 _WEAK = 10
 """The usual least first-stage F statistic for an instrument."""
@@ -35,9 +37,16 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
             "bias", f"the instrumental estimate allows for noise in the responses, but is biased {endogenous}"
         )
         yield from _trials(log, bounds, regression)
-    for reason in ("a missing value", "a response outside the bounds"):
-        if count := log.left_out.get(reason):
-            yield Concern("left-out", f"{count:,} {'rows' if trials == 1 else 'rounds'} with {reason} were left out")
+    for reason in ("a missing value", "a response outside the bounds", CUT_SHORT):
+        if gone := log.left_out.get(reason):
+            unit = "rows" if trials == 1 else "rounds"
+            yield Concern("left-out", f"{len(gone):,} {unit} with {reason} were left out: {name_rows(gone)}")
+    if fitted["sways"].any():
+        yield Concern(
+            "sways",
+            f"the fit is swayed by {name_rows(log.rows[fitted['sways'].to_numpy()])}, each unlike the other rows. If "
+            "that is a total, a summary or a slip, take it out of the log",
+        )
     if regression.freedom < 4 * regression.features.count:
         yield Concern(
             "few-rows",
@@ -67,6 +76,11 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
             yield Concern(
                 "extrapolation", "the target is beyond the logged responses, so its incentive is an extrapolation"
             )
+
+
+def name_rows(rows: Sequence[Any] | np.ndarray, most: int = 8) -> str:
+    """The first few of some rows, by what their source calls them."""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:most]))}{', …' * (len(rows) > most)}"
 
 
 def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concern]:

@@ -62,13 +62,18 @@ def _plain(columns: Mapping[str, Any], decimal: str | None, european: bool) -> d
     return values
 
 
+def is_missing(text: str) -> bool:
+    """Whether a cell says that it has no value."""
+    return text.strip().lower() in _MISSING
+
+
 def _tidy(cell: Any) -> str | float:
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
         return float(cell)
     text = str(cell).translate(_TYPOGRAPHY).strip().lstrip("'")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         return "-" + text[1:-1].strip()
-    return math.nan if text.lower() in _MISSING else text
+    return math.nan if is_missing(text) else text
 
 
 def _decimal_mark(columns: Mapping[str, Sequence[str | float]], place: Place, european: bool) -> str:

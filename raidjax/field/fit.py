@@ -11,9 +11,9 @@ from scipy import stats
 from raidjax.config.checks import reals, wholes
 from raidjax.errors import InputError, warn
 from raidjax.field.caveats import caveats
+from raidjax.field.influence import swaying
 from raidjax.field.log import Bounds, Log, for_each, informative_rounds, read_log
 from raidjax.field.regression import Regression, regress
-from raidjax.games.game import Game
 from raidjax.games.monotonicity import check_monotonicity
 from raidjax.problem.features import MAX_DEGREE, check_count, monomial_names
 from raidjax.studies.batch.memory import available
@@ -58,7 +58,8 @@ def fit(
         `theta` and its `standard_error` in monomials. With a target, its `incentive` and the 95% interval from
         `incentive_lower` to `incentive_upper`. The `informative` rows, and those `left_out` for each `reason`.
         The `condition` number, `r_squared`, `monotone` and `m`. Over `degree`, `left_one_out_error` and `p_value`,
-        and from those a `suggested_degree`. Over `row`, the data that were used and each `residual`.
+        and from those a `suggested_degree`. Over `row`, the data that were used, each `residual`, and whether it
+        `sways` the fit alone. Over `left_out_row`, what each of the other rows was `left_out_for`.
 
     Examples:
         >>> import warnings
@@ -80,19 +81,20 @@ def fit(
 
     prices, regression = data.incentives[:, 0], regress(data.incentives[:, 0], data.actions, degree)
     theta, errors = regression.in_monomials()
-    seen = regression.features.box
-    monotonicity = check_monotonicity(Game.from_theta(theta, seen.lower, seen.upper))
+    monotonicity = check_monotonicity(regression.centred_game())
     variables: dict[str, Any] = {
         "theta": (("action", "feature"), theta),
         "standard_error": (("action", "feature"), errors),
         "informative": len(prices),
-        "left_out": ("reason", np.array(list(data.left_out.values()), int)),
+        "left_out": ("reason", np.array(list(map(len, data.left_out.values())), int)),
+        "left_out_for": ("left_out_row", np.array([why for why, rows in data.left_out.items() for _ in rows], str)),
+        "sways": ("row", swaying(prices, data.actions[:, 0], degree)),
         "condition": regression.condition,
         "r_squared": ("action", 1 - (regression.residuals**2).mean(0) / prices.var(0)),
         "noise_variance": ("action", (regression.residuals**2).sum(0) / regression.freedom),
         "monotone": monotonicity.holds,
         "m": monotonicity.m,
-        "least_monotone_at": ("action", monotonicity.point),
+        "least_monotone_at": ("action", monotonicity.point + regression.centre),
         "lower": ("action", bounds.lower),
         "upper": ("action", bounds.upper),
         "response": (("row", "trial", "action"), data.actions),
@@ -107,6 +109,7 @@ def fit(
         "feature": monomial_names(n, degree, data.action_names),
         "reason": np.array(list(data.left_out), str),
         "row": data.rows,
+        "left_out_row": np.array([str(row) for rows in data.left_out.values() for row in rows], str),
     }
     attributes = {"estimator": "least squares" if trials == 1 else "instrumental", "fitted_degree": degree}
     fitted = xr.Dataset(variables, coordinates, attributes | ({"margin": margin} if margin else {}))
@@ -128,7 +131,7 @@ def _margin(given: Any, bounds: Bounds, trials: int) -> float | None:
 def _require_variety(log: Log, features: int) -> None:
     rows = len(log.actions)
     if rows <= features:
-        lost = "".join(f"; {count:,} had {reason}" for reason, count in log.left_out.items())
+        lost = "".join(f"; {len(gone):,} had {reason}" for reason, gone in log.left_out.items())
         raise InputError(
             f"too few rows: {features:,} features need at least {features + 1:,} informative ones, and there are "
             f"{rows:,}{lost}. Log more, or lower the degree"

@@ -8,7 +8,13 @@ import xarray as xr
 from raidjax.analysis.theory.predict import predict
 from raidjax.errors import InputError, quietly
 from raidjax.field.fit import require_fit
+from raidjax.field.regression import regress
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import Monomials, monomial_names
 from raidjax.studies.experiment import Experiment
+
+_CANCELLATION = 1e4
+"""How many times larger than a price the monomials' terms may be."""
 
 
 def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
@@ -35,6 +41,19 @@ def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
     return {"game": {"lower": lower, "upper": upper}, "goal": {"target": target}, "policy": policy}
 
 
+def _costs(fitted: xr.Dataset) -> dict[str, Any]:
+    """The fit's `theta`. Far from zero that has too few digits, so then it is formulas about the responses' centre."""
+    theta, x, p = (fitted[name].to_numpy() for name in ("theta", "response", "observed_incentive"))
+    n, degree = len(theta), int(fitted.attrs["fitted_degree"])
+    terms = abs(theta) @ Monomials(Box.of(0, 1, (1,) * n), degree).at_rows(abs(x).max((0, 1)))
+    if (terms < _CANCELLATION * abs(p[:, 0]).max(0)).all():
+        return {"theta": theta}
+    regression = regress(p[:, 0], x, degree)
+    names = monomial_names(n, degree, [f"(x{i + 1} - {float(middle)!r})" for i, middle in enumerate(regression.centre)])
+    rows = np.asarray(regression.centred_game().theta).tolist()
+    return {"marginal_costs": [" + ".join(f"{c!r}*{name}" for c, name in zip(row, names, strict=True)) for row in rows]}
+
+
 def fitted_experiment(fitted: xr.Dataset) -> Experiment:
     """The game that `fit` found, as an experiment for `predict`, `simulate`, `tune` and `compare`.
 
@@ -44,7 +63,7 @@ def fitted_experiment(fitted: xr.Dataset) -> Experiment:
     uniform endogenous noise.
     """
     tables, variance = fitted_tables(fitted), fitted["noise_variance"].to_numpy()
-    tables["game"]["theta"] = fitted["theta"].to_numpy()
+    tables["game"] |= _costs(fitted)
     tables["noise"] = {"measurement": {"kind": "normal", "variance": variance}}
     if fitted.sizes["trial"] > 1:
         measured = np.minimum(fitted["observed_incentive"].var("trial", ddof=1).mean("row").fillna(0), variance).values
@@ -55,8 +74,7 @@ def fitted_experiment(fitted: xr.Dataset) -> Experiment:
     experiment = Experiment.from_table(tables)
     try:
         with quietly():  # a study of it will give them
-            return experiment.replace(
-                {"policy.threshold_scale": float(predict(experiment, nodes=4096).threshold_scale)}
-            )
+            scale = float(predict(experiment, nodes=4096).threshold_scale)
+        return experiment.replace({"policy.threshold_scale": scale})
     except InputError:  # a fit that is far from monotone has no prediction
         return experiment

@@ -7,6 +7,7 @@ import numpy as np
 
 from raidjax.config.checks import reals, refuse
 from raidjax.errors import InputError
+from raidjax.field.arrays import paired
 from raidjax.field.cells import to_numbers
 from raidjax.field.tables import read_table
 from raidjax.problem.feasible import informative
@@ -25,16 +26,16 @@ class Log(NamedTuple):
     action_names: list[str]
     rows: np.ndarray
     """What the source calls the first row of each round."""
-    left_out: dict[str, int]
-    """How many rows or rounds are gone, for each reason."""
+    left_out: dict[str, list[Any]]
+    """For each reason, what the source calls the rows that are gone, or the first rows of such rounds."""
 
     def without(self, dropped: Any, reason: str) -> "Log":
         """The log less some rounds."""
         if not dropped.any():
             return self
-        kept, counts = ~dropped, self.left_out | {reason: int(dropped.sum())}
+        kept, gone = ~dropped, self.left_out | {reason: list(self.rows[dropped])}
         return self._replace(
-            incentives=self.incentives[kept], actions=self.actions[kept], rows=self.rows[kept], left_out=counts
+            incentives=self.incentives[kept], actions=self.actions[kept], rows=self.rows[kept], left_out=gone
         )
 
 
@@ -50,8 +51,7 @@ def read_log(source: Any, incentives: Any, actions: Any, rounds: str | None = No
         {name: table.columns[name] for name in prices + responses}, table.place, decimal, table.european
     )
     p, x = (np.stack([values[name] for name in names], -1)[:, None] for names in (prices, responses))
-    notes = {"a note, a total or a repeated header": table.notes} if table.notes else {}
-    log = Log(p, x, prices, responses, np.asarray(table.rows), notes)
+    log = Log(p, x, prices, responses, np.asarray(table.rows), table.left_out)
     return log if rounds is None else _grouped(log, table.columns[str(rounds)], str(rounds))
 
 
@@ -63,10 +63,7 @@ def _names(given: Any, name: str) -> list[str]:
 
 
 def _from_arrays(incentives: Any, actions: Any) -> Log:
-    try:
-        p, x = (np.array(array, float) for array in (incentives, actions))
-    except (TypeError, ValueError):
-        raise InputError("without a log, incentives and actions must be arrays of numbers") from None
+    p, x, rows = paired(incentives, actions)
     shapes = f"{p.shape} and {x.shape}"
     if not (1 <= p.ndim <= 3 and 1 <= x.ndim <= 3):
         raise InputError(f"incentives and actions must have shape (rows, n) or (rows, trials, n); got {shapes}")
@@ -77,7 +74,7 @@ def _from_arrays(incentives: Any, actions: Any) -> Log:
         raise InputError(f"row {row} holds an infinite number")
     numbers = range(1, x.shape[2] + 1)
     names = [f"p{i}" for i in numbers], [f"x{i}" for i in numbers]
-    return Log(np.broadcast_to(p, x.shape)[:, :3], x[:, :3], *names, np.arange(len(x)), {})
+    return Log(np.broadcast_to(p, x.shape)[:, :3], x[:, :3], *names, np.arange(len(x)) if rows is None else rows, {})
 
 
 def _grouped(log: Log, labels: Any, column: str) -> Log:
@@ -92,7 +89,8 @@ def _grouped(log: Log, labels: Any, column: str) -> Log:
     trials = min(3, int(np.median(counts[counts > 1])))
     starts = (np.cumsum(counts) - counts)[counts >= trials]
     index = np.argsort(codes, kind="stable")[starts[:, None] + np.arange(trials)]
-    few = {f"fewer than {trials} trials": int((counts < trials).sum())} if (counts < trials).any() else {}
+    short = log.rows[np.unique(codes, return_index=True)[1][counts < trials]]
+    few = {f"fewer than {trials} trials": list(short)} if len(short) else {}
     return log._replace(
         incentives=log.incentives[index, 0],
         actions=log.actions[index, 0],

@@ -5,8 +5,9 @@ import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,6 +22,7 @@ from raidjax.field.ledger import Entry, Ledger, Open, Prior
 from raidjax.field.log import Bounds
 from raidjax.field.status import Status, status
 from raidjax.games.game import Game
+from raidjax.planner.learning import Learning
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.goal import Task
 from raidjax.studies.experiment import Experiment
@@ -230,7 +232,7 @@ class Planner:
         return dataclasses.replace(ledger, state=state, told=ledger.told + 1, open=None)
 
     def _learn_from(self, fitted: xr.Dataset) -> None:
-        policy, n = self.campaign.policy, self._task.box.n
+        policy, n = cast(Learning, self.campaign.policy), self._task.box.n
         require_fit(fitted)
         if policy.parts(self._task.box).estimator is None:
             raise InputError(f"the policy {policy.label} keeps no estimate, so it can't start from a log")
@@ -243,5 +245,10 @@ class Planner:
         if (self.bounds.depth(x) < 0).any():
             raise InputError("the log has responses outside the planner's box; fit it with the same lower and upper")
         seen = np.where(np.isnan(seen), seen[:, :1], seen)
-        state = self._told(self.ledger.state, 1, x[:, None], seen[:, None])
+        blank, regression = self.ledger.state, policy.parts(self._task.box).regression
+        state = self._told(blank, 1, x[:, None], seen[:, None])
+        # A prior would pull the estimate towards zero. Unless a guess was given, it moves to the log's estimate.
+        for _ in range(3 if regression and regression.prior_precision and policy.initial_estimate is None else 0):
+            blank = eqx.tree_at(lambda each: policy.learned(each).theta, blank, policy.learned(state).theta)
+            state = self._told(blank, 1, x[:, None], seen[:, None])
         self.ledger = Ledger(state, prior=Prior(len(x), fitted["noise_variance"].values.tolist()))

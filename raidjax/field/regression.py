@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from raidjax.errors import InputError
+from raidjax.games.game import Game
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Legendre
 
@@ -39,6 +40,17 @@ class Regression(NamedTuple):
     def in_monomials(self) -> tuple[np.ndarray, np.ndarray]:
         """Θ̂ as the paper writes it, and its standard errors."""
         return self.combine(np.asarray(self.features.to_reported(np.eye(self.features.count))))
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The middle of the responses."""
+        return np.asarray(self.features.box.lower + self.features.box.upper) / 2
+
+    def centred_game(self) -> Game:
+        """The fitted game in the responses' distances from their `centre`, where monomials keep their digits."""
+        box = self.features.box
+        centred = Legendre(Box(box.lower - self.centre, box.upper - self.centre, box.sizes), self.features.degree)
+        return Game.from_theta(centred.to_reported(self.coefficients), centred.box.lower, centred.box.upper)
 
     def left_one_out(self) -> float:
         """The root mean square error of each row's incentive, as the other rows predict it."""

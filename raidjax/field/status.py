@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from raidjax.errors import format_vector, warn
 from raidjax.field import steps
 from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Ledger
 from raidjax.field.log import Bounds
-from raidjax.planner.protocol import State
+from raidjax.planner.protocol import Report, State
 from raidjax.problem.features import Features
 from raidjax.problem.goal import Task
 
@@ -45,27 +46,39 @@ class Status:
     """The probes expected until then, if they go on adding information as they have."""
 
 
-def _beliefs(policy: Any, task: Task, state: State) -> Any:
-    """The policy's report, and for unit noise the variances of a row of Θ̂ and of the incentive."""
-    if (estimator := policy.parts(task.box).estimator) is None:
-        return policy.report(state, task), jnp.nan, jnp.nan
-    covariance, at_target = estimator.covariance(policy.learned(state)), estimator.features(task.target)
+class _Beliefs(NamedTuple):
+    report: Report
+    theta: Any = np.nan
+    """In the estimator's own features, which keep their digits far from zero."""
+    variances: Any = np.nan
+    """Of a row of the reported Θ̂, for unit noise, like the next."""
+    incentive_variance: Any = np.nan
+    pull: Any = np.nan
+    """How far the prior has moved the incentive."""
+
+
+def _beliefs(policy: Any, task: Task, state: State) -> _Beliefs:
+    report, parts = policy.report(state, task), policy.parts(task.box)
+    if (estimator := parts.estimator) is None:
+        return _Beliefs(report)
+    learned, at_target = policy.learned(state), estimator.features(task.target)
+    covariance, theta = estimator.covariance(learned), estimator.estimate(learned)
     expansion = estimator.features.to_reported(jnp.eye(len(covariance)))
-    return (
-        policy.report(state, task),
-        jnp.diag(expansion.T @ covariance @ expansion),
-        at_target @ covariance @ at_target,
+    precision = parts.regression.prior_precision if parts.regression else 0
+    pull = precision * (theta - estimator.initial) @ covariance @ at_target
+    return _Beliefs(
+        report, theta, jnp.diag(expansion.T @ covariance @ expansion), at_target @ covariance @ at_target, pull
     )
 
 
-def _noise_variance(theta: np.ndarray, reported: Features, ledger: Ledger, bounds: Bounds) -> np.ndarray:
+def _noise_variance(theta: np.ndarray, basis: Features, ledger: Ledger, bounds: Bounds) -> np.ndarray:
     """Pooled over the interior responses of the campaign, and the log that it started from."""
     n, features = theta.shape
     x, seen = (
         np.reshape([getattr(e, name) for e in ledger.history], (-1, n)) for name in ("response", "observed_incentive")
     )
     inside = (bounds.depth(x) > 0).all(1)
-    fitted = reported.at_rows(x[inside]) @ theta.T
+    fitted = basis.at_rows(x[inside]) @ theta.T
     squares, freedom = ((seen[inside] + fitted) ** 2).sum(0), inside.sum() - features
     if ledger.prior:
         squares = squares + np.array(ledger.prior.noise_variance) * max(ledger.prior.rows - features, 0)
@@ -77,9 +90,16 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
     """Describe a ledger."""
     policy, t, reported = campaign.policy, ledger.round, campaign.policy.reported_features(task.box)
     names = reported.names()
-    report, variances, at_target = steps.on_host(_beliefs, policy, task, ledger.state)
+    report, own_theta, variances, at_target, pull = steps.on_host(_beliefs, policy, task, ledger.state)
     theta, information = report.theta + np.zeros((task.box.n, len(names))), float(report.information)
-    noise = _noise_variance(theta, reported, ledger, bounds)
+    estimator = policy.parts(task.box).estimator
+    noise = _noise_variance(own_theta, estimator.features, ledger, bounds) if estimator else np.full(task.box.n, np.nan)
+    if not ledger.prior and (abs(pull) > np.sqrt(noise * at_target) / 2).any():
+        warn(
+            "prior",
+            f"the prior has pulled the incentive by about {format_vector(pull)}, which its standard error does not "
+            "show; raise policy.prior_variance, or give a policy.initial_estimate",
+        )
     seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raidjax.errors import InputError
+from raidjax.field.cells import is_missing
 from raidjax.text import decode, read_bytes
 
 MAX_LOG_BYTES = 2**30
@@ -22,6 +23,10 @@ MAX_LOG_BYTES = 2**30
 _HEADER_ROWS = 200
 _DELIMITERS = ",;\t|"
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\W*", re.IGNORECASE)
+
+NOTE, CUT_SHORT = "a note, a total or a repeated header", "a last row cut short"
+_NO_VALUE = "=formula"
+_UNCOMPUTED = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
 
 Row = tuple[int, Sequence[Any]]
 """A row's number in its file, and its cells."""
@@ -34,8 +39,8 @@ class Table(NamedTuple):
     columns: dict[str, Any]
     rows: Any
     """What the source calls each row."""
-    notes: int = 0
-    """Rows below the header that hold no observation: comments, totals and repeated headers."""
+    left_out: dict[str, list[Any]]
+    """The rows below the header that hold no whole observation, by reason."""
     european: bool = False
     """Whether semicolons part the cells, as they do where a comma is the decimal mark."""
 
@@ -93,7 +98,7 @@ def _from_frame(source: Any, names: Sequence[str]) -> Table:
         raise InputError(f"a log is a path or a DataFrame; got {type(source).__name__}") from None
     chosen = (frame.iloc[:, i] for i in _positions(list(frame.columns), names, "the log"))
     columns = [each.to_numpy(float, na_value=np.nan) if each.dtype.kind in "fiu" else each.tolist() for each in chosen]
-    return Table("the log", dict(zip(names, columns, strict=True)), frame.index)
+    return Table("the log", dict(zip(names, columns, strict=True)), frame.index, {})
 
 
 def _csv_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
@@ -119,15 +124,34 @@ def _sheets(data: bytes, name: str) -> dict[str, Iterator[Row]]:
     import openpyxl
 
     try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_LOG_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_LOG_BYTES:
             raise ValueError(f"it unpacks to more than {MAX_LOG_BYTES >> 20:,} MiB")
+        sheets = [archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/")]
+        # Reading it as a stream is quicker, but shows no merged cells.
+        plain = not any(b"mergeCell " in sheet or _UNCOMPUTED.search(sheet) for sheet in sheets)
         with warnings.catch_warnings(action="ignore"):  # about styles and other things that hold no data
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in book:
-                sheet.reset_dimensions()
-            return {f"sheet {sheet.title}": enumerate(list(sheet.values), 1) for sheet in book}
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=plain, data_only=True)
+            formulas = None if plain else openpyxl.load_workbook(io.BytesIO(data))
+            return {f"sheet {sheet.title}": enumerate(_cells(sheet, formulas), 1) for sheet in book}
     except Exception as error:  # a damaged file can fail in any layer of the reader
         raise InputError(f"{name} can't be read as an .xlsx workbook ({str(error)[:100]})") from None
+
+
+def _cells(sheet: Any, formulas: Any) -> list[tuple[Any, ...]]:
+    """A sheet's rows. A cell that is merged down a column gives its value to each of its rows."""
+    if formulas is None:
+        sheet.reset_dimensions()
+        return list(sheet.values)
+    rows = [list(row) for row in sheet.values]
+    for cell in itertools.chain(*formulas[sheet.title].iter_rows()):
+        stored = sheet.cell(cell.row, cell.column)
+        if cell.data_type == "f" and stored.value is None and stored.data_type == "n":
+            rows[cell.row - 1][cell.column - 1] = _NO_VALUE
+    for merged in sheet.merged_cells.ranges:
+        for row in rows[merged.min_row : merged.max_row]:
+            row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
+    return list(map(tuple, rows))
 
 
 def _header(rows: Iterator[Row], wanted: set[str]) -> tuple[tuple[int, int], Sequence[Any]]:
@@ -155,28 +179,54 @@ def _from_rows(source: str, readings: dict[str, Iterator[Row]], names: Sequence[
     return _gather(source, readings[reading], headers[reading][1], names)._replace(european=reading == ";")
 
 
+def _is_word(cell: Any) -> bool:
+    return (
+        isinstance(cell, str) and not is_missing(cell) and bool(re.match(r"\W*([^\W\d]|$)", cell)) and cell != _NO_VALUE
+    )
+
+
 def _gather(source: str, rows: Iterable[Row], header: Sequence[Any], names: Sequence[str]) -> Table:
     positions, width = _positions(header, names, source), len(header)
     columns: list[list[Any]] = [[] for _ in names]
-    numbers, notes, named = [], 0, max(i for i, cell in enumerate(header) if _filled(cell)) + 1
+    named = max(i for i, cell in enumerate(header) if _filled(cell)) + 1
+    numbers: list[int] = []
+    notes, short, blank = [], {}, -1
     for number, cells in rows:
         first = cells[0] if cells else None
         if not (isinstance(first, str) and first[-1:].isdigit() and first[0] != "#" and first != header[0]):
-            filled = [cell for cell in cells if _filled(cell)]
-            if not filled:
+            if not (filled := [cell for cell in cells if _filled(cell)]):
+                blank = number
                 continue
             comment = str(filled[0]).startswith("# ") or (len(filled) == 1 and str(filled[0]).count(" ") > 1)
-            if comment or _SUMMARY.fullmatch(str(filled[0])) or list(cells) == list(header):
-                notes += 1
+            words = all(map(_is_word, filled))  # as the units under a header are
+            if comment or _SUMMARY.fullmatch(str(filled[0])) or list(cells) == list(header) or (words and not numbers):
+                notes.append(number)
                 continue
+            if words and blank == number - 1 and (len(filled) > 1 or 0 in positions):
+                raise InputError(f"{source}, row {number} seems to begin a second table; keep one table in a file")
         if len(cells) != width or named < width:
             if isinstance(cells, list) and any(map(_filled, cells[named:])):
                 raise InputError(
                     f"{source}, row {number} has more cells than the header's {named}. If its numbers have decimal "
                     "commas, put them in quotes or part the cells with semicolons"
+                    + ". If the first column has no name, as in R's write.table, give it one"
+                    * (not numbers)
                 )
+            if isinstance(cells, list) and len(cells) < named:
+                short[number] = len(cells)
             cells = [*cells, *[""] * (width - len(cells))]
         numbers.append(number)
         for column, position in zip(columns, positions, strict=True):
             column.append(cells[position])
-    return Table(source, dict(zip(names, columns, strict=True)), np.array(numbers), notes)
+    for name, column in zip(names, columns, strict=True):
+        if _NO_VALUE in column:
+            raise InputError(
+                f"{source}, row {numbers[column.index(_NO_VALUE)]}, column {name} is a formula with no stored value; "
+                "open the workbook in a spreadsheet program, and save it again"
+            )
+    # Where a file was cut off, its last number may have lost digits.
+    cut = numbers[-1:] if list(short) == numbers[-1:] and max(positions) + 1 in short.values() else []
+    kept, gone = len(numbers) - len(cut), {reason: some for reason, some in ((NOTE, notes), (CUT_SHORT, cut)) if some}
+    return Table(
+        source, {name: cells[:kept] for name, cells in zip(names, columns, strict=True)}, np.array(numbers[:kept]), gone
+    )

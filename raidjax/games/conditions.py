@@ -31,6 +31,11 @@ def floor(box: Box) -> Float[Array, " n"]:
     return jnp.minimum(box.upper - box.lower, 1)
 
 
+def origin(box: Box) -> Float[Array, " n"]:
+    """The point of the box that is nearest zero. An action's size is its distance from there."""
+    return box.project(jnp.zeros_like(box.lower))
+
+
 class Miss(NamedTuple):
     """The two ways in which a coordinate can meet its condition, each with the size that it is measured against.
 
@@ -54,9 +59,11 @@ class Miss(NamedTuple):
         force, jacobian = forces(game, incentive, x)
         # Close to a bound the slope may be huge, and must not excuse a force that is far from zero.
         typical = abs(forces(game, jnp.zeros_like(x), box.centre)[1]) @ least
-        scale = abs(incentive) + abs(jacobian) @ abs(x) + jnp.minimum(abs(jacobian) @ least, typical)
+        # In a box that is far from zero, the usual tolerance must still allow for a few spacings of the floats.
+        size, spacings = abs(x - origin(box)), 4 * float(jnp.finfo(x.dtype).eps) ** (1 / 3) * abs(origin(box))
+        scale = abs(incentive) + abs(jacobian) @ (size + spacings) + jnp.minimum(abs(jacobian) @ least, typical)
         distance = jnp.where(force > 0, x - box.lower, box.upper - x)
-        return cls(abs(force), abs(incentive), scale, distance, abs(x) + least)
+        return cls(abs(force), abs(incentive), scale, distance, size + least)
 
     @property
     def residual(self) -> Float[Array, ""]:

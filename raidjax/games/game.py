@@ -5,16 +5,17 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from raidjax.config.checks import reals, refuse, wholes
 from raidjax.config.expressions import FUNCTIONS, Expression, numbered, parse
-from raidjax.config.settings import Settings, hashable, setting
+from raidjax.config.functions import Function, as_now
+from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.games.solver import BoxSolver, Solver
 from raidjax.numerics import derivatives
@@ -49,8 +50,8 @@ class Game(Settings):
 
     lower: Array = setting(reals(0, 1, infinite=True))
     upper: Array = setting(reals(0, 1, infinite=True))
-    costs: Any = eqx.field(default=None, static=True)
-    marginal_costs: Any = eqx.field(default=None, static=True)
+    costs: Any = None
+    marginal_costs: Any = None
     theta: Array | None = setting(reals(2), None)
     sizes: tuple[int, ...] | None = setting(wholes(1, MAX_COORDINATES, rank=1), None, static=True)
     parameters: dict[str, Array] | None = setting(_parameters, None)
@@ -111,17 +112,24 @@ class Game(Settings):
         form = forms[0]
         given = getattr(self, form)
         if form == "marginal_costs" and callable(given):
-            object.__setattr__(self, form, hashable(given))
+            object.__setattr__(self, form, Function.of(given))
         elif form != "theta":
             if isinstance(given, str) or not isinstance(given, Sequence) or not given:
                 raise refuse(f"game.{form}", "a list of formulas", given)
-            object.__setattr__(self, form, tuple(self._formula(item, form, i) for i, item in enumerate(given)))
-        self._check_shapes(form)
+            object.__setattr__(self, form, tuple(given))
+        self._check_shapes(form)  # before any formula is parsed, since there may be far too many
+        if isinstance(formulas := getattr(self, form), tuple):
+            object.__setattr__(self, form, tuple(self._formula(item, form, i) for i, item in enumerate(formulas)))
+        object.__setattr__(self, form, getattr(self.as_now(), form))
+
+    def as_now(self) -> Self:
+        """The game with what its Python functions compute now, which may not be what they once did."""
+        return as_now(self, np.zeros(self.n), *([] if self.parameters is None else [self.parameters]))
 
     def _formula(self, formula: Any, form: str, index: int) -> Any:
         name = f"game.{form}, entry {index + 1}"
         if callable(formula):
-            return hashable(formula)
+            return Function.of(formula)
         if not isinstance(formula, str):
             raise refuse(name, "an expression in quotes or a function", formula)
         scalars = [key for key, value in (self.parameters or {}).items() if value.ndim == 0]

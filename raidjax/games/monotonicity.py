@@ -1,18 +1,20 @@
 """A sampled check of the paper's Assumption 2, which makes the equilibrium unique."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
 from raidjax.config.checks import wholes
-from raidjax.errors import InputError
+from raidjax.errors import InputError, format_vector
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 
 _REFINEMENTS = (0.3, 0.1, 0.03)
 _JACOBIAN_ENTRIES = 2**21
+_LINES, _STEPS = 8, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,13 +26,25 @@ class Monotonicity:
 
     holds: bool
     m: float
-    """Twice the least eigenvalue found. It is positive exactly when the assumption holds."""
+    """Twice the least eigenvalue found. The assumption holds if it is positive and there is no kink."""
     weights: np.ndarray
     """The diagonal of R, scaled so that its largest entry is 1. All ones if that serves."""
     point: np.ndarray
     """Where the least eigenvalue was found: if the assumption fails, a point that shows it."""
     largest_slope: float
     """The largest ‖∇G₀(x)‖₂ found."""
+    kink: np.ndarray | None = None
+    """A point at which a marginal cost jumps, if one was found. The assumption then does not hold."""
+
+    @property
+    def kink_message(self) -> str:
+        """The kink in words, or nothing if there is none."""
+        if self.kink is None:
+            return ""
+        return (
+            f"a cost has a kink near x = {format_vector(self.kink)}, where its marginal cost jumps. The solver fails "
+            "for any price that leads there; smooth it, as sqrt(x^2 + 1e-4) does for abs(x)"
+        )
 
     @property
     def h1(self) -> float:
@@ -56,6 +70,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
     """
     if not (np.isfinite(game.lower).all() and np.isfinite(game.upper).all()):
         raise InputError("monotonicity is checked on a bounded box; game.lower and game.upper must be finite")
+    game = game.as_now()
     default = int(np.clip(_JACOBIAN_ENTRIES // game.n**3, 32, 1024))
     spread = cube_points(game.n, wholes(2, 10**6)(default if samples is None else samples, "samples"))
     unit, (points, jacobians) = spread, _sample(game, spread)
@@ -74,7 +89,39 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
     finite = np.isfinite(jacobians).all((1, 2))
     slope = np.linalg.norm(jacobians, 2, (1, 2)).max() if finite.all() else np.inf
     m = 2 * float(least.min()) if finite.any() else -np.inf
-    return Monotonicity(m > 0, m, weights, points[least.argmin()], float(slope))
+    kink = None if game.theta is not None else _find_kink(game)
+    return Monotonicity(m > 0 and kink is None, m, weights, points[least.argmin()], float(slope), kink)
+
+
+def _marginals(game: Game, unit: np.ndarray) -> tuple[Any, Any]:
+    x = game.box.from_unit(unit).T
+    return x, jax.vmap(game.pseudo_gradient)(x)
+
+
+def _find_kink(game: Game) -> np.ndarray | None:
+    """Along some lines through the box, close in on the least regular step of G₀, and see if it stays a jump."""
+    start = 0.001 + 0.998 * cube_points(game.n, _LINES).T
+    ends, lines, steps = (start, 0.9997 - 0.9993 * start), np.arange(_LINES), np.linspace(0, 1, _STEPS + 1)
+    # Closer than this, rounding would make a staircase of any function.
+    finest = (
+        1e3 * np.finfo(float).eps * np.max(np.maximum(abs(game.lower), abs(game.upper)) / (game.upper - game.lower))
+    )
+    for level in range(max(1, int(np.log(finest) / -np.log(_STEPS)))):
+        unit = ends[0][:, None] + steps[:, None] * (ends[1] - ends[0])[:, None]
+        with float64():
+            x, values = kernel(_marginals, optimised=False)(game, unit.reshape(-1, game.n).T)
+        x, values = (
+            np.nan_to_num(each, posinf=0, neginf=0).reshape(unit.shape) for each in map(np.asarray, (x, values))
+        )
+        if not level:
+            scale = np.ptp(values, axis=(0, 1)) + 1e-8 * abs(values).max((0, 1)) + 1e-300
+        changes = np.diff(values, axis=1) / scale
+        around = np.pad(changes, ((0, 0), (1, 1), (0, 0)), "reflect")
+        odd = np.minimum(abs(changes - around[:, :-2]), abs(changes - around[:, 2:])).max(2)
+        worst = odd.argmax(1)
+        ends = unit[lines, worst], unit[lines, worst + 1]
+    line = odd.max(1).argmax()
+    return x[line, worst[line]] if level > 2 and odd.max() > 1e-4 else None
 
 
 def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:

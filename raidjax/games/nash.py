@@ -59,7 +59,7 @@ def solve_nash(
     if tolerance is not None:
         tolerance = reals(gt=0, lt=1)(tolerance, "tolerance")
     max_steps = wholes(0, 2**31 - 1)(max_steps, "max_steps")
-    return _solve(game, incentive, start, tolerance, max_steps)
+    return _solve(game.as_now(), incentive, start, tolerance, max_steps)
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")

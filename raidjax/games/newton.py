@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from raidjax.fusion import unrolled
-from raidjax.games.conditions import floor, forces
+from raidjax.games.conditions import floor, forces, origin
 from raidjax.numerics import linalg
 from raidjax.numerics.loops import rare_cond
 from raidjax.numerics.precision import cast
@@ -46,13 +46,16 @@ def iterate(
     test between them, and only the problems that need more go on.
     """
 
+    zero = origin(game.box)
+    least = precision * floor(game.box) + 2 * jnp.finfo(x.dtype).eps * abs(zero)
+
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, steps, moving = carry
         moved = unrolled(lambda: step(game, incentive, x))
         return (
             moved,
             steps + moving.astype(steps.dtype),
-            (abs(moved - x) > precision * (abs(x) + floor(game.box))).any(),
+            (abs(moved - x) > precision * abs(x - zero) + least).any(),
         )
 
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
@@ -76,6 +79,4 @@ def iterate_in_two_precisions(
     single_game, single_incentive, start = cast((game, incentive, x), jnp.float32)
     near = iterate(single_game, single_incentive, start, _SINGLE_ROUNDING**0.5, limit // 2)[0].astype(x.dtype)
     near = box.project(jnp.where(jnp.isfinite(near), near, x))
-    # In a narrow box that is far from zero, float32's rounding is a long way.
-    precision = _SINGLE_ROUNDING * jnp.minimum(1, (box.upper - box.lower) / (abs(box.centre) + floor(box)))
-    return iterate(game, incentive, near, precision, limit)[0]
+    return iterate(game, incentive, near, _SINGLE_ROUNDING, limit)[0]

@@ -25,5 +25,8 @@ def type_matrix(game: Game, features: Features) -> Float[Array, "n D"]:
     unit, dtype = (1 - 0.999 * np.cos(np.pi * cube_points(game.n, 4 * count + 256))) / 2, game.box.lower.dtype
     values = over_columns(game.pseudo_gradient)(game.box.from_unit(jnp.asarray(unit, dtype)))
     theta, fitted = features.regress(unit, values)
-    exact = (abs(fitted - values).max(1) <= float(jnp.finfo(dtype).eps) ** (2 / 3) * abs(values).max(1)).all()
+    # Far from zero, the points themselves are rounded by a fair share of the box.
+    box, eps = game.box, float(jnp.finfo(dtype).eps)
+    moved = 4 * eps * (abs(box.centre) / (box.upper - box.lower)).sum() * jnp.ptp(values, axis=1)
+    exact = (abs(fitted - values).max(1) <= eps ** (2 / 3) * abs(values).max(1) + moved).all()
     return theta + jnp.where(exact, 0, jnp.nan)

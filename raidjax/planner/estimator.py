@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -110,6 +111,11 @@ class Regression(Estimator):
     @abc.abstractmethod
     def prior_precision(self) -> Any:
         """The weight of the initial estimate, in each feature."""
+
+    @property
+    def prior_information(self) -> Any:
+        """The information before any probe."""
+        return self.prior_precision * self.information_of(np.ones(self.features.count))  # type: ignore[arg-type]
 
     @abc.abstractmethod
     def information_of(self, variances: Float[Array, "D ..."]) -> Float[Array, "..."]:

@@ -1,5 +1,6 @@
 """What a policy is made of."""
 
+import math
 from typing import Any, NamedTuple
 
 from raidjax.planner.estimator import Regression
@@ -31,6 +32,11 @@ class Parts(NamedTuple):
     def threshold(self) -> Threshold | None:
         """The schedule, if it is the paper's A(t)."""
         return self.schedule if isinstance(self.schedule, Threshold) else None
+
+    def suitable_scale(self, probes_per_threshold: float, horizon: int) -> float:
+        """`Threshold.suitable_scale`, or NaN if there is no threshold."""
+        prior = float(self.regression.prior_information) if self.regression else 0.0
+        return self.threshold.suitable_scale(probes_per_threshold, horizon, prior) if self.threshold else math.nan
 
     @property
     def always_probes(self) -> bool:

@@ -1,12 +1,16 @@
 """The interface of policies."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.config.checks import reals, traced
@@ -37,12 +41,23 @@ class Policy(Variant):
     min_incentive: Array | None = setting(reals(0, 1, infinite=True), None)
     max_incentive: Array | None = setting(reals(0, 1, infinite=True), None)
 
+    _behaviour: str = eqx.field(default="", init=False, static=True, repr=False)
+    """For a policy with a user's code in it, a digest of what its steps were last seen to compute."""
+
     degree = 1
     """The degree of the monomials in which it reports its estimate. A policy that has none can leave this alone."""
     skips: ClassVar[bool] = False
     """Whether its holds are long, so that the skipping engine is the quicker."""
     clairvoyant: ClassVar[bool] = False
     """Whether it is handed p*, which no real planner could be."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # A network such as `eqx.nn.MLP` has functions among its leaves, and compiled code takes only arrays.
+        for field in dataclasses.fields(self):
+            if not field.metadata.get("static") and any(map(callable, jax.tree.leaves(getattr(self, field.name)))):
+                value = jax.tree.map(lambda leaf: Partial(leaf) if callable(leaf) else leaf, getattr(self, field.name))
+                object.__setattr__(self, field.name, value)
 
     @property
     def trials(self) -> int:

@@ -64,10 +64,15 @@ class Threshold(Schedule):
             w = w - (w - xp.log(w) - safe) / (1 - 1 / w)
         return xp.where(level > 1, xp.exp(xp.minimum(w / (1 - self.gamma), 700)), 0)
 
-    def suitable_scale(self, probes_per_threshold: float, horizon: int) -> float:
-        """The scale, to one digit, at which a tenth of the rounds are probes two decades before the horizon."""
+    def suitable_scale(self, probes_per_threshold: float, horizon: int, prior: float) -> float:
+        """The scale, to one digit, at which a tenth of the rounds are probes two decades before the horizon.
+
+        It is NaN if the threshold would then never get well above the information of the `prior`. Probes that teach so
+        little need changing, and no scale will help.
+        """
         early = max(horizon / 100, 10)
-        return float(f"{0.1 * early * self.scale / (probes_per_threshold * self(early)):.0e}")
+        scale = float(f"{0.1 * early * self.scale / (probes_per_threshold * self(early)):.0e}")
+        return scale if scale * self(horizon) / self.scale > 10 * prior else math.nan
 
     def _crossing(self, information: Array) -> Array:
         """The s at which A(s) = information. In w = γ·log s, that is w·exp(w) = γ·information/scale."""

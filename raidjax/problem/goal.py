@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from raidjax.config.checks import reals, refuse, traced, wholes
 from raidjax.config.expressions import Expression, numbered, parse
-from raidjax.config.settings import Settings, hashable, setting
+from raidjax.config.functions import Function
+from raidjax.config.settings import Settings, Text, setting
 from raidjax.errors import InputError
 from raidjax.numerics.loops import batchable
 from raidjax.problem.feasible import Box, check_interior
@@ -21,10 +22,10 @@ from raidjax.problem.prices import Personal, Prices
 
 def _formula(value: Any, name: str) -> Any:
     if callable(value):
-        return hashable(value)
+        return Function.of(value)
     if not isinstance(value, str):
         raise refuse(name, "an expression in quotes, or a function of x and u", value)
-    return value
+    return Text(value)
 
 
 class Change(Settings):
@@ -63,7 +64,7 @@ class Goal(Settings):
 
     target: Array | None = setting(reals(0, 1), None)
     payment: Array | None = setting(reals(0, 1), None)
-    social_cost: Any = setting(_formula, None, static=True)
+    social_cost: Any = setting(_formula, None)
     changes: tuple[Change, ...] | None = setting(_changes, None)
 
     def __check_init__(self) -> None:
@@ -92,7 +93,11 @@ class Goal(Settings):
         if not isinstance(self.social_cost, str):
             return self.social_cost
         names = [*numbered("x", range(sum(sizes))), *numbered("u", sizes)]
-        return parse(self.social_cost, names, "goal.social_cost")
+        return parse(str(self.social_cost), names, "goal.social_cost")
+
+
+def _as_tree(formula: Any) -> Any:
+    return formula if formula is None or isinstance(formula, Expression) else Function.of(formula)
 
 
 class Task(eqx.Module):
@@ -101,7 +106,7 @@ class Task(eqx.Module):
     box: Box
     target: Float[Array, " n"]
     payment: Float[Array, " agents"]
-    formula: Callable[..., Any] | None = eqx.field(default=None, static=True)
+    formula: Any = eqx.field(default=None, converter=_as_tree)
     precision: str | None = eqx.field(default=None, static=True)
     """The precision of random draws and Nash solves, where it is lower than that of everything else."""
     optimal_incentive: Float[Array, " n"] | None = None

@@ -24,6 +24,7 @@ from raidjax.errors import InputError
 from raidjax.files import atomic, claim, locked, write_text
 from raidjax.storage import names
 from raidjax.storage.migrations import CHECKPOINT_MANIFEST, CHECKPOINT_RUNS
+from raidjax.storage.results import open_result
 from raidjax.storage.sealed import damage, digest, seal, unseal
 
 MANIFEST = "study.json"
@@ -77,6 +78,17 @@ class Checkpoint:
         """Whether a study has been begun here."""
         return (self.folder / MANIFEST).exists() or any(self.folder.glob(_TILES))
 
+    def describes(self, result: Path) -> bool:
+        """Whether a result's file is of this study, or else was there before this study was begun over it."""
+        if not result.exists() or not (self.folder / MANIFEST).exists():
+            return True
+        if result.stat().st_mtime_ns < (self.folder / MANIFEST).stat().st_mtime_ns:
+            return True
+        stored, found = self._manifest(), open_result(result)
+        fingerprints = found["fingerprint"].values if "fingerprint" in found else found.attrs.get("fingerprint")
+        same = np.ravel(fingerprints).tolist() == stored["fingerprints"] and found.attrs["seed"] == stored["seed"]
+        return same and found.attrs["runs"] <= stored["runs"] and found["t"].max() <= stored["times"][-1]
+
     def check(self, study: dict[str, Any]) -> None:
         """Raise `InputError` if the folder holds anything but a study that `study` goes on from. Changes nothing."""
         self._stamp = digest([study[key] for key in _IDENTITY])
@@ -89,6 +101,12 @@ class Checkpoint:
                 raise InputError(f"the checkpoint in {self.folder} is of {what}; choose another folder")
         if stored.get("metrics") != study.get("metrics"):
             raise InputError(f"the checkpoint in {self.folder} is of other metrics; choose another folder")
+        ours, theirs = study.get("code", {}), stored.get("code", {})
+        if ours.get("tracer") == theirs.get("tracer") and ours != theirs:
+            raise InputError(
+                f"the checkpoint in {self.folder} is of another experiment: a Python function or policy computed "
+                "something else then; choose another folder"
+            )
         runs, horizon = stored["runs"], stored["times"][-1]
         if study["runs"] < runs or study["times"][-1] < horizon:
             raise InputError(

@@ -17,8 +17,21 @@ from raidjax.storage.variables import ADDED, VARIABLES
 RESULT_FILE = "result.nc"
 
 
+def _storable(result: xr.Dataset) -> xr.Dataset:
+    """The dataset in the types that netCDF has. Labels of other types, such as times with a zone, become text."""
+    stacked = [name for name, index in result.indexes.items() if index.nlevels > 1 and name in result.dims]
+    # An encoding is that of the file which a variable came from, and would round whatever was computed from it.
+    result = result.reset_index(stacked).drop_encoding()
+    for name, variable in result.variables.items():
+        if getattr(variable.dtype, "kind", "O") == "O" or not isinstance(variable.dtype, np.dtype):
+            text = np.vectorize(str, otypes=[object])(np.asarray(variable.data, object))
+            result = result.assign({name: (variable.dims, text, variable.attrs)})
+    return result
+
+
 def to_bytes(result: xr.Dataset) -> memoryview:
     """A dataset's file."""
+    result = _storable(result)
     numeric = [name for name, array in result.variables.items() if array.ndim and array.dtype.kind in "fiub"]
     # Where a Dask client is the default, xarray would take its lock from the cluster, which may be gone.
     local = sys.modules["dask"].config.set(scheduler="synchronous") if "dask" in sys.modules else nullcontext()

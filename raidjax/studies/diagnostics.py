@@ -15,11 +15,14 @@ from raidjax.errors import Concern, InputError, format_vector, warn
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
-from raidjax.planner.schedule import Threshold
+from raidjax.planner.parts import Parts
 from raidjax.problem.goal import Task
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.world.environment import Environment
 
+PROBE_ADVICE = (
+    "Move policy.probe_mean towards prices that the agents would meet halfway, and fit policy.probe_variance to them"
+)
 RARELY_INFORMATIVE = 0.005
 """Below this share of informative probes, the probes are taken to miss the informative region."""
 
@@ -63,7 +66,9 @@ def _monotonicity(structure: Any, leaves: tuple[tuple[Any, bytes], ...]) -> Mono
 
 
 def _before(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[Concern]:
-    if not monotonicity.holds:
+    if monotonicity.kink_message:
+        yield Concern("kink", monotonicity.kink_message)
+    if not monotonicity.m > 0:
         yield Concern(
             "not-monotone",
             (
@@ -200,22 +205,30 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
             "uninformative",
             (
                 f"only {informative:,.0f} of {probes:,.0f} probes gave a response far enough inside the box "
-                "to learn from. Move policy.probe_mean towards prices that the agents would meet halfway, and fit "
-                f"policy.probe_variance to them{also}"
+                f"to learn from. {PROBE_ADVICE}{also}"
             ),
+        )
+    if parts.threshold and not probes and horizon > 10:
+        yield Concern(
+            "no-probes",
+            "no run made a single probe, so nothing was learned: the threshold never rose above the information of the "
+            "prior. Raise policy.threshold_scale. If it had to be so low, the cause is in policy.probe_mean and "
+            "policy.probe_variance, for which `raidjax predict` has advice",
         )
     if parts.threshold and symptoms["stuck"]:
         ratio = probes / information if information > 0 else math.nan
         yield Concern(
             "burn-in",
             f"{symptoms['stuck']:,.0f} of {runs:,} runs are still in the burn-in at round {horizon:,}: they probe in "
-            f"every round, so that regret grows linearly. {burn_in_advice(parts.threshold, ratio, horizon)}",
+            f"every round, so that regret grows linearly. {burn_in_advice(parts, ratio, horizon)}",
         )
 
 
-def burn_in_advice(threshold: Threshold, probes_per_threshold: float, horizon: int) -> str:
+def burn_in_advice(parts: Parts, probes_per_threshold: float, horizon: int) -> str:
     """When the burn-in will end, if the probes that a unit of information has cost can tell, and the cure."""
+    threshold = parts.schedule
     if not horizon < (end := threshold.burn_in(probes_per_threshold)):
         return f"Lower policy.threshold_scale (now {threshold.scale:g}), or run for longer"
-    scale = threshold.suitable_scale(probes_per_threshold, horizon)
+    if math.isnan(scale := parts.suitable_scale(probes_per_threshold, horizon)):
+        return f"The probes teach too little for any threshold to help. {PROBE_ADVICE}"
     return f"At this rate it lasts until about round {end:.1e}; policy.threshold_scale = {scale:g} suits this horizon"

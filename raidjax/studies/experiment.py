@@ -3,19 +3,23 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from raidjax.config.checks import one_of, traced, wholes
+from raidjax.config.functions import as_now, functions_in
 from raidjax.config.overrides import override
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
+from raidjax.numerics.random import run_keys
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy, check_limits
 from raidjax.planner.raid import Raid
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
+from raidjax.studies.currency import has_own_code, problem_as_now
 from raidjax.world.noise import Noise
 
 MAX_HORIZON = 10**15
@@ -66,12 +70,25 @@ class Experiment(Settings):
     @property
     def acting_policy(self) -> Policy:
         """The policy in the form that suits the noise."""
-        return self.policy if self.noise.endogenous is None else self.policy.for_noisy_responses(self._box)
+        if self.noise.endogenous is None or (policy := self.policy.for_noisy_responses(self._box)) is self.policy:
+            return self.policy
+        return problem_as_now(self._box, self.goal, policy)[1]
 
     @property
     def _box(self) -> Box:
         """The game's box, in NumPy's arrays unless it is traced."""
         return Box.of(self.game.lower, self.game.upper, self.game.agent_sizes)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        goal, policy = problem_as_now(self._box, self.goal, self.policy)
+        noise = (
+            as_now(self.noise, jax.eval_shape(lambda: run_keys(0, 0)), (self.game.n,))
+            if functions_in(self.noise)
+            else None
+        )
+        for name, part in dict(game=self.game.as_now(), goal=goal, noise=noise or self.noise, policy=policy).items():
+            object.__setattr__(self, name, part)
 
     def __check_init__(self) -> None:
         self.noise.check(self.game.n)
@@ -96,7 +113,7 @@ def parts_of(experiment: Experiment) -> Parts:
 
 
 def require_experiment(given: Any) -> Experiment:
-    """Refuse anything but an experiment."""
+    """Refuse anything but an experiment, and return it with what any code of the user's computes now."""
     if not isinstance(given, Experiment):
         raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(given).__name__}")
-    return given
+    return given.replace({}) if functions_in(given) or has_own_code(given.policy) else given

@@ -10,7 +10,7 @@ import numpy as np
 from raidjax.engines.records import Curves
 from raidjax.errors import Concern, warn
 from raidjax.numerics.precision import float64
-from raidjax.planner.schedule import Threshold
+from raidjax.planner.parts import Parts
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.diagnostics import burn_in_advice
 
@@ -48,17 +48,17 @@ class Outlook:
         return job
 
 
-def _probes_per_threshold(job: Job) -> tuple[Threshold | None, float]:
-    """The policy's threshold, and C as the latest records show it. That is NaN until they have enough probes."""
+def _probes_per_threshold(job: Job) -> tuple[Parts, float]:
+    """The policy's parts, and C as the latest records show it. That is NaN until they have enough probes."""
     assert job.tile is not None
     environment, records = job.study.environment, job.tile.records
     with float64():
-        threshold = job.study.policy.parts(environment.task.box).threshold
+        parts = job.study.policy.parts(environment.task.box)
     latest = Curves(
         *records.curves[np.arange(len(job.runs)), np.maximum(records.filled - 1, 0)].T[: len(Curves._fields)]
     )
     settled = (latest.informative_probes >= 10 * environment.theta.shape[1]) & (latest.information > 0)
-    return threshold, float(latest.probes.sum() / latest.information.sum()) if settled.all() else math.nan
+    return parts, float(latest.probes.sum() / latest.information.sum()) if settled.all() else math.nan
 
 
 def share_done(job: Job) -> float:
@@ -68,17 +68,17 @@ def share_done(job: Job) -> float:
     position, horizon = job.tile.position, int(job.times[-1])
     if job.plan.engine.name == "stepwise":
         return float(np.mean(position.t / horizon))
-    threshold, ratio = _probes_per_threshold(job)
-    if threshold and ratio > 0:
-        return min(float(np.mean(position.probes)) / min(horizon, ratio * float(threshold(horizon))), 1.0)
+    parts, ratio = _probes_per_threshold(job)
+    if parts.threshold and ratio > 0:
+        return min(float(np.mean(position.probes)) / min(horizon, ratio * float(parts.threshold(horizon))), 1.0)
     # The work grows with the rounds where most are probes, and else about as their square root.
     return float(np.mean((position.t / horizon) ** np.where(2 * position.probes > position.t, 1, 0.5)))
 
 
 def _prospects(job: Job, seconds_left: float) -> Iterator[Concern]:
-    (threshold, ratio), horizon = _probes_per_threshold(job), int(job.times[-1])
-    if seconds_left > _MINUTE and threshold and threshold.burn_in(ratio) > horizon:
-        advice = burn_in_advice(threshold, ratio, horizon)
+    (parts, ratio), horizon = _probes_per_threshold(job), int(job.times[-1])
+    if seconds_left > _MINUTE and parts.threshold and parts.threshold.burn_in(ratio) > horizon:
+        advice = burn_in_advice(parts, ratio, horizon)
         yield Concern("hopeless", f"this study can't leave the burn-in, so every round will be a probe. {advice}")
     if seconds_left > _DAY:
         yield Concern(

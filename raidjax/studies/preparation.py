@@ -9,14 +9,18 @@ from raidjax.errors import InputError, format_vector
 from raidjax.games.optimum import complete
 from raidjax.numerics.precision import float64, kernel
 from raidjax.problem.feasible import Box, check_interior
-from raidjax.problem.goal import Goal, Task
+from raidjax.problem.goal import Change, Goal, Task
 from raidjax.studies.experiment import Experiment, Run, require_experiment
 from raidjax.world.environment import Environment
 
 
 def prepare(experiment: Experiment) -> Environment:
     """Build the environment, and refuse a goal or a game that can't be simulated."""
-    parts = require_experiment(experiment).game, experiment.goal, experiment.noise, experiment.policy
+    experiment = require_experiment(experiment)
+    goal, since = experiment.goal, np.array([1, *(change.at for change in experiment.goal.changes or ())])
+    if goal.changes:  # their rounds are static, and must not cause a compilation
+        goal = dataclasses.replace(goal, changes=[Change(i, each.target) for i, each in enumerate(goal.changes, 2)])
+    parts = experiment.game, goal, experiment.noise, experiment.policy
     with float64():
         environment: Environment = jax.device_get(kernel(Environment.of, optimised=False)(*parts))
     task = _checked(environment.task, experiment.run)
@@ -25,7 +29,8 @@ def prepare(experiment: Experiment) -> Environment:
             f"the game's costs have no finite derivative at the target {format_vector(task.target)}; check game.lower "
             "and game.upper"
         )
-    return environment if task is environment.task else dataclasses.replace(environment, task=task)
+    targets = environment.targets and environment.targets._replace(since=since)
+    return dataclasses.replace(environment, task=task, targets=targets)
 
 
 def prepare_task(box: Box, goal: Goal, run: Run) -> Task:
@@ -33,7 +38,9 @@ def prepare_task(box: Box, goal: Goal, run: Run) -> Task:
     if goal.target is not None:
         return _checked(complete(goal, box), run)
     with float64():
-        return _checked(jax.device_get(kernel(complete, optimised=False)(goal, box)), run)
+        return _checked(
+            jax.device_get(kernel(complete, optimised=False)(dataclasses.replace(goal, changes=None), box)), run
+        )
 
 
 def _checked(task: Task, run: Run) -> Task:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import tomli_w
 
+import raidjax
 from raidjax.config.expressions import Expression
 from raidjax.config.settings import Settings, Variant
 from raidjax.numerics.precision import float64, kernel
@@ -23,7 +24,7 @@ from raidjax.world.environment import Environment
 PYTHON = "<python>"
 """Stands for a function or a class."""
 
-_PACKAGES = ("raidjax", "jax", "jaxlib", "equinox", "numpy")
+_PACKAGES = ("jax", "jaxlib", "equinox", "numpy")
 
 
 def plain_tables(settings: Settings) -> tuple[dict[str, Any], bool]:
@@ -100,4 +101,4 @@ def fingerprint(experiment: Experiment, environment: Environment) -> str:
 @functools.cache
 def versions() -> str:
     """The versions of the packages that the numbers depend on."""
-    return ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    return ", ".join([f"raidjax {raidjax.__version__}", *(f"{name} {version(name)}" for name in _PACKAGES)])

@@ -19,7 +19,7 @@ from raidjax.engines.stepwise import Stepwise
 from raidjax.errors import InputError
 from raidjax.numerics.precision import cast, full_products
 from raidjax.numerics.random import as_keys
-from raidjax.studies.experiment import Experiment, require_experiment
+from raidjax.studies.experiment import Experiment
 from raidjax.studies.simulate import sized
 from raidjax.world.environment import Environment
 
@@ -62,7 +62,7 @@ def rollout(
         >>> path.trials.tolist()
         [1.0, 10.0]
     """
-    experiment, rounds = sized(require_experiment(experiment), None, None, None, times)
+    experiment, rounds = sized(experiment, None, None, None, times)
     if rounds[-1] > MAX_ROUNDS:
         raise InputError(f"a rollout plays every round, {MAX_ROUNDS:,} at most; simulate skips, and goes further")
     if temperature is not None:

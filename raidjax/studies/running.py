@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from raidjax.config.settings import hashable
-from raidjax.engines.engine import Trace
+from raidjax.config.functions import behaviour, hashable
+from raidjax.engines.engine import Trace, record
 from raidjax.engines.records import Arrays, Study, pad_times
+from raidjax.engines.skipping import Skipping
 from raidjax.errors import InputError
 from raidjax.numerics.precision import float64
 from raidjax.numerics.random import STREAMS_VERSION
@@ -25,6 +26,7 @@ from raidjax.studies.batch.dispatch import Workers, dispatch
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.batch.segments import Player
+from raidjax.studies.currency import code_record
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.outlook import Outlook
@@ -97,7 +99,10 @@ def _study(experiment: Experiment, times: np.ndarray, options: Options) -> Study
     for name in study.metrics:
         if not (isinstance(name, str) and name.isidentifier()) or name in RESERVED:
             raise InputError(f"a metric can't be called {name!r}; use a word that a result does not have already")
-    return study
+    if not study.metrics:
+        return study
+    seen, _ = behaviour(lambda study: record(study, Skipping().begin(study)), study)
+    return dataclasses.replace(study, metrics_digest=seen)
 
 
 def _plan(
@@ -125,6 +130,8 @@ def _plan(
         }
         if metrics := sorted({name for study in studies for name in study.metrics}):
             manifest["metrics"] = metrics
+        if code := code_record(studies):
+            manifest["code"] = code
         checkpoint.check(manifest)
     points = [
         Job(

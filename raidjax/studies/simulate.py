@@ -74,7 +74,7 @@ def simulate(
         >>> result.regret.dims, int(result.t[-1])
         (('run', 't'), 10000)
     """
-    experiment, times = sized(require_experiment(experiment), runs, horizon, seed, times)
+    experiment, times = sized(experiment, runs, horizon, seed, times)
     options = Options(engine, trace, min_eigenvalue, summary, checkpoint, devices, client, progress, backend, metrics)
     return run_study([experiment], times, options)[0]
 
@@ -83,6 +83,7 @@ def sized(
     experiment: Experiment, runs: int | None, horizon: float | None, seed: int | None, times: Any = None
 ) -> tuple[Experiment, np.ndarray]:
     """The experiment with those sizes that are given in place of its own, and the rounds to record."""
+    experiment = require_experiment(experiment)
     if times is not None:
         times = np.unique(wholes(1, 2**62, rank=1)(times, "times"))
         horizon = times[-1] if horizon is None else horizon

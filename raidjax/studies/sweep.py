@@ -13,7 +13,7 @@ from raidjax.config.checks import refuse
 from raidjax.config.overrides import lookup, split
 from raidjax.config.settings import Settings
 from raidjax.errors import InputError
-from raidjax.studies.experiment import Experiment, require_experiment
+from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.running import run_study
 from raidjax.studies.simulate import sized
@@ -69,7 +69,7 @@ def sweep(
         >>> result.regret.dims
         ('policy.gamma', 'run', 't')
     """
-    experiment, times = sized(require_experiment(experiment), runs, horizon, seed, times)
+    experiment, times = sized(experiment, runs, horizon, seed, times)
     return sweep_axes(experiment, _axes(experiment, grid, points, family), times, Options(**options))
 
 

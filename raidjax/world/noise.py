@@ -14,10 +14,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Key
 
 from raidjax.config.checks import reals, refuse
-from raidjax.config.settings import Settings, Variant, hashable, setting
+from raidjax.config.functions import Function
+from raidjax.config.settings import Settings, Variant, setting
 from raidjax.errors import InputError
 from raidjax.numerics import random
 from raidjax.numerics.elementary import erfinv
+
+_LARGEST_SHARE = 0.02
+"""Of the sum of squares in a large sample, that one draw may have."""
 
 
 class Distribution(Variant):
@@ -33,9 +37,16 @@ class Distribution(Variant):
 
     def covariance(self, n: int) -> Float[Array, "n n"]:
         """The covariance of a draw: from a large sample, unless the kind knows better."""
-        keys = random.run_keys(0, jnp.arange(2**24 // (n + 64)))
-        draws = jax.vmap(lambda key: self.sample(key, n, jnp.result_type(float)))(keys)
+        draws = self._many(n)
         return draws.T @ draws / len(draws)
+
+    def has_variance(self, n: int) -> bool:
+        """Whether its variance can be relied on. It can't if single draws sway it, as under Cauchy's law."""
+        return True
+
+    def _many(self, n: int) -> Float[Array, "draws n"]:
+        keys = random.run_keys(0, jnp.arange(2**24 // (n + 64)))
+        return jax.vmap(lambda key: self.sample(key, n, jnp.result_type(float)))(keys)
 
     @property
     def reach(self) -> float:
@@ -106,7 +117,7 @@ class TruncatedNormal(Distribution):
 def _function(value: Any, name: str) -> Any:
     if not callable(value):
         raise refuse(name, "a Python function of a key and a shape", value)
-    return hashable(value)
+    return Function.of(value)
 
 
 class Custom(Distribution):
@@ -114,7 +125,7 @@ class Custom(Distribution):
 
     kind = "custom"
 
-    sampler: Callable[..., Any] = setting(_function, static=True)
+    sampler: Callable[..., Any] = setting(_function)
 
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
         if (value := jnp.asarray(self.sampler(key, (n,)), dtype)).shape != (n,):
@@ -124,6 +135,10 @@ class Custom(Distribution):
     @property
     def reach(self) -> float:
         return math.nan
+
+    def has_variance(self, n: int) -> bool:
+        squares = np.asarray(self._many(n)) ** 2
+        return bool((squares.max(0) <= _LARGEST_SHARE * squares.sum(0)).all())
 
 
 def _distribution(value: Any, name: str) -> Distribution:

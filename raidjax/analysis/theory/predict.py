@@ -1,5 +1,6 @@
 """Predicting a study before it runs."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, cast
@@ -19,6 +20,7 @@ from raidjax.numerics.precision import float64
 from raidjax.planner.composed import FollowsParts
 from raidjax.planner.schedule import Threshold
 from raidjax.storage.variables import VARIABLES
+from raidjax.studies.diagnostics import PROBE_ADVICE
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.studies.preparation import prepare
 from raidjax.studies.simulate import sized
@@ -108,14 +110,23 @@ def predict(
         612.37
     """
     environment = prepare(experiment)
-    (experiment, times), policy = sized(experiment, None, horizon, None, times), theory_policy(experiment)
-    nodes = checked_nodes(nodes, environment)
+    experiment, times = sized(experiment, None, horizon, None, times)
+    policy = theory_policy(experiment)
+    nodes, monotonicity = checked_nodes(nodes, environment), check_monotonicity(experiment.game)
+    if monotonicity.kink_message:
+        raise InputError(monotonicity.kink_message)
+    for name in experiment.noise.names():
+        with float64():
+            if (noise := getattr(experiment.noise, name)) and not noise.has_variance(experiment.game.n):
+                warn(
+                    "heavy-tails", f"the variance of noise.{name} does not settle, so the predicted errors mean nothing"
+                )
     for solver in (environment.newton_only(), environment):
         with float64():
             rule, score = choose_rule(solver, policy, nodes)
             blends, converged = jax.device_get(limits.limits(solver, policy, rule))
             limit = limits.Limits(*(values[0] for values in blends))
-            _require_information(limit)
+            _require_information(experiment, limit)
             curves, all_converged = jax.device_get(
                 limits.curves(solver, policy, rule, limit, jnp.asarray(times, float))
             )
@@ -132,7 +143,6 @@ def predict(
     value, error = constants["probes_per_threshold"]
     if error > 0.05 * value:
         warn("integration", f"probes_per_threshold is known only to {error / value:.0%}; more nodes would narrow that")
-    monotonicity = check_monotonicity(experiment.game)
     findings = check_assumptions(experiment, environment, monotonicity)
     variables: dict[str, Any] = {}
     for name, (value, error) in constants.items():
@@ -144,7 +154,9 @@ def predict(
         field: ("assumption", [getattr(f, field) for f in findings.values()]) for field in ("holds", "reason")
     }
     ratio, horizon = float(limit.probes_per_threshold), experiment.run.horizon
-    variables["threshold_scale"] = threshold.suitable_scale(ratio, horizon) if threshold else math.nan
+    variables["threshold_scale"] = parts_of(experiment).suitable_scale(ratio, horizon)
+    if threshold and math.isnan(variables["threshold_scale"]):
+        warn("uninformative", f"no threshold_scale will do, since the probes teach too little. {_advice(experiment)}")
     settled = curves["probes"] * limit.informative_probability >= _SETTLED * environment.theta.shape[1]
     coordinates = {
         "t": times,
@@ -155,12 +167,32 @@ def predict(
     return xr.Dataset(variables, coordinates, {"method": rule.method, "nodes": nodes})
 
 
-def _require_information(limit: limits.Limits) -> None:
+def _require_information(experiment: Experiment, limit: limits.Limits) -> None:
     if not 0 < limit.probes_per_threshold < np.inf:
         raise InputError(
-            "almost no probe gives a response inside the box, so nothing can be learned or predicted. Move "
-            "policy.probe_mean towards prices that the agents would meet halfway, and fit policy.probe_variance to them"
+            f"almost no probe is informative, so nothing can be learned or predicted. {_advice(experiment)}"
         )
+
+
+def _advice(experiment: Experiment) -> str:
+    """Settings for probes that cover the box, if a prediction shows that they work."""
+    environment, horizon, parts = prepare(experiment).newton_only(), experiment.run.horizon, parts_of(experiment)
+    box, rounded = environment.task.box, np.vectorize(lambda value, digits: float(f"{value:.{digits}g}"))
+    if not (parts.threshold and "probe_mean" in experiment.policy.names() and environment.response_slope.any()):
+        return PROBE_ADVICE
+    # About p*, these prices move each action by a quarter of the box's side.
+    variance = np.linalg.inv(environment.response_slope) ** 2 @ ((box.upper - box.lower) / 4) ** 2
+    mean = environment.optimal_incentive
+    digits = 2 + np.ceil(np.log10(1 + abs(mean) / np.sqrt(variance))).astype(int)
+    settings = {"probe_mean": rounded(mean, digits).tolist(), "probe_variance": rounded(variance, 2).tolist()}
+    policy = dataclasses.replace(theory_policy(experiment), **settings)
+    with float64():
+        rule = choose_rule(environment, policy, checked_nodes(None, environment))[0]
+        ratio = float(limits.limits(environment, policy, rule)[0].probes_per_threshold[0])
+    if not (0 < ratio < math.inf and (scale := parts.suitable_scale(ratio, horizon)) > 0):
+        return f'{PROBE_ADVICE}. In real units, use policy.features = "legendre" too'
+    advised = (f"policy.{key} = {value}" for key, value in (settings | {"threshold_scale": scale}).items())
+    return f"These are predicted to work: {', '.join(advised)}"
 
 
 def _constants(

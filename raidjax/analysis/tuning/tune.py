@@ -49,9 +49,12 @@ class Tuning:
 
     @property
     def meets_ceiling(self) -> bool:
-        """Whether the confirming runs leave the error within two standard errors of the ceiling, or below it."""
+        """Whether the confirming runs leave the error below the ceiling, or above it only by chance.
+
+        That is by two standard errors at most, and by a tenth at most: wild runs make a standard error huge.
+        """
         tuned = self.confirmation.sel(policy="tuned").isel(variable=1)
-        return bool(tuned["mean"] - 2 * tuned["standard_error"] <= self.max_error)
+        return bool(tuned["mean"] - np.minimum(2 * tuned["standard_error"], self.max_error / 10) <= self.max_error)
 
 
 def tune(

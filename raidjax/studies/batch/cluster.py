@@ -75,19 +75,21 @@ class Cluster(Workers):
             raise InputError("client must be a running dask.distributed.Client")
         self._client, self._executor = client, client.get_executor(pure=False)
         self._skeletons: dict[Any, bytes] = {}
-        self._threads, self._counted = 0, -1e9
-        if not client.nthreads():
-            warn("no-workers", "the cluster has no workers yet; the study will start when one joins")
+        self._threads, self._counted = -1, -1e9
+        workers = self.slots // 3
         free = self._result(self._executor.submit(_accelerator_bytes, gpu_plan))
         if free is not None:  # a worker's threads share its device
             free /= max(client.nthreads().values(), default=1)
-        self.machine = Machine(self.slots // 3, (), False, free)
+        self.machine = Machine(max(workers, self.slots // 3), (), False, free)
 
     @property
     def slots(self) -> int:
         if time.monotonic() > self._counted + 2:
             with self._failures():
-                self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+                threads = sum(self._client.nthreads().values())
+            if self._threads and not threads:
+                warn("no-workers", "the cluster has no workers; the study will go on when one joins")
+            self._threads, self._counted = threads, time.monotonic()
         return 3 * max(1, self._threads)  # with tasks queued, no worker waits for this process
 
     def submit(self, job: Job) -> Future[Job]:
@@ -126,13 +128,14 @@ class Cluster(Workers):
         from concurrent.futures import CancelledError
 
         from distributed import KilledWorker
-        from distributed.client import ClosedClientError
 
         try:
             yield
         except KilledWorker:
             raise OutageError("several workers died on the same tile; they may be short of memory") from None
-        except (CancelledError, ClosedClientError, OSError) as error:
-            raise OutageError(f"the connection to the Dask scheduler was lost ({type(error).__name__})") from None
         except ModuleNotFoundError as error:
             raise InputError(f"the workers can't import {error.name}; install it there too") from None
+        except Exception as error:  # a client that has closed raises whatever comes first
+            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise OutageError(f"the connection to the Dask scheduler was lost ({type(error).__name__})") from None

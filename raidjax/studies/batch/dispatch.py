@@ -17,6 +17,8 @@ from raidjax.studies.batch.plan import Machine, cores
 
 SLICE = 2.0
 """Seconds of work on a tile between two checkpoints."""
+_PATIENCE = 2.0
+"""Seconds after which the workers are counted again."""
 _BACKLOG = 64
 """For each slot, how many finished jobs may wait for an earlier one."""
 
@@ -101,7 +103,7 @@ def dispatch(jobs: Iterable[Job], workers: Workers, moved: Callable[[Job], None]
         if wanted == drawn:
             return
         if wanted not in finished:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, _PATIENCE, return_when=FIRST_COMPLETED).done:
                 index, job = running.pop(future), future.result()
                 moved(job)
                 if job.finished:

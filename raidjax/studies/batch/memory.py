@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from raidjax.studies.batch.jobs import Job
     from raidjax.studies.batch.plan import Machine
 
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _COPIES = 2
 """Joining a sweep's points, or writing a file, takes a second copy of the result."""
 _STAND_IN_BYTES = 2**28
@@ -23,11 +24,16 @@ _STAND_IN_BYTES = 2**28
 
 
 def available() -> float:
-    """The bytes that this process can still take, within its container's limit if it has one."""
+    """The bytes that this process can still take, within the limits of its container or its job."""
     free = float(psutil.virtual_memory().available)
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(Path("/sys/fs/cgroup", limit).read_text()) - psutil.Process().memory_info().rss)
+    with contextlib.suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            group, file = Path(name.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+            for each in (group, *group.parents):  # a scheduler such as SLURM puts its limit on one of those above
+                with contextlib.suppress(OSError, ValueError):
+                    limit = int((_GROUPS / controllers / each / file).read_text())
+                    free = min(free, limit - psutil.Process().memory_info().rss)
     return free
 
 

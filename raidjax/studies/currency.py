@@ -1,0 +1,63 @@
+"""Keeping compiled code current with users' own: each function and policy is keyed on what it computes now."""
+
+import copy
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import raidjax
+from raidjax.config.functions import as_now, behaviour, functions_in
+from raidjax.engines.records import Study
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation, Report, Request, State
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import FEATURES, Features
+from raidjax.problem.goal import Goal, Task
+from raidjax.storage.sealed import digest
+
+
+def has_own_code(policy: Policy) -> bool:
+    """Whether any of a policy's code is a user's."""
+    classes = type(policy), FEATURES.get(str(getattr(policy, "features", "")), Features)
+    return not all(each.__module__.startswith("raidjax.") for each in classes)
+
+
+def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[list[State], Request, list[Report]]:
+    """Each step of a policy once, on an observation at the box's centre. The reports are from before and after it."""
+    first = policy.init(task)
+    asked, request = policy.request(first, t, jax.random.key(0, impl="threefry2x32"), task)
+    rows, yes = jnp.ones((policy.trials, 1)), jnp.ones(policy.trials, bool)
+    rounds = t if policy.aggregates else None
+    seen = Observation(rows * task.box.centre[None], rows + request.incentive[None], yes, yes & valid, rounds)
+    told = policy.tell(asked, seen, task)
+    return [first, asked, told], request, [policy.report(state, task) for state in (asked, told)]
+
+
+def problem_as_now(box: Box, goal: Goal, policy: Policy) -> tuple[Goal, Policy]:
+    """A goal and a policy, with what their code computes now."""
+    actions, payments = np.zeros(box.n), np.zeros(len(box.sizes))
+    goal = as_now(goal, actions, payments)
+    if has_own_code(policy):
+        task = Task(box, actions, payments, goal.formula(box.sizes), optimal_incentive=actions)  # type: ignore[arg-type]
+        seen, _ = behaviour(first_steps, policy, task, np.int64(1), np.True_)
+        object.__setattr__(policy := copy.copy(policy), "_behaviour", seen)
+    return goal, policy
+
+
+def code_record(studies: Sequence[Study]) -> dict[str, str] | None:
+    """What a checkpoint notes of the users' code in some studies, if they have any.
+
+    A trace also depends on JAX and on raidjax, so two records can be compared only if their `tracer` is the same.
+    """
+    digests = [function.digest for study in studies for function in functions_in(study)]
+    for policy in (study.policy for study in studies if has_own_code(study.policy)):
+        digests += [policy._behaviour, *(np.asarray(leaf).tobytes().hex() for leaf in jax.tree.leaves(policy))]
+    digests += [study.metrics_digest for study in studies if study.metrics]
+    if not digests:
+        return None
+    sources = (file.read_text("utf-8") for file in sorted(Path(raidjax.__file__).parent.rglob("*.py")))
+    return {"tracer": digest([jax.__version__, *sources]), "digest": digest(digests)}
