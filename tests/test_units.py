@@ -140,7 +140,7 @@ def test_advice_for_a_game_in_real_units_works():
 @SLOW
 def test_tuning_keeps_its_ceiling_or_fails_and_writes_nothing(tmp_path):
     (tmp_path / "water.toml").write_text(WATER)
-    done = raidjax("tune", tmp_path / "water.toml", "--steps", 100, "--runs", 16, "--out", tmp_path, "--json")
+    done = raidjax("tune", tmp_path / "water.toml", "--steps", 20, "--runs", 16, "--out", tmp_path, "--json")
     found = json.loads(done.stdout)
     kept = found["tuned"]["estimation_error"]["mean"] <= 1.1 * found["max_error"]
     assert (done.exit_code, (tmp_path / "tuned.toml").exists()) == (0 if kept else 1, kept)

@@ -230,6 +230,8 @@ class Graph:
 
     def load(self, memory: Memory, index: Node, offset: int) -> Node:
         """Entry `index + offset` of a memory, which must exist even in lanes that are not active."""
+        if memory.content is not None and index.known:
+            return self.constant(memory.content.flat[index.detail + offset], memory.dtype)
         if not memory.varying:
             return self.pure("load", memory.dtype, index, detail=(memory, offset))
         loaded = self._loaded.setdefault(memory, {})

@@ -23,6 +23,9 @@ from raidjax.numerics import loops
 MAX_SCRATCH = 2**26
 """The most bytes that a kernel may work in."""
 
+MAX_BLOCK = 50_000
+"""The most operations in one block. LLVM's time grows with their square, and is about 15 seconds at this length."""
+
 _CACHE_LINE = 64
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 
@@ -73,6 +76,8 @@ def fuse(
             arrays.write(graph, output, value)
     placement.prune(graph, [output.memory for output in outputs])
     placement.schedule(graph)
+    if placement.longest_block(graph) > MAX_BLOCK:
+        raise UnsupportedError(f"the problem is too large: it has over {MAX_BLOCK:,} operations in a row")
     jax.monitoring.record_event_duration_secs("/raidjax/fusion_duration", time.perf_counter() - began)
     target = target or Target.host()
     return Kernel(graph, inputs, outputs, jax.tree.structure(results), lanes or target.lanes, target)

@@ -105,6 +105,11 @@ def schedule(graph: Graph) -> None:
     visit(graph.root)
 
 
+def longest_block(graph: Graph) -> int:
+    """The most statements in any block."""
+    return max((len(block.statements) for _, block in _statements(graph.root)), default=0)
+
+
 def repeatable_loads(graph: Graph) -> set[Node]:
     """The loads of a scheduled graph whose entry does not change while they are in use.
 

@@ -222,8 +222,8 @@ class Legendre(Polynomials):
         # z^k = (slope·x + shift)^k, by the binomial theorem.
         binomials = xp.array([[math.comb(k, j) * slope**j * shift ** max(k - j, 0) for j in orders] for k in orders])
         in_x = xp.tensordot(in_z.astype(binomials.dtype), binomials, 1)
-        powers = exponents(self.box.n, self.degree)
-        return in_x[powers[:, None], powers[None, :], np.arange(self.box.n)[None, None]].prod(-1)
+        powers = exponents(self.box.n, self.degree).T
+        return functools.reduce(operator.mul, (in_x[..., i][own][:, own] for i, own in enumerate(powers)))
 
     def to_reported(self, theta: Any) -> Any:
         return namespace(theta, self.box).einsum("ia...,ab->ib...", theta, self._expansion().astype(theta.dtype))
