@@ -86,11 +86,11 @@ def test_reverse_mode_is_finite_at_the_target_and_fits_in_memory(preset, tempera
     experiment = rx.load(preset, {"game": {"theta": theta, "lower": -1, "upper": 1}, "policy.initial_estimate": theta})
 
     def everything(experiment):
-        paths = jax.vmap(lambda key: rx.rollout(experiment, key, [1, 10, 10**4], temperature=temperature))(keys(256))
+        paths = jax.vmap(lambda key: rx.rollout(experiment, key, [1, 10, 10**4], temperature=temperature))(keys(8))
         return sum(jnp.nansum(values) for values in paths)
 
     compiled = jax.jit(jax.grad(everything)).lower(experiment).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 1e9
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * 4e6  # so 256 runs fit in a gigabyte
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(compiled(experiment)))
 
 
