@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from raidjax.games.game import Game
 
 
-_SINGLE_ROUNDING = 2.0**-22
+SINGLE_ROUNDING = 2.0**-22
 
 
 def step(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -68,15 +68,7 @@ def iterate(
     return rare_cond(unsettled(carry), lambda: lax.fori_loop(usual, limit, lambda _, c: advance(c), carry), carry)[:2]
 
 
-def iterate_in_two_precisions(
-    game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"], limit: int
-) -> Float[Array, " n"]:
-    """`iterate` in float32, where a step costs half as much, and then in float64, where one more usually suffices.
-
-    That step moves x by float32's rounding error, and so leaves an error of about its square.
-    """
-    box = game.box
-    single_game, single_incentive, start = cast((game, incentive, x), jnp.float32)
-    near = iterate(single_game, single_incentive, start, _SINGLE_ROUNDING**0.5, limit // 2)[0].astype(x.dtype)
-    near = box.project(jnp.where(jnp.isfinite(near), near, x))
-    return iterate(game, incentive, near, _SINGLE_ROUNDING, limit)[0]
+def approach(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"], limit: int) -> Float[Array, " n"]:
+    """A point of the box from `iterate` in float32, or x itself if that finds none."""
+    near = iterate(*cast((game, incentive, x), jnp.float32), SINGLE_ROUNDING**0.5, limit)[0].astype(x.dtype)
+    return game.box.project(jnp.where(jnp.isfinite(near), near, x))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,7 +20,7 @@ from raidjax.games import newton, smoothing
 from raidjax.games.conditions import Miss
 from raidjax.games.equilibrium import Equilibrium, SolverStatus
 from raidjax.numerics import linalg
-from raidjax.numerics.loops import fusing, on_accelerator, rare_cond
+from raidjax.numerics.loops import fusing, on_accelerator, rare_cond, when
 from raidjax.numerics.precision import cast, full_products
 
 if TYPE_CHECKING:
@@ -75,21 +76,47 @@ class BoxSolver(Solver):
         def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
             return linalg.inverse(jax.vmap(linear, out_axes=1)(jnp.eye(len(rhs), dtype=dtype))) @ rhs
 
-        if fusing.value:  # a fused kernel is never differentiated, and traces sooner without the rule for that
-            x, stalled = search(None, box.project(start))
+        if fusing.value and far and dtype == jnp.float64:
+            x, converged, residual, stalled = self._in_two_precisions(game, incentive, box.project(start), tolerance)
         else:
-            x, stalled = lax.custom_root(conditions, box.project(start), search, solve_tangent, has_aux=True)
-        (converged, residual), active = _check(game, incentive, x, tolerance), box.active(x)
-        status = jnp.where(stalled > 0, SolverStatus.STALLED.value, SolverStatus.OUT_OF_STEPS.value)
+            # A fused kernel is never differentiated, and traces sooner without the rule for that.
+            root = functools.partial(
+                lax.custom_root, conditions, solve=search, tangent_solve=solve_tangent, has_aux=True
+            )
+            x, stalled = search(None, box.project(start)) if fusing.value else root(box.project(start))
+            converged, residual = _check(game, incentive, x, tolerance)
+        active = box.active(x)
+        status = jnp.where(stalled.astype(bool), SolverStatus.STALLED.value, SolverStatus.OUT_OF_STEPS.value)
         status = jnp.where(converged, 0, jnp.where(jnp.isfinite(residual), status, SolverStatus.NOT_FINITE.value))
         equilibrium = Equilibrium(x, active, converged & (active == 0).all(), converged, residual)
         return equilibrium.with_status(status.astype(jnp.int8))
 
+    def _in_two_precisions(self, game: Game, incentive: Array, start: Array, tolerance: Array) -> tuple[Array, ...]:
+        """The point, its check and whether the search stalled. A step in float32 costs a fused kernel half as much.
+
+        One step in float64 then usually moves x by float32's rounding error, and leaves an error of about its square.
+        """
+        limit = min(self.max_steps, NEWTON_STEPS)
+
+        def polish(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, _ = newton.iterate(game, incentive, carry[0], newton.SINGLE_ROUNDING, limit)
+            return x, *_check(game, incentive, x, tolerance), carry[3] + 1
+
+        # Where even so small a move reaches or leaves a bound, it takes a second.
+        first = newton.approach(game, incentive, start, limit // 2), jnp.bool_(False), tolerance, jnp.int32(0)
+        found = *lax.while_loop(lambda carry: ~carry[1] & (carry[3] < 2), polish, first)[:3], jnp.bool_(False)
+
+        def rescue() -> tuple[Array, ...]:
+            x, reached, stalled = smoothing.follow(game, incentive, tolerance, self.max_steps - limit)
+            return x, reached <= tolerance, reached, stalled
+
+        return (
+            found if self.max_steps <= NEWTON_STEPS else when(~found[1] & jnp.isfinite(incentive).all(), rescue, found)
+        )
+
     def _search(self, game: Game, incentive: Array, start: Array, tolerance: Array, far: bool) -> tuple[Array, Array]:
         """The best point found, which has no derivative, and whether the search stalled."""
         no, safeguarded = jnp.bool_(False), self.max_steps > NEWTON_STEPS
-        if far and fusing.value and incentive.dtype == jnp.float64 and not safeguarded:
-            return newton.iterate_in_two_precisions(game, incentive, start, self.max_steps), no
         usual = (5 if far else 2) if on_accelerator() else 0
         x, steps = newton.iterate(game, incentive, start, tolerance**0.75, min(self.max_steps, NEWTON_STEPS), usual)
         if not safeguarded:
