@@ -46,9 +46,12 @@ def study_of(experiment):
     ],
 )
 def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizon):
+    # Algorithm 2 has no prior. With about as many samples as features, its estimate can lose any number of digits.
+    times = [2, 3, 100, 101, 1000] if experiment is REPEATED else None
     with quiet():
         ours, reference = (
-            rx.simulate(experiment, runs, horizon, engine=engine, backend=name) for name in ("gpu-plan", "auto")
+            rx.simulate(experiment, runs, horizon, engine=engine, times=times, backend=name)
+            for name in ("gpu-plan", "auto")
         )
     assert (ours.backend, ours.backend_reason) == ("vmap", "a GPU's plan was asked for")
     assert_same_study(ours, reference)

@@ -86,7 +86,9 @@ def test_under_endogenous_noise_the_state_is_exact_and_the_regret_unbiased(prese
 @pytest.mark.parametrize(("n", "backend"), [(7, "fused"), pytest.param(18, "vmap", marks=pytest.mark.slow)])
 def test_a_larger_game_against_numpy(n, backend):
     """Beyond a few agents, the Jacobian, the linear solve and the features all take other forms."""
-    experiment = random_game(n, 1).replace({"noise": {}, "policy.threshold_scale": 0.05, "policy.probe_variance": 4})
+    experiment = random_game(n, 1).replace(
+        {"noise": {}, "policy.threshold_scale": 2.4 / n**2, "policy.probe_variance": 4}
+    )
     result = rx.simulate(experiment, 2, 600, engine="skipping", trace=True).isel(run=1)
     p, x, theta = result.incentive.values, result.response.values, experiment.game.theta
     design = np.column_stack([np.ones(len(x)), x])
