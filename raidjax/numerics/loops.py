@@ -139,7 +139,8 @@ def over_columns(function: Callable[..., Any]) -> Callable[..., Any]:
     barrier keeps this map's transposition out of any product. For the same reason, code for one run multiplies by a
     matrix that all runs share as `x @ A.T`, and never as `A @ x`.
     """
-    return lambda *arrays: lax.optimization_barrier(jax.vmap(function, -1, -1)(*arrays))
+    # One barrier for all the results would give flags a derivative too.
+    return lambda *arrays: jax.tree.map(lax.optimization_barrier, jax.vmap(function, -1, -1)(*arrays))
 
 
 def batchable(rank: int, arguments: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
