@@ -139,7 +139,7 @@ def test_failed_solves_are_counted_and_never_used():
     """The marginal cost jumps at zero, so that prices from -1 to 1 have no solution."""
     game = rx.Game.from_pseudo_gradient(lambda x: x + jnp.where(x > 0, 1, -1), [-3], 3)
     policy = {"kind": "always-probe", "degree": 1, "probe_variance": 4}
-    with pytest.warns(rx.RaidWarning, match="did not converge"):
+    with pytest.warns(rx.RaidWarning, match="kink"), pytest.warns(rx.RaidWarning, match="did not converge"):
         result = rx.simulate(
             rx.Experiment(game, {"target": 1}, policy=policy), 1, 200, engine="skipping", trace=True
         ).isel(run=0)

@@ -39,9 +39,9 @@ class Planner:
 
     Examples:
         >>> planner = Planner(lower=0, upper=10, target=4, policy={"degree": 1, "threshold_scale": 0.1})
-        >>> for _ in range(30):
+        >>> for noise in 0.03 * np.cos(np.arange(30)):
         ...     price = planner.ask()
-        ...     planner.tell(np.clip(5 - price / 2, 0, 10))
+        ...     planner.tell(np.clip(5 - price / 2, 0, 10), observed_incentive=price + noise)
         >>> planner.status().incentive.round(1).tolist()
         [2.0]
     """
