@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
 from benchmarks.baselines.numba_raid import THETA
 
@@ -60,5 +59,7 @@ def simulate(runs, horizon, scale):
 @jax.vmap
 def optimistix_nash(incentive):
     """Optimistix's Newton method on the same conditions."""
+    import optimistix
+
     solver = optimistix.Newton(rtol=1e-10, atol=1e-10)
     return optimistix.root_find(conditions, solver, jnp.zeros(3), incentive, throw=False).value

@@ -10,8 +10,8 @@ from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
 from raidjax.planner.policy import Policy
 from raidjax.problem.goal import Task
-from raidjax.studies.currency import first_steps
 from raidjax.studies.experiment import Experiment, require_experiment
+from raidjax.studies.own_code import first_steps
 from raidjax.studies.preparation import prepare
 from raidjax.studies.simulate import simulate
 

@@ -52,6 +52,6 @@ def _numbers(given: Any) -> np.ndarray:
             raise TypeError
         if isinstance(given, pd.Series | pd.DataFrame):
             return given.to_numpy(float, na_value=np.nan)
-        return np.ma.asarray(given).astype(float).filled(np.nan)
+        return np.ma.filled(np.ma.asarray(given).astype(float), np.nan)
     except (TypeError, ValueError):
         raise InputError("without a log, incentives and actions must be arrays of numbers") from None

@@ -17,8 +17,8 @@ from raidjax.planner.raid import Raid
 from raidjax.problem.feasible import Box, check_bounds
 from raidjax.problem.goal import Goal
 from raidjax.spec.load import EXTRA_TABLES, read_tables
-from raidjax.studies.currency import problem_as_now
 from raidjax.studies.experiment import Run, check_problem
+from raidjax.studies.own_code import problem_as_now
 from raidjax.world.noise import Noise
 
 _COSTS = {"costs", "marginal_costs", "theta"}

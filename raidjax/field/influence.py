@@ -29,7 +29,7 @@ def swaying(prices: np.ndarray, actions: np.ndarray, degree: int) -> np.ndarray:
     count = math.comb(actions.shape[1] + degree, degree)
     if len(typical) < 3 * count + 4 or not np.ptp(actions[typical], axis=0).all():
         return np.zeros(len(actions), bool)
-    box = Box(actions[typical].min(0), actions[typical].max(0), (1,) * actions.shape[1])  # type: ignore[arg-type]
+    box = Box(actions[typical].min(0), actions[typical].max(0), (1,) * actions.shape[1])
     design, rounding = Legendre(box, degree).at_rows(actions), 1e-10 * abs(prices[typical]).max(0) + 1e-300
     for _ in range(3):  # each pass drops the rows that the others can't explain
         _, values, axes = np.linalg.svd(design[typical], full_matrices=False)

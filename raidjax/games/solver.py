@@ -98,7 +98,7 @@ class BoxSolver(Solver):
         """
         limit = min(self.max_steps, NEWTON_STEPS)
 
-        def polish(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def polish(carry: Any) -> Any:
             x, _ = newton.iterate(game, incentive, carry[0], newton.SINGLE_ROUNDING, limit)
             return x, *_check(game, incentive, x, tolerance), carry[3] + 1
 

@@ -85,7 +85,7 @@ class Checkpoint:
         if result.stat().st_mtime_ns < (self.folder / MANIFEST).stat().st_mtime_ns:
             return True
         stored, found = self._manifest(), open_result(result)
-        fingerprints = found["fingerprint"].values if "fingerprint" in found else found.attrs.get("fingerprint")
+        fingerprints: Any = found["fingerprint"].values if "fingerprint" in found else found.attrs.get("fingerprint")
         same = np.ravel(fingerprints).tolist() == stored["fingerprints"] and found.attrs["seed"] == stored["seed"]
         return same and found.attrs["runs"] <= stored["runs"] and found["t"].max() <= stored["times"][-1]
 

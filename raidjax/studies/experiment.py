@@ -19,7 +19,7 @@ from raidjax.planner.policy import Policy, check_limits
 from raidjax.planner.raid import Raid
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
-from raidjax.studies.currency import has_own_code, problem_as_now
+from raidjax.studies.own_code import has_own_code, problem_as_now
 from raidjax.world.noise import Noise
 
 MAX_HORIZON = 10**15

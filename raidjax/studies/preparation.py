@@ -19,7 +19,9 @@ def prepare(experiment: Experiment) -> Environment:
     experiment = require_experiment(experiment)
     goal, since = experiment.goal, np.array([1, *(change.at for change in experiment.goal.changes or ())])
     if goal.changes:  # their rounds are static, and must not cause a compilation
-        goal = dataclasses.replace(goal, changes=[Change(i, each.target) for i, each in enumerate(goal.changes, 2)])
+        goal = dataclasses.replace(
+            goal, changes=tuple(Change(i, each.target) for i, each in enumerate(goal.changes, 2))
+        )
     parts = experiment.game, goal, experiment.noise, experiment.policy
     with float64():
         environment: Environment = jax.device_get(kernel(Environment.of, optimised=False)(*parts))

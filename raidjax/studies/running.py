@@ -26,10 +26,10 @@ from raidjax.studies.batch.dispatch import Workers, dispatch
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.batch.segments import Player
-from raidjax.studies.currency import code_record
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.outlook import Outlook
+from raidjax.studies.own_code import code_record
 from raidjax.studies.preparation import prepare
 from raidjax.studies.result import assemble, backend_attributes
 from raidjax.studies.summary import Summary

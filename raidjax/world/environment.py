@@ -31,7 +31,7 @@ _pseudo_gradient = jax.jit(Game.pseudo_gradient)  # so that its formulas are tra
 class Targets(NamedTuple):
     """A target that moves."""
 
-    since: Int[Array, " targets"]
+    since: Int[Any, " targets"]
     target: Float[Array, "targets n"]
     optimal_incentive: Float[Array, "targets n"]
 
