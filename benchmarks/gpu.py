@@ -12,7 +12,6 @@ import numpy as np
 
 import raidjax as rx
 from benchmarks import launches
-from benchmarks.baselines import plain_jax
 from benchmarks.measure import table, timed
 from benchmarks.scale import random_game
 from raidjax.engines.engine import Progress
@@ -75,7 +74,7 @@ def warm(function):
 
 
 def timings(sizes=(1, 1024, 100_000), horizon=10**6):
-    from benchmarks.baselines import numba_raid
+    from benchmarks.baselines import numba_raid, plain_jax
 
     numba_raid.simulate(1, 10, 1e-3, True)
     for runs in sizes:
