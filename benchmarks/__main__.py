@@ -9,7 +9,7 @@ import raidjax as rx
 from benchmarks.measure import machine
 
 TIMINGS = ["speed", "scale", "precision", "spreading", "routines"]
-OTHERS = ["release", "gpu"]
+OTHERS = ["limits", "release", "gpu"]
 STUDIES = ["rates", "relaxation", "policies"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

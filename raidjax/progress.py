@@ -1,8 +1,10 @@
-"""Progress bars."""
+"""Progress bars, and notice of a long wait."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
+
+from raidjax.errors import warn
 
 
 @contextlib.contextmanager
@@ -21,3 +23,10 @@ def progress_bar(shown: bool, label: str) -> Iterator[Callable[[float], Any]]:
     ) as bar:
         task = bar.add_task(label, total=1)
         yield lambda fraction: bar.update(task, completed=fraction)
+
+
+def announce(job: str, seconds: float, cure: str, gigabytes: float = 0) -> None:
+    """Warn before work that will take over a minute, or over 4 GB. The estimates are for one ordinary core."""
+    if seconds > 60 or gigabytes > 4:
+        memory = f" and {gigabytes:.0f} GB" * (gigabytes > 4)
+        warn("long", f"{job} will take about {max(seconds / 60, 1):.0f} min{memory}, or more. {cure}")

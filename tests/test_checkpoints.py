@@ -12,7 +12,7 @@ import xarray as xr
 
 import raidjax as rx
 from raidjax.storage.checkpoints import Checkpoint
-from raidjax.studies.batch import dispatch
+from raidjax.studies.batch import dispatch, memory
 from tests.support import MARK, assert_same_study, mark, quiet, raidjax
 
 CUBIC = rx.load("cubic", {"run.runs": 70, "run.horizon": 3e4})
@@ -78,6 +78,16 @@ def test_another_machine_goes_on_with_other_tiles(tmp_path, monkeypatch, first, 
     assert_same_study(resumed, whole.assign(cost_gap=whole.cost_gap + MARK * (whole.t > 1e4)))
     assert sum(len(np.load(file)["t"]) for file in tmp_path.glob("tile-*")) == 70, "superseded files are deleted"
     assert_same_study(simulate(first, 3e4), resumed)
+
+
+@pytest.mark.slow
+def test_a_cpu_goes_on_from_the_widest_tiles_of_a_gpu_in_tiles_of_its_own(tmp_path, monkeypatch):
+    experiment = rx.load("cubic-endogenous")
+    with quiet():
+        rx.simulate(experiment, 256, 100, checkpoint=tmp_path, backend="gpu-plan")
+        monkeypatch.setattr(dispatch, "cores", lambda: 8)
+        monkeypatch.setattr(memory, "available", lambda: 1e9)
+        assert_same_study(rx.simulate(experiment, 256, 1000, checkpoint=tmp_path), rx.simulate(experiment, 256, 1000))
 
 
 _SLICED = "from raidjax.studies.batch import dispatch; dispatch.SLICE = 0; import raidjax.cli.main as m; m.main()"

@@ -1,3 +1,4 @@
+import importlib.metadata
 import json
 import os
 import subprocess
@@ -8,6 +9,7 @@ import xarray as xr
 
 import raidjax as rx
 from raidjax.cli import cache, output
+from raidjax.studies import provenance
 from tests.support import raidjax
 
 SMALL = ["--runs", "64", "--horizon", "1e4"]
@@ -127,3 +129,13 @@ def test_the_compilation_cache_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 250)
     cache._trim(tmp_path)
     assert sorted(file.name for file in tmp_path.iterdir()) == ["0", "1"]
+
+
+def test_a_checkout_that_is_not_installed_keeps_its_result(monkeypatch):
+    def version(name):
+        if name == "raidjax":
+            raise importlib.metadata.PackageNotFoundError(name)
+        return importlib.metadata.version(name)
+
+    monkeypatch.setattr(provenance, "version", version)
+    assert provenance.versions.__wrapped__().startswith(f"raidjax {rx.__version__}, jax ")

@@ -1,5 +1,6 @@
 """Several devices and several machines give the numbers of one process."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import distributed
 import jax
@@ -17,6 +19,7 @@ import raidjax as rx
 from raidjax.studies import running
 from tests.support import assert_same_study, quiet, raidjax
 
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None, "silence_logs": 50}
 _SHARDED = """
 import sys, jax, raidjax as rx
 assert jax.device_count() == 3
@@ -38,9 +41,8 @@ def test_several_devices(tmp_path):
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None, "silence_logs": 50}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         distributed.Client(cluster) as client,
     ):
         yield client
@@ -50,12 +52,7 @@ def client():
 def test_a_cluster_survives_the_loss_of_a_worker(client, tmp_path):
     victim = next(iter(client.run(os.getpid).values()))
 
-    def kill_in_mid_study():
-        while not any(tmp_path.glob("checkpoint/tile-*")):
-            time.sleep(0.01)
-        os.kill(victim, signal.SIGKILL)
-
-    threading.Thread(target=kill_in_mid_study, daemon=True).start()
+    once_there_is(tmp_path, lambda: os.kill(victim, signal.SIGKILL))
     done = raidjax(
         "run", "cubic", "--runs", 512, "--horizon", 1e7, "--scheduler", client.scheduler.address, "--out", tmp_path
     )
@@ -88,3 +85,41 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
         done = raidjax("run", "cubic", "--scheduler", f"127.0.0.1:{unused.getsockname()[1]}", "--out", tmp_path / "out")
     assert (done.exit_code, "no Dask scheduler answers" in done.stderr) == (2, True)
     assert not (tmp_path / "out").exists()
+
+
+@contextlib.contextmanager
+def cluster_of_threads():
+    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster:
+        yield cluster
+
+
+def once_there_is(folder, action):
+    def wait_and_act():
+        while not any(folder.rglob("tile-*")):
+            time.sleep(0.01)
+        action()
+
+    threading.Thread(target=wait_and_act, daemon=True).start()
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_its_last_worker_says_so_and_goes_on_with_the_next(tmp_path):
+    cubic, said = rx.load("cubic"), []
+    with cluster_of_threads() as cluster, distributed.Client(cluster) as client, warnings.catch_warnings():
+        warnings.simplefilter("always", rx.RaidWarning)
+        warnings.showwarning = lambda warning, *_: (said.append(getattr(warning, "kind", "")), cluster.scale(1))
+        once_there_is(tmp_path, lambda: cluster.scale(0))
+        result = rx.simulate(cubic, 8192, 1e6, client=client, checkpoint=tmp_path)
+    assert "no-workers" in said
+    assert_same_study(result.isel(run=slice(-64, None)), rx.simulate(cubic, 8192, 1e6).isel(run=slice(-64, None)))
+
+
+@pytest.mark.slow
+def test_the_loss_of_the_scheduler_is_one_line(tmp_path):
+    with cluster_of_threads() as cluster:
+        once_there_is(tmp_path, cluster.close)
+        arguments = ["run", "cubic", "--runs", "65536", "--scheduler", cluster.scheduler_address, "--out", tmp_path]
+        done = subprocess.run([sys.executable, "-m", "raidjax", *arguments], capture_output=True, text=True)
+    assert done.returncode != 0
+    assert "Traceback" not in done.stderr, done.stderr
+    assert "connection to the Dask scheduler was lost" in done.stderr

@@ -147,7 +147,11 @@ def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(name, tmp_path):
     stored = rx.Planner.load(file)
     assert stored.status().waiting
     stored.save(file)
-    assert json.loads(file.read_text()) == json.loads((STORED / name / "planner.json").read_text())
+    written, released = (json.loads(each.read_text()) for each in (file, STORED / name / "planner.json"))
+    for content in (written, released):
+        del content["format_version"], content["checksum"]
+    assert written.pop("state").items() >= released.pop("state").items()
+    assert written == released
     agents = rx.SimulatedAgents(LINE if stored.experiment.game.n == 1 else experiment_of(rx.open_result(STORED / name)))
     planners = stored, rx.Planner(stored.experiment)
     for planner in planners:

@@ -24,6 +24,7 @@ def test_it_learns_as_much_as_algorithm_1_for_far_less_regret():
     assert designed.engine == "skipping"
     assert designed.estimation_error.mean() < plain.estimation_error.mean()
     assert 300 * designed.regret.max() < plain.regret.mean()
+    assert 1000 * designed.regret.mean() < plain.regret.mean()
     assert (designed.information > rx.load("cubic").policy.threshold(1e6)).all()
     # Held probes and exploiting rounds are weighted rightly only if E‖Θ̂ - Θ*‖² = n·σ²·tr(S).
     assert_mean(designed.estimation_error * designed.information, 3 * 0.1)
@@ -49,11 +50,36 @@ def test_a_poor_start_does_not_trap_it(changes):
     assert (found.incentive_error < 0.02).all()
 
 
+def assert_learns_where_algorithm_1_does(experiment, runs, horizon):
+    """Its worst run has about the information that the threshold asks for, and an error like Algorithm 1's worst."""
+    with quiet():
+        plain, designed = (final(experiment.replace(changes), runs, horizon) for changes in ({}, DESIGNED))
+    assert designed.information.min() > 0.8 * plain.information.min()
+    # With equal information, the squared errors of Θ̂ have equal means, and seldom reach five times that.
+    assert designed.estimation_error.max() < 5 * plain.estimation_error.max()
+
+
+@pytest.mark.parametrize("variance", [25, 100])
+def test_heavy_noise_does_not_trap_it(variance):
+    game = rx.Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
+    policy = {"degree": 1, "features": "legendre", "threshold_scale": 0.1}
+    experiment = rx.Experiment(game, {"target": [3, 4]}, {"measurement": {"variance": variance}}, policy)
+    assert_learns_where_algorithm_1_does(experiment, 32, 30_000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(20))
+def test_no_run_of_a_random_game_fails_to_learn_under_any_noise(seed):
+    experiment = random_monotone(seed)  # the prices that keep an action inside its box span 6 to 16
+    for deviation in (1, 5, 20):
+        assert_learns_where_algorithm_1_does(experiment.replace({"noise.measurement.variance": deviation**2}), 16, 1e5)
+
+
 def test_the_stages_approach_a_known_optimal_design(x64):
     """For a line through ±1 with costs 1 and 9, the least tr(S)·cost is (√1 + √9)²/2, at weights 3 to 1."""
     x = np.linspace(-1, 1, 41)
     features, costs = np.vstack([1 + 0 * x, x]), np.where(x < 0, 1.0, 9) + 50 * (abs(x) < 1)
-    chosen, rounds = design.choose(*map(jnp.asarray, (features.T, costs, np.eye(2))), 120, 0.0, 1e9, 1e12)
+    chosen, rounds, _ = design.choose(*map(jnp.asarray, (features.T, costs, np.eye(2))), 120, 0.0, 1e9, 1e12)
     weights = np.bincount(chosen, rounds, len(x))
     assert_allclose(np.trace(np.linalg.inv(features * weights @ features.T)) * (weights @ costs), 8, rtol=0.01)
 

@@ -86,3 +86,20 @@ def test_a_flat_sum_may_be_as_long_as_an_expression(form):
 def test_too_many_formulas_are_refused_before_any_is_parsed():
     with pytest.raises(rx.InputError, match="1,000 coordinates at most"):
         rx.Game.from_costs(["not a formula"] * 100_000, 0, 1)
+
+
+def test_like_terms_of_a_long_sum_compile_as_one(x64):
+    k = np.arange(1, 301)
+    text = "x1^2" + "".join(f" - cos({i}*x1)/{i**3} + sqrt(x2 + {i})" for i in k) + " - x1*x2"
+    game, (x1, x2) = rx.Game.from_costs([text, "x2^2"], 0, 1), (0.3, 0.7)
+    assert game.costs[0].size < 40
+    assert float(game.costs[0]({"x1": x1, "x2": x2})) == pytest.approx(
+        x1**2 - (np.cos(k * x1) / k**3).sum() + np.sqrt(x2 + k).sum() - x1 * x2, rel=1e-13
+    )
+    assert game.pseudo_gradient([x1, x2])[0] == pytest.approx(2 * x1 + (np.sin(k * x1) / k**2).sum() - x2, rel=1e-13)
+
+
+def test_formulas_that_will_be_slow_to_compile_are_announced_first():
+    text = "x1^2" + "".join(f" + tanh(x1^{i % 60 + 1}*(1 + x1^{i // 60 + 1}))" for i in range(1000))
+    with pytest.raises(rx.RaidWarning, match="will take about 4 min"):
+        rx.simulate(rx.Experiment(rx.Game.from_costs([text], -1, 1), {"target": 0.2}))

@@ -186,3 +186,9 @@ def test_the_status_names_the_cause_of_a_failure():
     assert rx.solve_nash(game, [0.5], max_steps=3).status == rx.SolverStatus.OUT_OF_STEPS
     assert "kink" in rx.SolverStatus.STALLED.message
     assert (len(solved), solved._replace(x=None).status is solved.status) == (5, True)
+
+
+def test_a_hopeless_solve_ends_long_before_its_steps_run_out(x64):
+    game = rx.Game.from_costs(["x1^2 + 2*abs(x1 - 0.3) + x1*x2/2", "x2^2 + x1*x2/2"], -2, 2)
+    prices = np.random.default_rng(0).uniform(-1, 1, (64, 2))  # all of which lead to the kink
+    assert (rx.solve_nash(game, prices, max_steps=200).status == rx.SolverStatus.STALLED.value).all()

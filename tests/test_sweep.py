@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import raidjax as rx
 from raidjax.numerics.sketch import ACCURACY, Sketch
 from raidjax.spec.load import _PRESETS
-from tests.support import assert_same_study, compilations, quiet, raidjax
+from tests.support import ROOT, assert_same_study, compilations, quiet, raidjax
 
 CUBIC = rx.load("cubic", {"run.runs": 64, "run.horizon": 1e4})
 
@@ -127,3 +127,25 @@ def test_a_summary_is_that_of_the_runs():
     assert_allclose(rx.plot_result(summary).axes[1].lines[0].get_ydata()[-1], whole.regret[:, -1].median(), rtol=0.01)
     with pytest.raises(rx.InputError, match="same experiment"):
         merged.merge(rx.Summary(whole.isel(t=slice(5))))
+
+
+def test_a_huge_sweep_gives_its_estimate_before_the_wait():
+    with pytest.raises(rx.RaidWarning, match="100,000 points will take about 17 min"):
+        rx.sweep(rx.load("cubic"), {"policy.gamma": np.linspace(0.5, 0.9, 1000), "goal.target": np.arange(100) / 200})
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda result: result.mean("run", keep_attrs=True) / 3,
+        lambda result: result.where(result.t > 10),
+        lambda result: result.stack(cell=["run", "t"]),
+        lambda result: result.groupby_bins("t", [0, 10, 1000]).mean(),
+    ],
+    ids=["mean", "where", "stack", "bins"],
+)
+def test_what_xarray_makes_of_a_stored_result_is_saved_unchanged(derive, tmp_path):
+    derived = derive(rx.open_result(ROOT / "tests/data/format-1/cubic"))
+    rx.save_result(derived, tmp_path / "derived.nc")
+    for name, array in xr.load_dataset(tmp_path / "derived.nc").items():
+        np.testing.assert_array_equal(array, derived[name])

@@ -14,13 +14,14 @@ import operator
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from raidjax.config.programs import Apply, Step, names_in, operations, run, with_series
 from raidjax.errors import InputError
 from raidjax.numerics import elementary
 
@@ -31,6 +32,7 @@ MAX_DEPTH = 100
 
 _LARGEST_WHOLE_POWER = 64
 _GROUP = 200
+_SINE = 12
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3"})
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -56,32 +58,26 @@ FUNCTIONS = {name: name for name in _SAME_NAME + _SAME_NAME_TOO} | {
 """The functions that an expression may call, and their names in NumPy."""
 
 
-class _Apply(NamedTuple):
-    """Replace the top `arity` values of the stack by a function of them."""
-
-    function: Callable[..., Any]
-    arity: int
-
-
-_Step = float | str | _Apply
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Expression:
     """A parsed formula. Call it with a value for each of its names."""
 
     text: str
-    steps: tuple[_Step, ...] = dataclasses.field(repr=False)
+    steps: tuple[Step, ...] = dataclasses.field(repr=False)
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
-        stack: list[Any] = []
-        for step in self.steps:
-            if isinstance(step, _Apply):
-                stack[-step.arity :] = [step.function(*stack[-step.arity :])]
-            else:
-                stack.append(values[step] if isinstance(step, str) else step)
-        return jnp.asarray(stack[0])
+        return run(self.steps, values)
+
+    @property
+    def names(self) -> set[str]:
+        """Those that it reads."""
+        return names_in(self.steps)
+
+    @property
+    def size(self) -> int:
+        """Its operations, as a measure of the time that it takes to compile. A sine or a cosine is many."""
+        return sum(_SINE if each in _VECTORISED.values() else 1 for each in operations(self.steps))
 
 
 def numbered(letter: str, values: Any) -> dict[str, Any]:
@@ -98,7 +94,7 @@ def parse(text: str, names: Collection[str], setting: str) -> Expression:
         raise InputError(f"{setting}: {error}, in {shown!r}") from None
 
 
-def _compile(text: str, names: Collection[str]) -> tuple[_Step, ...]:
+def _compile(text: str, names: Collection[str]) -> tuple[Step, ...]:
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have {MAX_LENGTH:,} characters at most")
     source = " ".join(text.translate(_TYPOGRAPHY).split())
@@ -109,10 +105,10 @@ def _compile(text: str, names: Collection[str]) -> tuple[_Step, ...]:
     # A parameter may well be called lambda.
     aliases = {name + "_" * keyword.iskeyword(name): name for name in names}
     source = re.sub(r"\w+", lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] in names), source)
-    steps: list[_Step] = []
+    steps: list[Step] = []
     for node in _operands_first(_syntax(_grouped(source))):
         _emit(node, aliases, steps)
-    return tuple(steps)
+    return tuple(with_series(steps))
 
 
 def _grouped(source: str) -> str:
@@ -175,7 +171,7 @@ def _operands_first(root: ast.expr) -> Iterator[ast.expr]:
     return reversed(order)
 
 
-def _emit(node: ast.expr, aliases: Mapping[str, str], steps: list[_Step]) -> None:
+def _emit(node: ast.expr, aliases: Mapping[str, str], steps: list[Step]) -> None:
     """Append the step for `node`, working out at once whatever involves only numbers."""
     if isinstance(node, ast.Name):
         steps.append(_resolve(node.id, aliases))
@@ -201,10 +197,10 @@ def _emit(node: ast.expr, aliases: Mapping[str, str], steps: list[_Step]) -> Non
         and abs(last) <= _LARGEST_WHOLE_POWER
     ):
         steps[-1] = int(last)  # repeated multiplication is quicker, and differentiable at zero
-    steps.append(_Apply(on_arrays, arity))
+    steps.append(Apply(on_arrays, arity))
 
 
-def _resolve(name: str, aliases: Mapping[str, str]) -> _Step:
+def _resolve(name: str, aliases: Mapping[str, str]) -> Step:
     if name in aliases:
         return aliases[name]
     if name in _CONSTANTS:

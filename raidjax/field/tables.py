@@ -16,6 +16,7 @@ import numpy as np
 
 from raidjax.errors import InputError
 from raidjax.field.cells import is_missing
+from raidjax.progress import announce
 from raidjax.text import decode, read_bytes
 
 MAX_LOG_BYTES = 2**30
@@ -54,6 +55,7 @@ def read_table(source: Any, names: Sequence[str]) -> Table:
     if not isinstance(source, str | os.PathLike):
         return _from_frame(source, names)
     data, name = read_bytes(source, MAX_LOG_BYTES, "a log"), str(source)
+    announce(f"reading {name}", len(data) / 12e6, "Arrays are quicker, and take less", 6 * len(data) / 1e9)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or a locked Excel file; save it as .xlsx or .csv")
     if data.startswith(b"PK\x03\x04"):

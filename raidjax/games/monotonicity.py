@@ -13,7 +13,8 @@ from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 
 _REFINEMENTS = (0.3, 0.1, 0.03)
-_JACOBIAN_ENTRIES = 2**21
+_QUICK_WORK, _MOST_WORK = 2**21, 2**30
+"""A sample costs about n³. The first sets their number, and the second lets a very large game have fewer than 32."""
 _LINES, _STEPS = 8, 64
 
 
@@ -71,12 +72,12 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
     if not (np.isfinite(game.lower).all() and np.isfinite(game.upper).all()):
         raise InputError("monotonicity is checked on a bounded box; game.lower and game.upper must be finite")
     game = game.as_now()
-    default = int(np.clip(_JACOBIAN_ENTRIES // game.n**3, 32, 1024))
+    default = int(np.clip(_QUICK_WORK // game.n**3, np.clip(_MOST_WORK // game.n**3, 4, 32), 1024))
     spread = cube_points(game.n, wholes(2, 10**6)(default if samples is None else samples, "samples"))
     unit, (points, jacobians) = spread, _sample(game, spread)
     weights = np.ones(game.n)
+    least = _least_eigenvalues(jacobians, weights)
     for radius in (*_REFINEMENTS, None):
-        least = _least_eigenvalues(jacobians, weights)
         if least.min() <= 0:
             candidate = _search_weights(jacobians)
             if (improved := _least_eigenvalues(jacobians, candidate)).min() > 0:
@@ -84,7 +85,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
         if radius:
             nearby = np.clip(unit[:, [least.argmin()]] + radius * (2 * spread - 1), 0, 1)
             more = _sample(game, nearby)
-            unit = np.hstack([unit, nearby])
+            unit, least = np.hstack([unit, nearby]), np.append(least, _least_eigenvalues(more[1], weights))
             points, jacobians = np.vstack([points, more[0]]), np.vstack([jacobians, more[1]])
     finite = np.isfinite(jacobians).all((1, 2))
     slope = np.linalg.norm(jacobians, 2, (1, 2)).max() if finite.all() else np.inf

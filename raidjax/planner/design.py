@@ -72,11 +72,11 @@ def choose(
     pace: Float[Array, ""],
     patience: Float[Array, ""] | float,
     longest: Float[Array, ""],
-) -> tuple[Int[Array, " points"], Int[Array, " points"]]:
-    """Which candidates make the stage, and the rounds of each, `longest` at most. An infinite cost bars one.
+) -> tuple[Int[Array, " points"], Int[Array, " points"], Float[Array, ""]]:
+    """Which candidates make the stage, the rounds of each, `longest` at most, and the tr(S) that they should leave.
 
-    The cheapest information is also the slowest. So a candidate is credited only with the gain in
-    log(1/tr S) that it makes beyond the `pace` needed in each round, and beyond the best over `patience`.
+    An infinite cost bars a candidate. The cheapest information is also the slowest, so one is credited only with the
+    gain in log(1/tr S) that it makes beyond the `pace` needed in each round, and beyond the best over `patience`.
     """
 
     def assess(xi: Array, cost: Array) -> tuple[Array, Array, Array]:
@@ -113,4 +113,5 @@ def choose(
         leverages, reaches = map_rows(reassess, features, leverages, reaches)
         return (linalg.downdate(covariance, pull, weight), leverages, reaches), (best, rounds.astype(int))
 
-    return lax.scan(add_point, (covariance, leverages, reaches), length=points)[1]
+    (left, _, _), (chosen, rounds) = lax.scan(add_point, (covariance, leverages, reaches), length=points)
+    return chosen, rounds, linalg.trace(left)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from raidjax.numerics import random
+from raidjax.numerics import linalg, random
 from raidjax.numerics.loops import map_rows, rare_cond
 from raidjax.planner import design
 from raidjax.planner.design import Stage
@@ -22,6 +22,10 @@ _LEAD = 0.1
 _REACH = (0.3, 0.9)
 _MISSES = 0.1
 """The share of designed probes that may miss the informative region without the design drawing in."""
+_DELIVERY = 0.25
+"""The share of the gain that its design promised, below which a stage was wasted."""
+_GRACE = 30
+"""The rounds that a poor start may waste, beyond half of them all."""
 
 
 class Explored(NamedTuple):
@@ -47,6 +51,17 @@ class StageProgress(NamedTuple):
     """The share of the way from the centre to the edge of the informative region that designs may go."""
 
 
+class Waste(NamedTuple):
+    """What its own choices have lost. Under heavy noise, a wrong estimate can lead to probes that never correct it."""
+
+    rounds: Int[Array, ""]
+    """Those of random probes that missed, and of stages that taught too little."""
+    owed: Float[Array, ""]
+    """The information that the present stage must reach."""
+    plain: Bool[Array, ""]
+    """Whether the open request is a probe of Algorithm 1's, which relies on nothing that was observed."""
+
+
 class DesignedState(NamedTuple):
     learned: Any
     explored: Explored
@@ -54,10 +69,12 @@ class DesignedState(NamedTuple):
     progress: StageProgress
     staging: Bool[Array, ""]
     """Whether the open request is one of the stage's."""
+    waste: Waste
 
 
 class _Intention(NamedTuple):
     probing: Bool[Array, ""]
+    plain: Bool[Array, ""]
     staging: Bool[Array, ""]
     """Whether the probe is to be one of a stage's."""
     replanning: Bool[Array, ""]
@@ -93,6 +110,7 @@ class DesignedProbes(Probes):
             Stage(0 * points, jnp.zeros(len(points), int), target),
             StageProgress(zero, zero, jnp.asarray(_REACH[1], target.dtype)),
             jnp.bool_(False),
+            Waste(zero, jnp.zeros((), target.dtype), jnp.bool_(False)),
         )
 
     def replans(self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task) -> Any:
@@ -102,7 +120,9 @@ class DesignedProbes(Probes):
     def _intention(self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task) -> _Intention:
         estimator, explored, learned = policy.estimator(task.box), state.explored, state.learned
         starting = (explored.hits < 2 * estimator.features.count) | ~(learned.information > 0)
-        due = (policy.parts(task.box).schedule.due(learned.information).astype(float) / (1 + _LEAD)).astype(int)
+        deadline = policy.parts(task.box).schedule.due(learned.information)
+        due = (deadline.astype(float) / (1 + _LEAD)).astype(int)
+        plain = (t >= deadline) & (state.waste.rounds > _GRACE + t // 2)
         probing, hold = starting | (t >= due), due - t
         if policy.aggregates:  # it exploits only where it can predict, and no longer than it takes to learn more
             at_target = estimator.features(task.target)
@@ -111,29 +131,29 @@ class DesignedProbes(Probes):
             hold = jnp.minimum(hold, jnp.minimum(0.5 / leverage, forever()).astype(int))
 
         coin = jax.random.uniform(random.streams(key, 1)[0].key(0))
-        staging = probing & ~starting & (coin >= self.random_share)
+        staging = probing & ~starting & ~plain & (coin >= self.random_share)
         finished = (state.progress.spent >= state.stage.rounds.sum()) | (state.stage.target != task.target).any()
-        return _Intention(probing, staging, staging & finished, hold)
+        return _Intention(probing, plain, staging, staging & finished, hold)
 
     def ask(self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task) -> tuple[State, Request]:
         explored, learned = state.explored, state.learned
-        probing, staging, replanning, hold = self._intention(policy, state, t, key, task)
+        probing, plain, staging, replanning, hold = self._intention(policy, state, t, key, task)
         _, scatter, plan = (stream.key(0) for stream in random.streams(key, 3))
-        stage, progress = rare_cond(
-            replanning, lambda: self._next_stage(policy, state, t, plan, task), (state.stage, state.progress)
+        stage, progress, waste = rare_cond(
+            replanning,
+            lambda: self._next_stage(policy, state, t, plan, task),
+            (state.stage, state.progress, state.waste),
         )
         left = jnp.cumsum(stage.rounds) - progress.spent
         point = (left > 0).argmax()
         staging &= left[point] > 0
 
-        probe = jnp.where(
-            staging,
-            stage.incentives[point],
-            explored.anchor + self.draw(policy.estimator(task.box), learned, scatter, task),
-        )
+        mean, offset = self.random.probe_moments(task.box.n)[0], self.random.scatter(scatter, task)
+        probe = jnp.where(plain, mean.astype(offset.dtype) + offset, explored.anchor + self.caution * offset)
+        probe = jnp.where(staging, stage.incentives[point], probe)
         incentive = jnp.where(probing, probe, policy.exploit(learned.theta, task))
         hold = jnp.where(staging, left[point], jnp.where(probing, 1, hold))
-        state = DesignedState(learned, explored, stage, progress, staging)
+        state = DesignedState(learned, explored, stage, progress, staging, waste._replace(plain=plain))
         return state, Request(incentive, probing, hold, probing | policy.aggregates)
 
     def tell(
@@ -149,7 +169,7 @@ class DesignedProbes(Probes):
         # Until there is a hit, an action that is too high says that its price is too low.
         box, spread = policy.informative_box(task.box), jnp.linalg.norm(self.random.probe_moments(len(x))[1], axis=1)
         side = box.active(x).astype(x.dtype)
-        drift = jnp.where((old.hits == 0) & observation.valid[-1], self.caution * spread * side, 0)
+        drift = jnp.where((old.hits == 0) & observation.valid[-1] & ~state.waste.plain, self.caution * spread * side, 0)
         explored = Explored(
             hits=old.hits + hit.astype(int),
             misses=jnp.where(hit, 0, old.misses + 1),
@@ -160,11 +180,13 @@ class DesignedProbes(Probes):
         rounds = jnp.where(state.staging, 1 if observation.rounds is None else observation.rounds, 0)
         spent, missed, reach = state.progress
         progress = StageProgress(spent + rounds, missed + jnp.where(hit, 0, rounds), reach)
-        return DesignedState(learned, explored, state.stage, progress, state.staging)
+        wasted = ~(hit | state.staging | state.waste.plain)
+        waste = state.waste._replace(rounds=state.waste.rounds + wasted.astype(int))
+        return DesignedState(learned, explored, state.stage, progress, state.staging, waste)
 
     def _next_stage(
         self, policy: Any, state: DesignedState, t: Array, key: Array, task: Task
-    ) -> tuple[Stage, StageProgress]:
+    ) -> tuple[Stage, StageProgress, Waste]:
         estimator, (spent, missed, reach), learned = policy.estimator(task.box), state.progress, state.learned
         tolerated = _MISSES if policy.aggregates else 0.5  # a noisy response misses by chance, and wastes one round
         reach = jnp.clip(reach * jnp.exp((tolerated - missed / jnp.maximum(spent, 1)) / 4), *_REACH)
@@ -187,9 +209,13 @@ class DesignedProbes(Probes):
         now = t.astype(home.dtype)
         pace = 2 * jnp.log(policy.parts(task.box).schedule(2 * now) / learned.information) / now
         patience = (3e4 if policy.aggregates else 30) if self.patience is None else self.patience
-        chosen, rounds = design.choose(
-            features, costs, estimator.covariance(learned), len(responses), pace, patience, 1 + _LEAD * now
+        covariance = estimator.covariance(learned)
+        chosen, rounds, expected = design.choose(
+            features, costs, covariance, len(responses), pace, patience, 1 + _LEAD * now
         )
-        return Stage(-features[chosen] @ learned.theta.T, rounds, task.target), StageProgress(
-            0 * spent, 0 * missed, reach
+        waste = state.waste._replace(
+            rounds=state.waste.rounds + jnp.where(learned.information < state.waste.owed, spent, 0),
+            owed=learned.information * (linalg.trace(covariance) / expected) ** _DELIVERY,
         )
+        stage = Stage(-features[chosen] @ learned.theta.T, rounds, task.target)
+        return stage, StageProgress(0 * spent, 0 * missed, reach), waste

@@ -34,6 +34,19 @@ def _manifest_from_1(manifest: dict[str, Any]) -> dict[str, Any]:
     return kept | {"stamp": digest([manifest[key] for key in stamped])}
 
 
+def _with_no_waste(state: dict[str, Any]) -> dict[str, Any]:
+    """In version 1, a source of designed probes kept no count of the rounds that it had wasted."""
+    for source in [name.removesuffix("progress.spent") for name in state if name.endswith("progress.spent")]:
+        if f"{source}bearings.anchor" in state:
+            nothing = np.zeros_like(state[f"{source}progress.spent"])
+            state = state | {f"{source}waste.{name}": nothing for name in ("rounds", "owed", "plain")}
+    return state
+
+
+def _planner_from_1(stored: dict[str, Any]) -> dict[str, Any]:
+    return stored | {"state": _with_no_waste(stored.get("state", {}))}
+
+
 _CURVES_1 = (
     "estimation_error incentive_error regret regret_standard_error cost_gap cost_gap_standard_error probes trials "
     "informative_probes information min_eigenvalue"
@@ -50,6 +63,7 @@ def _runs_from_1(tile: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         elif name.startswith("records.finals."):
             runs[name.removeprefix("records.")] = np.moveaxis(array, -1, 0)
     runs |= {f"curves.{name}": tile["records.curves"][..., i] for i, name in enumerate(_CURVES_1.split())}
+    runs = _with_no_waste(runs)
     if not staged:
         told = runs.pop("told")
         return runs | {"observations": told, "t": np.broadcast_to(tile["t"], count)}
@@ -58,6 +72,6 @@ def _runs_from_1(tile: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 RESULT = Format()
-PLANNER_STATE = Format()
+PLANNER_STATE = Format((_planner_from_1,))
 CHECKPOINT_MANIFEST = Format((_manifest_from_1,))
 CHECKPOINT_RUNS = Format((_runs_from_1,))

@@ -16,7 +16,7 @@ from raidjax.planner.baselines.dither import DitherState
 from raidjax.planner.baselines.gradient_estimate import GradientState
 from raidjax.planner.baselines.social_gradient import SocialGradientState
 from raidjax.planner.design import Stage
-from raidjax.planner.designed import DesignedState, Explored, StageProgress
+from raidjax.planner.designed import DesignedState, Explored, StageProgress, Waste
 from raidjax.planner.least_squares import LeastSquaresState
 from raidjax.planner.protocol import Request
 from raidjax.planner.repeated_sampling import Moments, RepeatedSamplingState
@@ -32,10 +32,11 @@ STORED: dict[type, dict[str, str]] = {
     LeastSquaresState: fields("theta covariance information"),
     RepeatedSamplingState: fields("theta information moments"),
     Moments: fields("incentive cross gram samples"),
-    DesignedState: fields("learned stage progress staging", explored="bearings"),
+    DesignedState: fields("learned stage progress staging waste", explored="bearings"),
     Explored: fields("hits misses responses nearest anchor"),
     Stage: fields("incentives rounds target"),
     StageProgress: fields("spent missed reach"),
+    Waste: fields("rounds owed plain"),
     DitherState: fields("learned lost"),
     GradientState: fields("theta information"),
     SocialGradientState: fields("incentive steps"),

@@ -14,7 +14,7 @@ from raidjax.planner.parts import Parts
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.diagnostics import burn_in_advice
 
-_MINUTE, _DAY = 60, 86_400
+_MINUTE, _HOUR, _DAY = 60, 3600, 86_400
 _WATCHED = 3.0
 """Seconds of work from which to judge its pace."""
 
@@ -80,9 +80,10 @@ def _prospects(job: Job, seconds_left: float) -> Iterator[Concern]:
     if seconds_left > _MINUTE and parts.threshold and parts.threshold.burn_in(ratio) > horizon:
         advice = burn_in_advice(parts, ratio, horizon)
         yield Concern("hopeless", f"this study can't leave the burn-in, so every round will be a probe. {advice}")
-    if seconds_left > _DAY:
+    if seconds_left > _HOUR:
+        unit, word = (_DAY, "days") if seconds_left > 2 * _DAY else (_HOUR, "hours")
         yield Concern(
             "long",
-            f"at this pace the study takes about {seconds_left / _DAY:,.0f} more days. Lower the runs, the horizon or "
-            "policy.threshold_scale",
+            f"at this pace the study takes about {seconds_left / unit:,.1f} more {word}. Lower the runs, the "
+            "horizon or policy.threshold_scale",
         )

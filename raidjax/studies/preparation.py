@@ -5,11 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 
+from raidjax.config.expressions import Expression
 from raidjax.errors import InputError, format_vector
 from raidjax.games.optimum import complete
 from raidjax.numerics.precision import float64, kernel
 from raidjax.problem.feasible import Box, check_interior
 from raidjax.problem.goal import Change, Goal, Task
+from raidjax.progress import announce
 from raidjax.studies.experiment import Experiment, Run, require_experiment
 from raidjax.world.environment import Environment
 
@@ -17,6 +19,7 @@ from raidjax.world.environment import Environment
 def prepare(experiment: Experiment) -> Environment:
     """Build the environment, and refuse a goal or a game that can't be simulated."""
     experiment = require_experiment(experiment)
+    _warn_of_long_formulas(experiment)
     goal, since = experiment.goal, np.array([1, *(change.at for change in experiment.goal.changes or ())])
     if goal.changes:  # their rounds are static, and must not cause a compilation
         goal = dataclasses.replace(
@@ -33,6 +36,14 @@ def prepare(experiment: Experiment) -> Environment:
         )
     targets = environment.targets and environment.targets._replace(since=since)
     return dataclasses.replace(environment, task=task, targets=targets)
+
+
+def _warn_of_long_formulas(experiment: Experiment) -> None:
+    formulas = experiment.game, experiment.goal.formula(experiment._box.sizes)
+    leaves = jax.tree.leaves(formulas, lambda node: isinstance(node, Expression))
+    size = sum(leaf.size for leaf in leaves if isinstance(leaf, Expression))
+    cure = "Agents who share one formula are far quicker as a population"
+    announce(f"compiling the {size:,} operations of the formulas", size / 25, cure)
 
 
 def prepare_task(box: Box, goal: Goal, run: Run) -> Task:

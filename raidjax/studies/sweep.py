@@ -13,6 +13,7 @@ from raidjax.config.checks import refuse
 from raidjax.config.overrides import lookup, split
 from raidjax.config.settings import Settings
 from raidjax.errors import InputError
+from raidjax.progress import announce
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.running import run_study
@@ -77,6 +78,7 @@ def sweep_axes(experiment: Experiment, axes: list[Axis], times: np.ndarray, opti
     """Run every combination along `axes`."""
     if (count := math.prod(len(axis.labels) for axis in axes)) > MAX_POINTS:
         raise InputError(f"a sweep may have {MAX_POINTS:,} points at most; this one has {count:,}")
+    announce(f"setting up {count:,} points", count / 100, "That is besides their runs")
     experiments, labels = [], []
     for place in itertools.product(*(zip(axis.changes, axis.labels, strict=True) for axis in axes)):
         labels.append(", ".join(f"{axis.name} = {label}" for axis, (_, label) in zip(axes, place, strict=True)))

@@ -38,7 +38,8 @@ def connect(address: str | None) -> Iterator[Any]:
         yield None
         return
     distributed = _distributed()
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for library in ("distributed", "tornado", "asyncio"):  # each would log a traceback for a lost connection
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address or "?", timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

@@ -1,0 +1,77 @@
+"""Time and peak memory at each stated limit and at a tenth of it, from a new process with nothing compiled."""
+
+import json
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import raidjax as rx
+from benchmarks.measure import python, table, timed
+from benchmarks.scale import peak_bytes, random_game
+
+LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
+
+
+def briefly(experiment):
+    return lambda: rx.simulate(experiment(), 2, 20)
+
+
+def cosines(characters, _):
+    terms = (f" + cos({1 + i / 1e4:.4f}*x1)/{i + 10**4}" for i in range((characters - 4) // 23))
+    return briefly(lambda: LINE.replace({"game": rx.Game.from_costs(["x1^2" + "".join(terms)], -1, 1)}))
+
+
+def spec_file(mebibytes, folder):
+    n = 1000
+    columns = mebibytes * 2**20 // (n * 16) - 1
+    rows = ",\n".join(f"[{', '.join(['0.123456789012'] * columns)}]" for _ in range(n))
+    tables = f"[game]\ncosts = ['x1^2']\nlower = -1\nupper = 1\nparameters.table = [{rows}]\n[goal]\ntarget = 0"
+    (folder / "spec.toml").write_text(tables)
+    return lambda: rx.load(folder / "spec.toml")
+
+
+def log_file(mebibytes, folder):
+    rng = np.random.default_rng(0)
+    rows = "".join(f"{9 - x / 50 + rng.normal():09.6f},{x:010.6f},{'':43}\n" for x in rng.uniform(100, 400, 2**14))
+    with (folder / "log.csv").open("w") as file:
+        file.writelines(["toll,cars,note\n", *[rows] * (mebibytes * 2**20 // len(rows))])
+    return lambda: rx.fit(folder / "log.csv", "toll", "cars", degree=1)
+
+
+def sweep(points, _):
+    return lambda: rx.sweep(LINE, {"policy.gamma": np.linspace(0.5, 0.9, points)}, 1, 20)
+
+
+CASES = {
+    "characters in a sum of cosines": (cosines, 5000, 50_000),
+    "coordinates": (lambda n, _: briefly(lambda: random_game(n, 1)), 100, 1000),
+    "coordinates of degree 2, for 190 and 1,953 features": (lambda n, _: briefly(lambda: random_game(n, 2)), 18, 61),
+    "degree": (lambda d, _: briefly(lambda: LINE.replace({"policy.degree": d, "policy.features": "legendre"})), 3, 30),
+    "rounds": (lambda t, _: lambda: rx.simulate(LINE.replace({"policy.threshold_scale": 1e-4}), 2, t), 1e14, 1e15),
+    "runs of 20 rounds, as a summary": (lambda r, _: lambda: rx.simulate(LINE, r, 20, summary=True), 10**5, 10**6),
+    "points of a sweep": (sweep, 1000, 10_000),
+    "MiB of a spec": (spec_file, 2, 16),
+    "MiB of a log": (log_file, 100, 1023),
+}
+
+
+def rows():
+    for name, (_, *sizes) in CASES.items():
+        yield (
+            name,
+            *(cell for size in sizes for cell in (f"{size:,.0f}", *json.loads(python("-m", __name__, name, size)))),
+        )
+
+
+def main():
+    table(["what", *["size", "s", "peak GB"] * 2], rows())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", rx.RaidWarning)
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, _ = timed(CASES[sys.argv[1]][0](int(float(sys.argv[2])), Path(folder)))
+    print(json.dumps([seconds, peak_bytes() / 1e9]))
