@@ -19,6 +19,7 @@ from .games.equilibrium import SolverStatus as SolverStatus
 from .games.game import Game as Game
 from .games.monotonicity import check_monotonicity as check_monotonicity
 from .games.nash import solve_nash as solve_nash
+from .planner.auto.policy import RaidAuto as RaidAuto
 from .planner.raid import AlwaysProbe as AlwaysProbe
 from .planner.raid import Raid as Raid
 from .planner.raid import RaidDesigned as RaidDesigned

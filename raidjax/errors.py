@@ -1,6 +1,7 @@
 """What raidjax raises and warns with."""
 
 import inspect
+import itertools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -37,7 +38,8 @@ class Concern(NamedTuple):
 
 def format_vector(vector: Iterable[Any]) -> str:
     """A short form of a vector, for messages."""
-    return "(" + ", ".join(f"{float(value):.6g}" for value in vector) + ")"
+    values = list(itertools.islice(vector, 13))
+    return "(" + ", ".join(f"{float(value):.6g}" for value in values[:12]) + ", …" * (len(values) > 12) + ")"
 
 
 def warn(kind: str, message: str) -> None:

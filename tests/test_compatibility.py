@@ -107,7 +107,8 @@ def again(stored, **options):
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_seed_gives_the_stored_result(name):
     stored = rx.open_result(STORED / name)
-    numbers = stored.drop_vars(["spec", "fingerprint"], errors="ignore")
+    numbers = stored.drop_vars(["spec", "fingerprint", *ADDED], errors="ignore")
+    assert all(stored[name].isnull().all() for name in ADDED)
     assert_same_study(again(stored), numbers)
     assert again(stored).attrs.get("spec") == stored.attrs.get("spec")
 
@@ -131,6 +132,8 @@ def test_a_stored_checkpoint_is_finished_and_extended_from_where_it_stands(name,
     assert done.any()
     expected["incentive_error"] += MARK * (np.arange(len(times)) < done)
     expected["cost_gap"] += MARK * ((np.arange(len(times)) >= done) & (done > 0))
+    for name in ("tracking_error", "excess_cost"):  # which the stored records did not have
+        expected[name] = expected[name].where(np.arange(len(times)) >= done)
     assert_same_study(resumed, expected.drop_vars(["spec", "fingerprint"], errors="ignore"))
     xr.testing.assert_identical(again(stored, checkpoint=tmp_path, **longer), resumed)
 

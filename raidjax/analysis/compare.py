@@ -11,17 +11,28 @@ import numpy as np
 import xarray as xr
 
 from raidjax.analysis.summary import bootstrap_means
-from raidjax.config.checks import refuse
+from raidjax.config.checks import one_of, refuse
 from raidjax.config.settings import entries
 from raidjax.errors import InputError, quietly
 from raidjax.planner.policy import Policy
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
+from raidjax.studies.preparation import prepare
 from raidjax.studies.running import run_study
 from raidjax.studies.simulate import sized
 from raidjax.studies.sweep import Axis, sweep_axes
 
-MEASURES = ("regret", "cost_gap", "estimation_error", "incentive_error", "probes", "trials")
+MEASURES = (
+    "regret",
+    "cost_gap",
+    "estimation_error",
+    "incentive_error",
+    "probes",
+    "trials",
+    "tracking_error",
+    "excess_cost",
+)
+OBJECTIVES = ("regret", "cost_gap", "tracking_error", "excess_cost")
 RIVALS = (
     "raid-designed",
     "explore-then-commit",
@@ -31,6 +42,8 @@ RIVALS = (
     "social-gradient",
     "oracle",
 )
+GENERAL_RIVALS = ("raid-auto", "social-gradient", "oracle")
+"""Those for problems beyond the paper's setting."""
 
 _PILOT_RUNS = 32
 
@@ -48,17 +61,19 @@ def compare(
     times: Sequence[int] | np.ndarray | None = None,
     client: Any = None,
     progress: bool = False,
+    objective: str = "regret",
 ) -> xr.Dataset:
     """Run several policies on one problem and one set of random numbers.
 
-    Each baseline first gets the settings, among its `candidates`, with the least mean regret in a pilot
+    Each baseline first gets the settings, among its `candidates`, with the least mean `objective` in a pilot
     study of the same horizon on another seed. The RAID policies are not tuned: their threshold is a
     demand on the estimate, and the least regret would come from dropping it.
 
     Args:
         experiment: The problem. Settings that its policy shares with another, such as the degree, carry over.
         policies: Kinds, `[policy]` tables or policies, in a list or by name. What a table sets is not tuned,
-            and a policy is taken as it is. By default the paper's algorithm, `raid-designed` and every baseline.
+            and a policy is taken as it is. By default the paper's algorithm, `raid-designed` and every baseline;
+            or `raid-auto`, `social-gradient` and `oracle`, where the paper's algorithm can't run.
         runs: This, the next two, `times`, `client` and `progress` are as in `simulate`.
         horizon: The rounds in each run.
         seed: The seed. The pilot uses the next one.
@@ -66,6 +81,7 @@ def compare(
         times: The rounds to record.
         client: A Dask client.
         progress: Show a progress bar.
+        objective: `"regret"`, `"cost_gap"`, `"tracking_error"` or `"excess_cost"`.
 
     Returns:
         A sweep over `policy`, with the `tuned` settings of each. Over `policy` and `measure` it also has the
@@ -80,9 +96,10 @@ def compare(
     """
     experiment, times = sized(experiment, runs, horizon, seed, times)
     options, chosen = Options(client=client, progress=progress), {}
+    objective = one_of(OBJECTIVES)(objective, "objective")
     variants = {name: _variants(experiment, entrant, tune) for name, entrant in _named(experiment, policies).items()}
     for name, (policy, trials) in variants.items():
-        best = _best(experiment, policy, trials, options) if len(trials) > 1 else trials[0]
+        best = _best(experiment, policy, trials, options, objective) if len(trials) > 1 else trials[0]
         chosen[name] = dataclasses.replace(policy, **best), json.dumps(best)
     axis = Axis("policy", [{"policy": policy} for policy, _ in chosen.values()], list(chosen))
     result = sweep_axes(experiment, [axis], times, options)
@@ -93,14 +110,16 @@ def compare(
     tuned = ("policy", [text for _, text in chosen.values()])
     return result.assign(
         mean=mean, lower=(mean.dims, lower), upper=(mean.dims, upper), worst=finals.max("run"), tuned=tuned
-    )
+    ).assign_attrs(objective=objective)
 
 
 def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
     if policies is None:
         paper = ["raid"] + ["raid-repeated"] * (experiment.noise.endogenous is not None)
         own = experiment.policy
-        return {kind: kind for kind in (*paper, *RIVALS)} | {own.label: own}
+        return {kind: kind for kind in ((*paper, *RIVALS) if _as_in_paper(experiment) else GENERAL_RIVALS)} | {
+            own.label: own
+        }
     if isinstance(policies, str) or not isinstance(policies, Sequence | Mapping) or not policies:
         raise refuse("policies", 'a list such as ["raid", "dither"]', policies)
     if isinstance(policies, Mapping):
@@ -110,6 +129,16 @@ def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
         if names.count(name) > 1:
             raise InputError(f"{name} is among the policies twice; give them names, in a dictionary")
     return dict(zip(names, policies, strict=True))
+
+
+def _as_in_paper(experiment: Experiment) -> bool:
+    if not experiment.policy.general:
+        return True
+    try:
+        with quietly():
+            return experiment.game.plain and bool(prepare(experiment.replace({"policy": {"degree": 1}})))
+    except InputError:
+        return False
 
 
 def _variants(experiment: Experiment, entrant: Entrant, tune: bool) -> tuple[Policy, list[dict[str, Any]]]:
@@ -128,7 +157,7 @@ def _variants(experiment: Experiment, entrant: Entrant, tune: bool) -> tuple[Pol
 def _inherited_settings(experiment: Experiment, member: type[Policy]) -> dict[str, Any]:
     """The experiment's policy settings. The probes' mean is prior knowledge, so every policy gets to start there."""
     own, n = experiment.policy, experiment.game.n
-    table = own.to_table()
+    table = own.table_for(member)
     if np.any(table.get("probe_mean", 0)) and "probe_mean" not in member.names():
         mean = table["initial_incentive"] = table["probe_mean"]
         constant = np.equal(own.reported_features(experiment._box).names(), "1")
@@ -136,11 +165,13 @@ def _inherited_settings(experiment: Experiment, member: type[Policy]) -> dict[st
     return table
 
 
-def _best(experiment: Experiment, policy: Policy, trials: list[dict[str, Any]], options: Options) -> dict[str, Any]:
+def _best(
+    experiment: Experiment, policy: Policy, trials: list[dict[str, Any]], options: Options, objective: str
+) -> dict[str, Any]:
     run = experiment.run
     pilot, times = sized(experiment, min(run.runs, _PILOT_RUNS), None, (run.seed + 1) % 2**63, [run.horizon])
     variants = [pilot.replace({"policy": dataclasses.replace(policy, **changes)}) for changes in trials]
     with quietly():  # the study itself will give them
         results = run_study(variants, times, options, task=f"Tuning {policy.label}")
-    regrets = [math.inf if each["solver_failures"].any() else each["regret"].to_numpy().mean() for each in results]
-    return trials[int(np.nan_to_num(regrets, nan=np.inf).argmin())]
+    means = [math.inf if each["solver_failures"].any() else each[objective].to_numpy().mean() for each in results]
+    return trials[int(np.nan_to_num(means, nan=np.inf).argmin())]

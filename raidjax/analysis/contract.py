@@ -63,7 +63,7 @@ def _check_steps(policy: Policy, task: Task) -> None:
         _require(
             layout(state) == layout(first), f"{step} must return {layout(first)} as init does, not {layout(state)}"
         )
-    _require(before.incentive.shape == task.target.shape, "report must give an incentive for each coordinate")
+    _require(before.incentive.shape == task.unpriced.shape, "report must give an incentive for each price")
     _require(
         all(np.allclose(a, b, equal_nan=True) for a, b in zip(before, after, strict=True)),
         "tell must learn nothing from an observation that is not valid",

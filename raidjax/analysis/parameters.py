@@ -56,7 +56,7 @@ def _size(experiment: Experiment, path: str, value: float) -> float:
     """A setting's own value, unless its zero is arbitrary."""
     policy: Any = experiment.policy
     if path in ("game.lower", "game.upper", "goal.target"):
-        return float(np.min(experiment.game.upper - experiment.game.lower)) / 2
+        return float(np.min(experiment._box.upper - experiment._box.lower)) / 2
     if path == "policy.probe_mean":
         variance = policy.probe_variance
         return float(np.sqrt(np.mean(np.diag(variance) if variance.ndim == 2 else variance)))

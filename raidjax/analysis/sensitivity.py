@@ -23,12 +23,13 @@ from raidjax.studies.preparation import prepare
 from raidjax.studies.simulate import simulate, sized
 
 _SCRAMBLINGS, _NODES = 8, 2**15
+_USUAL = ("policy.probe_variance", "policy.gamma", "policy.threshold_scale")
 
 
 def sensitivity(
     experiment: Experiment,
     of: str = "regret",
-    wrt: str | Sequence[str] = ("policy.probe_variance", "policy.gamma", "policy.threshold_scale"),
+    wrt: str | Sequence[str] = _USUAL,
     runs: int | None = None,
     horizon: float | None = None,
     seed: int | None = None,
@@ -64,7 +65,13 @@ def sensitivity(
     """
     prepare(experiment)
     experiment = sized(experiment, runs, horizon, seed)[0]
-    simulated = [name for name, (dims, *_) in VARIABLES.items() if "round" not in dims]
+    simulated = [
+        name
+        for name, (dims, *_) in VARIABLES.items()
+        if "round" not in dims and (name != "violation" or experiment.goal.constraints)
+    ]
+    if wrt is _USUAL:
+        wrt = [path for path in _USUAL if path.removeprefix("policy.") in experiment.policy.names()] or _USUAL
     of = one_of([*CONSTANTS, *(CURVES if predicted else simulated)])(of, "of")
     chosen, predicted = parameters(experiment, wrt), predicted or of in CONSTANTS
     if not predicted and experiment.run.runs < 2:

@@ -7,7 +7,13 @@ import xarray as xr
 from raidjax.storage.results import check_result
 from raidjax.studies.summary import statistics
 
-_CURVES = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "trials", "information")
+_CURVES = (
+    "estimation_error incentive_error regret tracking_error excess_cost violation cost_gap probes trials information"
+)
+
+
+def _curves(result: xr.Dataset) -> list[str]:
+    return [name for name in _CURVES.split() if name in result]
 
 
 def describe(values: xr.DataArray) -> xr.Dataset:
@@ -28,7 +34,7 @@ def summarise(result: xr.Dataset) -> dict[str, dict[str, float]]:
     """One study at its horizon."""
     final = result.isel(t=-1)
     columns = ("mean", "standard_error", "median", "min", "max")
-    described = {name: describe(final[name]) for name in (*_CURVES, "first_exploitation")}
+    described = {name: describe(final[name]) for name in (*_curves(result), "first_exploitation")}
     return {name: {column: float(found[column]) for column in columns} for name, found in described.items()}
 
 
@@ -38,7 +44,8 @@ def tidy(result: xr.Dataset) -> pd.DataFrame:
     The columns after those are `mean`, `standard_error`, `median`, `q05`, `q95`, `min` and `max` over the runs.
     """
     check_result(result)
-    described = xr.concat([describe(result[name]) for name in _CURVES], pd.Index(_CURVES, name="variable"))
+    names = _curves(result)
+    described = xr.concat([describe(result[name]) for name in names], pd.Index(names, name="variable"))
     order = [*(dim for dim in described["mean"].dims if dim not in ("variable", "t")), "variable", "t"]
     table = described.to_dataframe(order).reset_index()
     return table[[*(column for column in table if column not in described.data_vars), *described.data_vars]]

@@ -11,7 +11,7 @@ from raidjax.files import claim, write_csv
 
 FILES = ("result.nc", "compare.csv", "compare.png")
 _LONG = 10**8
-_SHOWN = ("regret", "cost_gap", "estimation_error", "incentive_error", "trials")
+_SHOWN = ("regret", "tracking_error", "cost_gap", "estimation_error", "incentive_error", "trials")
 
 
 def compare(
@@ -29,6 +29,9 @@ def compare(
     scheduler: options.Scheduler = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
+    objective: Annotated[
+        str, typer.Option(metavar="NAME", help="What to tune for: regret, cost_gap, tracking_error or excess_cost.")
+    ] = "regret",
 ) -> None:
     """Run policies side by side, on common random numbers."""
     from raidjax.analysis.compare import compare as run_comparison
@@ -45,7 +48,9 @@ def compare(
         with connect(scheduler) as client:
             if out:
                 claim(out, FILES, overwrite)
-            found = run_comparison(experiment, options.names(policies), tune=tune, client=client, progress=True)
+            found = run_comparison(
+                experiment, options.names(policies), tune=tune, client=client, progress=True, objective=objective
+            )
         table = found[["mean", "lower", "upper", "worst", "tuned"]].to_dataframe(["policy", "measure"])
         if files:
             save_result(found, files[0])

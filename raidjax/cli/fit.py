@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from raidjax.cli import options, output
+from raidjax.errors import InputError
 from raidjax.files import claim, write_csv, write_text
 
 FILES = ("theta.csv", "residuals.png", "fitted.toml")
@@ -15,8 +16,8 @@ _SUMMARY = ("informative", "condition", "r_squared", "noise_variance", "monotone
 
 def fit(
     log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV or .xlsx file.", show_default=False)],
-    incentives: options.Incentives,
-    actions: options.Actions,
+    incentives: options.Incentives = "",
+    actions: options.Actions = "",
     degree: options.Degree = "2",
     lower: options.Lower = None,
     upper: options.Upper = None,
@@ -30,18 +31,21 @@ def fit(
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
+    spec: options.KnownSpec = None,
+    terms: Annotated[
+        list[str] | None, typer.Option("--term", metavar="FORMULA", help="A term of your own model. Repeatable.")
+    ] = None,
 ) -> None:
     """Estimate the agents' types from a log of prices and responses."""
     from raidjax.field.fit import fit as fit_log
 
     with output.reporting() as warnings:
-        files = [out / name for name in FILES] if out else []
         if out:
             claim(out, FILES, overwrite)
         given = options.vectors(lower=lower, upper=upper, target=target, tolerance=tolerance)
-        fitted = fit_log(log, incentives, actions, degree, rounds=rounds, margin=margin, decimal=decimal, **given)  # type: ignore[arg-type]
-        if files:
-            _write(fitted, log.name, files)
+        given |= dict(rounds=rounds, margin=margin, decimal=decimal, spec=spec, terms=terms or None)
+        fitted = fit_log(log, incentives or None, actions or None, degree, **given)  # type: ignore[arg-type]
+        files = _write(fitted, log.name, [out / name for name in FILES]) if out else []
 
     if json:
         names = ("theta", "standard_error", *_AT_TARGET, *_SUMMARY)
@@ -50,7 +54,7 @@ def fit(
             "left_out": fitted["left_out"].to_series().to_dict(),
             "left_out_rows": fitted["left_out_for"].to_series().to_dict(),
             "swaying_rows": fitted["row"].values[fitted["sways"].values],
-            "degrees": output.records(fitted[["left_one_out_error", "p_value"]]),
+            "degrees": _degrees(fitted),
         }
         values = {name: fitted[name].values for name in names if name in fitted}
         output.print_json({**fitted.attrs, **labels, **values, **tables, "files": files, "warnings": warnings})
@@ -59,7 +63,11 @@ def fit(
         print("\n" + output.written(files))
 
 
-def _write(fitted: Any, title: str, files: list[Path]) -> None:
+def _degrees(fitted: Any) -> dict[str, Any]:
+    return output.records(fitted[["left_one_out_error", "p_value"]]) if "p_value" in fitted else {}
+
+
+def _write(fitted: Any, title: str, files: list[Path]) -> list[Path]:
     from raidjax.field.fitted import fitted_experiment
     from raidjax.plots.figures import save
     from raidjax.plots.residuals import plot_fit
@@ -67,7 +75,13 @@ def _write(fitted: Any, title: str, files: list[Path]) -> None:
 
     write_csv(fitted[["theta", "standard_error"]].to_dataframe(["action", "feature"]).reset_index(), files[0])
     save(plot_fit(fitted, title=title), files[1])
-    write_text(to_toml(fitted_experiment(fitted)) or "", files[2])
+    try:
+        experiment = fitted_experiment(fitted)
+    except InputError as error:
+        output.note(f"{files[2].name} was not written: {error}")
+        return files[:2]
+    write_text(to_toml(experiment) or "", files[2])
+    return files
 
 
 def _print(fitted: Any, title: str) -> None:
@@ -78,19 +92,24 @@ def _print(fitted: Any, title: str) -> None:
     for reason, count in fitted["left_out"].to_series().items():
         rows = fitted["left_out_row"].values[fitted["left_out_for"].values == reason]
         print(f"  {count:,} left out for {reason}: {name_rows(rows)}")
-    print(f"Condition number {float(fitted['condition']):.3g}; R² {output.format_array(fitted['r_squared'].values, 3)}")
-    verdict = "monotone" if fitted["monotone"] else "NOT monotone"
-    print(f"The fitted game is {verdict} over the responses (m = {float(fitted['m']):.3g})\n")
+    if "identification" in fitted.attrs:
+        print(f"{fitted.attrs['identification'].capitalize()}\n")
+    else:
+        explained = output.format_array(fitted["r_squared"].values, 3)
+        print(f"Condition number {float(fitted['condition']):.3g}; R² {explained}")
+        verdict = "monotone" if fitted["monotone"] else "NOT monotone"
+        print(f"The fitted game is {verdict} over the responses (m = {float(fitted['m']):.3g})\n")
     output.print_theta(*(fitted[name].values for name in ("action", "feature", "theta", "standard_error")))
     if "target" in fitted:
         print()
-        cells = zip(fitted["price"].values, *(fitted[name].values for name in _AT_TARGET), strict=True)
-        header = ["price", "target", "incentive", "standard error", "2.5%", "97.5%"]
+        skipped = int(fitted["price"].dims != fitted["target"].dims)
+        cells = zip(fitted["price"].values, *(fitted[name].values for name in _AT_TARGET[skipped:]), strict=True)
+        header = ["price", *["target", "incentive", "standard error", "2.5%", "97.5%"][skipped:]]
         output.print_table(header, ([name, *map(output.format_number, values)] for name, *values in cells))
-    print()
-    degrees = output.records(fitted[["left_one_out_error", "p_value"]]).items()
-    output.print_table(
-        ["degree", "left-one-out error", "p-value of its highest terms"],
-        ([str(degree), *(output.format_number(value, 3) for value in row.values())] for degree, row in degrees),
-    )
-    print(f"\nThe data support degree {int(fitted['suggested_degree'])}")
+    if degrees := _degrees(fitted).items():
+        print()
+        output.print_table(
+            ["degree", "left-one-out error", "p-value of its highest terms"],
+            ([str(degree), *(output.format_number(value, 3) for value in row.values())] for degree, row in degrees),
+        )
+        print(f"\nThe data support degree {int(fitted['suggested_degree'])}")

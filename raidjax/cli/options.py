@@ -47,6 +47,9 @@ Checkpoint = Annotated[bool, typer.Option(help="Save the work in DIR/checkpoint 
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the study in DIR, or extend it.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files in that folder.")]
 
+KnownSpec = Annotated[
+    str | None, typer.Option("--spec", metavar="SPEC", help="A preset or a TOML file. It needs no costs.")
+]
 Incentives = Annotated[
     str, typer.Option(metavar="COLUMNS", help="The log's price columns, between commas.", show_default=False)
 ]

@@ -14,6 +14,7 @@ from raidjax.cli.cache import drop_damaged, use_compilation_cache
 from raidjax.errors import InputError, RaidWarning
 
 FAILED, BAD_INPUT, INCONCLUSIVE, INTERRUPTED = 1, 2, 3, 130
+_COLUMNS = 8
 
 
 def note(message: str) -> None:
@@ -117,6 +118,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_colum
 
 
 def print_theta(actions: Sequence[str], features: Sequence[str], theta: Any, errors: Any) -> None:
-    """Print an estimate, with a row for each feature."""
+    """Print an estimate, with a row for each feature and a column for each of the first few actions."""
+    if len(actions) > _COLUMNS:
+        print(f"The first {_COLUMNS} of {len(actions):,} actions; --json gives all")
+    actions, theta, errors = actions[:_COLUMNS], theta[:_COLUMNS], errors[:_COLUMNS]
     rows = ([name, *map(interval, *row)] for name, *row in zip(features, theta.T, errors.T, strict=True))
     print_table(["theta ± standard error", *actions], rows)

@@ -23,9 +23,7 @@ State = Annotated[Path, typer.Argument(metavar="STATE", help="The campaign's sta
 @app.command(cls=Command)
 def init(
     state: State,
-    spec: Annotated[
-        str | None, typer.Option("--spec", metavar="SPEC", help="A preset or a TOML file. It needs no costs.")
-    ] = None,
+    spec: options.KnownSpec = None,
     lower: options.Lower = None,
     upper: options.Upper = None,
     target: options.Target = None,
@@ -49,7 +47,7 @@ def init(
     with output.reporting() as warnings:
         if state.exists() and not overwrite:
             raise InputError(f"{state} already exists; choose another name, or pass --overwrite")
-        if bool(log) != bool(incentives and actions):
+        if bool(log) != bool(incentives and actions) and not (log and spec):
             raise InputError("--log, --incentives and --actions go together")
         settings = options.overrides(None, horizon, seed, changes) | ({"policy.degree": degree} if degree else {})
         given, start = options.vectors(lower=lower, upper=upper, target=target, tolerance=tolerance), None
@@ -57,7 +55,9 @@ def init(
             setup = Planner(spec, settings, **given).campaign if spec else None
             known: dict[str, Any] = {"lower": setup.game.lower, "upper": setup.game.upper} if setup else {}
             fitted_degree: Any = setup.policy.degree if setup else settings.get("policy.degree", 2)
-            start = fit(log, incentives, actions, fitted_degree, rounds=rounds, decimal=decimal, **(given | known))
+            known |= {"spec": setup} if setup and setup.policy.general else {}
+            columns = incentives or None, actions or None
+            start = fit(log, *columns, fitted_degree, rounds=rounds, decimal=decimal, **(given | known))
         planner = Planner(spec, settings, start=start, **given)
         planner.save(state, overwrite)
         _show(planner.status(), json, warnings)
@@ -69,12 +69,15 @@ def ask(state: State, json: options.Json = False) -> None:
     from raidjax.field.planner import Planner
 
     with output.reporting() as warnings, Planner.open(state) as planner:
-        incentive, now = planner.ask(), planner.status()
+        incentive, request = planner.ask(), planner.ledger.open
+    assert request is not None
+    place = planner.round, request.answers % request.trials + 1, "probing" if request.probing else "exploiting"
     if json:
-        place = {"round": now.round, "trial": now.trial, "phase": now.phase}
-        output.print_json({**place, "incentive": incentive, "warnings": warnings})
+        output.print_json(
+            {**dict(zip(("round", "trial", "phase"), place, strict=True)), "incentive": incentive, "warnings": warnings}
+        )
     else:
-        output.note(_place(now))
+        output.note(_place(*place))
         print(",".join(map(repr, incentive.tolist())))
 
 
@@ -127,15 +130,15 @@ def status(
         _show(planner.status(), json, warnings)
 
 
-def _place(now: "Status") -> str:
-    return f"Round {now.round:,}" + f", trial {now.trial}" * (now.trial > 1) + f": {now.phase}"
+def _place(round_: int, trial: int, phase: str) -> str:
+    return f"Round {round_:,}" + f", trial {trial}" * (trial > 1) + f": {phase}"
 
 
 def _show(now: "Status", json: bool, warnings: list[str]) -> None:
     if json:
         output.print_json({**dataclasses.asdict(now), "warnings": warnings})
         return
-    print(f"{_place(now)}. The next step is {'tell' if now.waiting else 'ask'}.")
+    print(f"{_place(now.round, now.trial, now.phase)}. The next step is {'tell' if now.waiting else 'ask'}.")
     if not math.isnan(now.threshold):
         information, threshold = (output.format_number(value, 3) for value in (now.information, now.threshold))
         print(f"Information {information}, against a threshold of {threshold}")
@@ -146,13 +149,16 @@ def _show(now: "Status", json: bool, warnings: list[str]) -> None:
     )
     print(f"{now.probes:,} probes so far{more}\n")
     actions = [f"x{i + 1}" for i in range(len(now.target))]
-    rows = zip(
-        actions,
-        map(output.format_number, now.target),
-        map(output.interval, now.incentive, now.incentive_standard_error),
-        strict=True,
-    )
-    output.print_table(["action", "target", "incentive ± standard error"], rows)
-    if not math.isnan(now.theta[0, 0]):
+    prices = list(map(output.interval, now.incentive, now.incentive_standard_error))
+    if len(prices) == len(actions):
+        rows = zip(actions, map(output.format_number, now.target), prices, strict=True)
+        output.print_table(["action", "target", "incentive ± standard error"], rows)
+    else:
+        output.print_table(
+            ["price", "incentive ± standard error"], ([f"p{i}", each] for i, each in enumerate(prices, 1))
+        )
+    if now.identification:
+        print(f"\n{now.identification.capitalize()}")
+    if (now.theta == now.theta).any():  # which NaN is not
         print()
         output.print_theta(actions, now.features, now.theta, now.standard_error)

@@ -13,7 +13,9 @@ SPEC_FILE = "tuned.toml"
 
 def tune(
     spec: options.Spec,
-    objective: Annotated[str, typer.Option(metavar="NAME", help="regret or cost_gap.")] = "regret",
+    objective: Annotated[
+        str, typer.Option(metavar="NAME", help="regret, cost_gap, probes or tracking_error.")
+    ] = "regret",
     max_error: Annotated[
         float | None, typer.Option(metavar="E", help="The ceiling on the error. By default 90% of the spec's own.")
     ] = None,
@@ -26,6 +28,9 @@ def tune(
     changes: options.Changes = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
+    error: Annotated[
+        str | None, typer.Option(metavar="NAME", help="What has the ceiling, such as tracking_error or probes.")
+    ] = None,
 ) -> None:
     """Tune a policy's settings, for the spec's game or over its [family]."""
     from raidjax.analysis.tuning.tune import tune as tune_settings
@@ -37,7 +42,7 @@ def tune(
         if file:
             claim(file.parent, [file.name], overwrite)
         tuning = tune_settings(
-            experiment, objective, max_error, options.names(wrt), family=family, steps=steps, progress=True
+            experiment, objective, max_error, options.names(wrt), family=family, steps=steps, progress=True, error=error
         )
         if file := file if tuning.meets_ceiling else None:
             write_text(to_toml(tuning.experiment) or "", file)

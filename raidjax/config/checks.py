@@ -80,6 +80,9 @@ def reals(*ranks: int, infinite: bool = False, **limits: float) -> Check:
             if array.ndim not in ranks:
                 raise InputError(f"{name} must be {wanted}; got an array of shape {array.shape}")
             return array
+        plain = type(value) is np.ndarray and value.dtype.kind in "fiu" and value.ndim in ranks and value.size
+        if plain and not limits and np.isfinite(value).all():  # a long array need not go through pydantic
+            return _frozen(value.astype(float))
         for rank in ranks:
             try:
                 numbers = np.array(
@@ -88,11 +91,27 @@ def reals(*ranks: int, infinite: bool = False, **limits: float) -> Check:
             except ValueError:
                 continue
             if not np.isnan(numbers).any():
-                numbers.flags.writeable = False
-                return numbers
+                return _frozen(numbers)
         raise refuse(name, wanted, value)
 
     return check
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def texts(value: Any, name: str) -> tuple[str, ...]:
+    """Check a list of formulas. A lone one stands for a list of one, and a number for its text."""
+    given = [value] if isinstance(value, str) else value
+    if not isinstance(given, list | tuple) or not all(type(each) in (int, float) or _is_text(each) for each in given):
+        raise refuse(name, "a list of formulas, each in quotes", value)
+    return tuple(str(getattr(each, "text", each)) for each in given)
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(getattr(value, "text", value), str)
 
 
 def wholes(least: int, most: int, rank: int = 0) -> Check:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from raidjax.config.programs import Apply, Step, names_in, operations, run, with_series
+from raidjax.config.programs import Apply, Dependence, Step, dependence, names_in, operations, run, with_series
 from raidjax.errors import InputError
 from raidjax.numerics import elementary
 
@@ -74,6 +74,10 @@ class Expression:
         """Those that it reads."""
         return names_in(self.steps)
 
+    def dependence(self, variables: Collection[str]) -> Dependence:
+        """How it depends on some of its names."""
+        return dependence(self.steps, variables)
+
     @property
     def size(self) -> int:
         """Its operations, as a measure of the time that it takes to compile. A sine or a cosine is many."""
@@ -85,16 +89,42 @@ def numbered(letter: str, values: Any) -> dict[str, Any]:
     return {f"{letter}{i + 1}": value for i, value in enumerate(values)}
 
 
-def parse(text: str, names: Collection[str], setting: str) -> Expression:
-    """Parse `text`, which may use `names`. Errors begin with the name of the `setting`."""
+def words(*texts: Any) -> set[str]:
+    """The names that some formulas may use. Anything but text uses none."""
+    texts = tuple(getattr(text, "text", text) for text in texts)
+    return {word for text in texts if isinstance(text, str) for word in re.findall(r"\w+", text.translate(_TYPOGRAPHY))}
+
+
+def parse(text: str, names: Collection[str], setting: str, sums: bool = False) -> Expression:
+    """Parse `text`, which may use `names`, and with `sums` the function sum. Errors begin with the `setting`."""
     try:
-        return Expression(text, _compile(text, names))
+        return Expression(text, _compile(text, names, FUNCTIONS | {"sum": "sum"} if sums else FUNCTIONS))
     except InputError as error:
         shown = text if len(text) <= 80 else text[:77] + "..."
         raise InputError(f"{setting}: {error}, in {shown!r}") from None
 
 
-def _compile(text: str, names: Collection[str]) -> tuple[Step, ...]:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Relation:
+    """An equation or an inequality: its `excess` must be zero, or else at most zero."""
+
+    text: str
+    excess: Expression
+    equal: bool
+
+
+def parse_relation(text: str, names: Collection[str], setting: str, sums: bool = False) -> Relation:
+    """Parse two formulas with ==, <= or >= between them."""
+    parts = re.split(r"([<>=!≤≥]+)", text)
+    sign = {"==": "=", "=": "=", "<=": "<", "≤": "<", ">=": ">", "≥": ">"}.get(parts[1]) if len(parts) == 3 else None
+    if sign is None:
+        raise InputError(f"{setting} must have just one of ==, <= and >=, between two formulas; got {text[:80]!r}")
+    less, more = (parse(side.strip(), names, setting, sums).steps for side in parts[:: -2 if sign == ">" else 2])
+    return Relation(text, Expression(text, (*less, *more, Apply(operator.sub, 2))), sign == "=")
+
+
+def _compile(text: str, names: Collection[str], functions: Mapping[str, str]) -> tuple[Step, ...]:
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have {MAX_LENGTH:,} characters at most")
     source = " ".join(text.translate(_TYPOGRAPHY).split())
@@ -107,6 +137,8 @@ def _compile(text: str, names: Collection[str]) -> tuple[Step, ...]:
     source = re.sub(r"\w+", lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] in names), source)
     steps: list[Step] = []
     for node in _operands_first(_syntax(_grouped(source))):
+        if isinstance(node, ast.Call) and (name := node.func.id) not in functions:  # type: ignore[attr-defined]
+            raise InputError(f"{name} is not one of the functions {', '.join(functions)}")
         _emit(node, aliases, steps)
     return tuple(with_series(steps))
 
@@ -147,10 +179,8 @@ def _operands(node: ast.expr) -> list[ast.expr]:
         case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
             return [node.operand]
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            if name not in FUNCTIONS:
-                raise InputError(f"{name} is not one of the functions {', '.join(FUNCTIONS)}")
             arity = 2 if name in ("min", "max") else 1
-            if len(node.args) != arity:
+            if len(node.args) != arity and name in (*FUNCTIONS, "sum"):
                 raise InputError(f"{name} takes {('one argument', 'two arguments')[arity - 1]}")
             return node.args
         case ast.Name():
@@ -182,7 +212,7 @@ def _emit(node: ast.expr, aliases: Mapping[str, str], steps: list[Step]) -> None
     if isinstance(node, ast.BinOp | ast.UnaryOp):
         on_numbers = on_arrays = _OPERATORS[type(node.op)]
     else:
-        name = FUNCTIONS[node.func.id]  # type: ignore[attr-defined]
+        name = FUNCTIONS.get(node.func.id, "sum")  # type: ignore[attr-defined]
         on_numbers, on_arrays = getattr(np, name), _VECTORISED.get(name) or getattr(jnp, name)
     arity, last = len(_operands(node)), steps[-1]
     if all(isinstance(step, float) for step in steps[-arity:]):

@@ -11,15 +11,17 @@ from raidjax.config.checks import canonical, reals, refuse, traced
 from raidjax.config.settings import Settings, Variant, entries, unknown
 from raidjax.errors import InputError
 
-_PARAMETERS = "game.parameters"
+_NAMED = ("game.parameters", "game.types")
+"""The tables whose keys are the user's own."""
+_FORMULAS = ("costs", "marginal_costs", "cost", "constraints", "social_cost", "terms", "agent_terms")
 
 
 def split(path: Any) -> list[str]:
-    """The keys along a dotted path. Only the names of a game's parameters keep their letter case."""
+    """The keys along a dotted path. Only the names of a game's parameters and types keep their letter case."""
     if not isinstance(path, str) or not all(path.split(".")):
         raise refuse("a setting's name", "a dotted path such as policy.gamma", path)
     keys = [canonical(key) for key in path.split(".")]
-    return keys[:2] + path.strip().split(".")[2:] if ".".join(keys[:2]) == _PARAMETERS else keys
+    return [*keys[:2], *path.strip().split(".")[2:3], *keys[3:]] if ".".join(keys[:2]) in _NAMED else keys
 
 
 def override(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -31,7 +33,7 @@ def override(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     if not isinstance(changes, Mapping):
         raise refuse("the overrides", 'a dictionary such as {"policy.gamma": 0.6}', changes)
     paths = [(split(path), value) for path, value in changes.items()]
-    new_formulas = any(keys[0] == "game" and keys[-1] in ("costs", "marginal_costs") for keys, _ in paths)
+    new_formulas = any(keys[-1] in _FORMULAS for keys, _ in paths)
     result = dict(tables)
     for keys, value in sorted(
         paths, key=lambda change: (len(change[0]), change[0][-1] != "kind", "[" in change[0][-1])
@@ -42,12 +44,14 @@ def override(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
 
 def _assign(table: Any, keys: list[str], value: Any, where: str, new_formulas: bool) -> dict[str, Any]:
     (key, index), rest = _indexed(keys[0]), keys[1:]
+    if isinstance(table, Variant) and keys == ["kind"] and value is not None:
+        table = table.table_for(table.member(value, where))
     table = table.to_table() if isinstance(table, Settings) else table
     if not isinstance(table, Mapping):
         raise InputError(f"{where}.{'.'.join(keys)} is not a setting, since {where} is not a table")
-    table = dict(table) if where == _PARAMETERS else entries(table, where)
-    if where == _PARAMETERS and key not in table and not new_formulas:
-        raise unknown(key, table or ["none: the game has no parameters"], where)
+    table = dict(table) if where in _NAMED else entries(table, where)
+    if where in _NAMED and key not in table and not new_formulas:
+        raise unknown(key, table or [f"none: the game has no {where.removeprefix('game.')}"], where)
     if rest:
         table[key] = _assign(table.get(key, {}), rest, value, f"{where}.{key}".lstrip("."), new_formulas)
     elif index:

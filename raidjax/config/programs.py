@@ -2,7 +2,7 @@
 
 import collections
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -103,3 +103,38 @@ def _summed(terms: list[tuple[bool, list[Step]]]) -> list[Step]:
     for added, term in terms[1:]:
         total += [*term, _ADD if added else _SUBTRACT]
     return total
+
+
+class Dependence(NamedTuple):
+    """How a value depends on some variables."""
+
+    degree: int
+    """0 if not at all, 1 if it is linear in them, and 2 otherwise."""
+    summed: int
+    """The same in the sums over them, where a variable outside any sum counts as 2."""
+    nesting: int
+    """How deep those sums lie in each other."""
+
+
+def dependence(steps: Sequence[Any], variables: Collection[str]) -> Dependence:
+    """How a program's value depends on some of its names, by its form alone."""
+    stack: list[Dependence] = []
+    for step in steps:
+        if isinstance(step, Apply):
+            degrees, summed, nestings = zip(*stack[-step.arity :], strict=True)
+            degree, adds = _degree(step.function, degrees), step.function is jnp.sum and degrees[0] > 0
+            found = Dependence(degree, 1 if adds else _degree(step.function, summed), max(nestings) + adds)
+            stack[-step.arity :] = [found]
+        elif isinstance(step, Series):
+            stack.append(dependence(step.steps, variables))
+        else:
+            stack.append(Dependence(1, 2, 0) if step in variables else Dependence(0, 0, 0))
+    return stack[0]
+
+
+def _degree(function: Callable[..., Any], degrees: Sequence[int]) -> int:
+    if function in (operator.add, operator.sub, operator.neg, operator.pos, jnp.sum):
+        return max(degrees)
+    if function is operator.mul or (function is operator.truediv and not degrees[1]):
+        return min(2, sum(degrees))
+    return 2 * any(degrees)

@@ -11,18 +11,23 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 
-from raidjax.config.checks import Check, canonical, one_of, refuse
-from raidjax.config.expressions import Expression
+from raidjax.config.checks import Check, canonical, one_of, refuse, traced
+from raidjax.config.expressions import Expression, Relation
 from raidjax.config.functions import Function
 from raidjax.errors import InputError, warn
 
 _REQUIRED: Any = dataclasses.MISSING
 
 
-def setting(check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED, static: bool = False) -> Any:
+def setting(
+    check: Check, default: Any = _REQUIRED, *, factory: Any = _REQUIRED, static: bool = False, keyword: bool = False
+) -> Any:
     """Declare a field of a `Settings` class. A static one sets shapes, so changing it recompiles."""
-    return eqx.field(default=default, default_factory=factory, static=static, metadata={"check": check})
+    return eqx.field(
+        default=default, default_factory=factory, static=static, kw_only=keyword, metadata={"check": check}
+    )
 
 
 def unknown(key: str, known: Collection[str], table: str) -> InputError:
@@ -101,7 +106,7 @@ class Settings(eqx.Module):
 def _unwrap(value: Any) -> Any:
     if isinstance(value, Settings):
         return value.to_table()
-    if isinstance(value, Expression | Text):
+    if isinstance(value, Expression | Relation | Text):
         return value.text
     if isinstance(value, Function):
         return value.function
@@ -122,6 +127,7 @@ class Variant(Settings):
     kind: ClassVar[str] = ""
     kinds: ClassVar[dict[str, Any]]
     default_kind: ClassVar[str]
+    own_defaults: ClassVar[bool] = False
     places: ClassVar[tuple[str, ...]] = ()
     """The dotted paths of the tables that hold a member of the family."""
 
@@ -162,6 +168,18 @@ class Variant(Settings):
         for key in idle:
             warn("unused-setting", f'{name}.{key} has no effect where the kind is "{member.kind}"')
         return built
+
+    def table_for(self, member: type["Variant"]) -> dict[str, Any]:
+        """The settings to hand on to another member. One with `own_defaults` neither takes nor gives defaults."""
+        table = self.to_table()
+        if self.own_defaults == member.own_defaults:
+            return table
+        defaults: Any = {field.name: field.default for field in dataclasses.fields(self)}
+        return {
+            key: value
+            for key, value in table.items()
+            if traced(value) or not np.array_equal(value, defaults.get(key, ()))
+        }
 
     def to_table(self) -> dict[str, Any]:
         registered = self.kinds.get(self.kind) is type(self)

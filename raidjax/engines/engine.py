@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.engines.metrics import Snapshot, evaluate
-from raidjax.engines.records import NEVER, Finals, Records, Study, measure
+from raidjax.engines.records import NEVER, Finals, Outcome, Records, Study, measure, root
 from raidjax.engines.rounds import Position, Run
 from raidjax.numerics.loops import any_run
 from raidjax.world.scoring import Tally
@@ -99,5 +99,14 @@ def record(study: Study, position: Position) -> tuple[Float[Array, " curves"], F
     now, state = study.environment.at(position.t), position.state
     report = study.policy.report(state, now.task, study.eigenvalue)
     curves, finals = measure(study, report, position.t, position.probes, position.tally, position.first_exploitation)
-    snapshot = Snapshot(position.t, state, report, now.task, now.game, now.optimal_incentive)
-    return jnp.stack([*curves, *evaluate(study.metrics, snapshot)]), finals
+    incentive = study.policy.limit(jnp.asarray(report.incentive, finals.theta.dtype))
+    found, task = now.outcome(incentive), now.task
+    x, failed = found.x, jnp.where(found.converged, 0, jnp.nan).astype(incentive.dtype)
+    outcome = Outcome(
+        tracking_error=root((now.tracking_error(x) ** 2).sum()),
+        excess_cost=task.social_cost(x, task.payments(x, incentive)) - now.optimal_social_cost,
+    )
+    values = [value + failed for value in (*outcome, *([] if task.limits is None else [task.violation(x)]))]
+    snapshot = Snapshot(position.t, state, report, task, now.game, now.optimal_incentive)
+    finals = finals._replace(final_incentive=incentive, final_response=x + failed)
+    return jnp.stack([*curves, *values, *evaluate(study.metrics, snapshot)]), finals

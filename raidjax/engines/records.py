@@ -42,6 +42,13 @@ class Curves(NamedTuple):
     min_eigenvalue: Array
 
 
+class Outcome(NamedTuple):
+    """More curves, of the equilibrium under the policy's best guess. They are NaN if its solve failed."""
+
+    tracking_error: Array
+    excess_cost: Array
+
+
 class Finals(NamedTuple):
     """The result's variables that are kept only at the horizon."""
 
@@ -49,6 +56,8 @@ class Finals(NamedTuple):
     first_exploitation: Array
     boundary_contacts: Array
     solver_failures: Array
+    final_incentive: Any = None
+    final_response: Any = None
 
 
 class Study(eqx.Module):
@@ -73,7 +82,8 @@ class Study(eqx.Module):
     @property
     def curves(self) -> tuple[str, ...]:
         """The names of the columns of the records."""
-        return (*Curves._fields, *self.metrics)
+        limited = self.environment.task.limits is not None
+        return (*Curves._fields, *Outcome._fields, *["violation"] * limited, *self.metrics)
 
     @property
     def recorded(self) -> np.ndarray:
@@ -101,7 +111,9 @@ def measure(
         ) from None
     curves = Curves(
         estimation_error=environment.estimation_error(theta),
-        incentive_error=root(((report.incentive - environment.at(t).optimal_incentive) ** 2).sum()),
+        incentive_error=root(
+            (environment.task.effective(report.incentive - environment.at(t).optimal_incentive) ** 2).sum()
+        ),
         regret=tally.regret,
         regret_standard_error=root(tally.regret_variance),
         cost_gap=tally.cost_gap,
@@ -135,7 +147,12 @@ class Records(NamedTuple):
     def empty(cls, study: Study) -> "Records":
         """Records with nothing in them, in NumPy's arrays."""
         zero: Any = np.zeros(())
-        finals = Finals(zero + np.zeros(study.environment.theta.shape), zero, zero, zero)
+        environment = study.environment
+        theta, incentive, response = (
+            zero + np.zeros(each.shape)
+            for each in (environment.theta, environment.optimal_incentive, environment.task.target)
+        )
+        finals = Finals(theta, zero, zero, zero, incentive, response)
         return cls(zero + np.zeros((len(study.times), len(study.curves))), finals, zero.astype(np.int64))
 
     def next_time(self, study: Study) -> Int[Array, ""]:

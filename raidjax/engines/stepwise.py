@@ -29,7 +29,7 @@ class Stepwise(Engine):
 
     def begin(self, study: Study) -> Position:
         position, no = super().begin(study), jnp.bool_(False)
-        nothing = Request(jnp.zeros_like(study.environment.task.target), no, position.t, no)
+        nothing = Request(study.environment.task.unpriced, no, position.t, no)
         return position._replace(hold=Hold(nothing, position.t, position.t) if study.policy.aggregates else None)
 
     def step(self, study: Study, run: Run, progress: Progress) -> tuple[Progress, Trace | None]:
@@ -37,7 +37,7 @@ class Stepwise(Engine):
 
     def move(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
         """Play so many `rounds`, but not beyond round `until`."""
-        blank = Trace(jnp.zeros_like(run.task.target), jnp.zeros_like(run.task.target), jnp.bool_(False))
+        blank = Trace(run.task.unpriced, jnp.zeros_like(run.task.target), jnp.bool_(False))
 
         due = position.t < until
 

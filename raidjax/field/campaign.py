@@ -7,58 +7,70 @@ from typing import Any
 
 from jax import Array
 
-from raidjax.config.checks import reals, wholes
+from raidjax.config.checks import reals, texts, wholes
+from raidjax.config.expressions import words
 from raidjax.config.overrides import override
 from raidjax.config.settings import Settings, entries, setting
 from raidjax.errors import InputError
-from raidjax.games.game import MAX_COORDINATES, Game
+from raidjax.games.game import Game
 from raidjax.planner.policy import Policy
 from raidjax.planner.raid import Raid
-from raidjax.problem.feasible import Box, check_bounds
-from raidjax.problem.goal import Goal
+from raidjax.problem.actions import MAX_COORDINATES, Actions
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Goal, Task
+from raidjax.problem.prices import Pricing
+from raidjax.problem.types import check_parameters
 from raidjax.spec.load import EXTRA_TABLES, read_tables
-from raidjax.studies.experiment import Run, check_problem
+from raidjax.studies.experiment import Run, acting, check_problem
 from raidjax.studies.own_code import problem_as_now
+from raidjax.studies.preparation import prepare_task
 from raidjax.world.noise import Noise
 
-_COSTS = {"costs", "marginal_costs", "theta"}
+_COSTS = {"costs", "marginal_costs", "theta", "cost"}
 
 
-class Actions(Settings):
+class KnownGame(Actions):
     """All that a planner knows of the table `[game]`."""
-
-    table = "game"
 
     lower: Array = setting(reals(0, 1, infinite=True))
     upper: Array = setting(reals(0, 1, infinite=True))
-    sizes: tuple[int, ...] = setting(wholes(1, MAX_COORDINATES, rank=1), static=True)
+    sizes: tuple[int, ...] | None = setting(wholes(1, MAX_COORDINATES, rank=1), None, static=True)
+    parameters: dict[str, Array] | None = setting(check_parameters, None)
 
-    def __check_init__(self) -> None:
-        check_bounds(self.lower, self.upper, sum(self.sizes))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sizes is None:
+            self.settle_population()
+        self.settle_actions()
 
 
 class Campaign(Settings):
-    """The box, the goal, the policy in the form that will act, and the seed and the horizon."""
+    """The actions, the goal, the prices, the policy in the form that will act, and the seed and the horizon."""
 
-    game: Actions = setting(Actions.from_table)
+    game: KnownGame = setting(KnownGame.from_table)
     goal: Goal = setting(Goal.from_table)
     policy: Policy = setting(Policy.choose, factory=Raid)
     run: Run = setting(Run.from_table, factory=Run)
+    prices: Pricing = setting(Pricing.from_table, factory=Pricing)
 
     @property
     def box(self) -> Box:
         """The actions, in NumPy's arrays."""
-        return Box.of(self.game.lower, self.game.upper, self.game.sizes)
+        return self.game.host_box(self.goal.names_used | self.policy.names_used)
+
+    def task(self) -> Task:
+        """What the policy is told at the start."""
+        return prepare_task(self.box, self.goal, self.run, self.policy, self.prices)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, part in zip(("goal", "policy"), problem_as_now(self.box, self.goal, self.policy), strict=True):
-            object.__setattr__(self, name, part)
-
-    def __check_init__(self) -> None:
-        check_problem(self.box, self.goal, self.policy)
+        check_problem(box := self.box, self.goal, self.policy, self.prices)
         if self.policy.clairvoyant:
             raise InputError(f"the policy {self.policy.label} is handed the answer, so no real planner could run it")
+        for name, part in zip(
+            ("goal", "policy"), problem_as_now(box, self.goal, self.policy, self.prices), strict=True
+        ):
+            object.__setattr__(self, name, part)
 
     @classmethod
     def of(cls, spec: Any, overrides: Mapping[str, Any]) -> "Campaign":
@@ -67,18 +79,29 @@ class Campaign(Settings):
             spec = {name: getattr(spec, name) for name in spec.names()}
         tables = entries(read_tables(spec) if isinstance(spec, str | os.PathLike) else spec, "the spec")
         tables = {name: table for name, table in override(tables, overrides).items() if name not in EXTRA_TABLES}
-        game, noise = tables.get("game", {}), Noise.from_table(tables.pop("noise", {}))
-        game = game.to_table() if isinstance(game, Settings) else entries(game, "game")
-        if _COSTS & set(game):
-            sizes = Game.from_table(game).agent_sizes
-        else:
-            sizes = (1,) * _coordinates(game, tables.get("goal", {})) if game.get("sizes") is None else game["sizes"]
-        known = {key: value for key, value in game.items() if key not in _COSTS | {"parameters"}}
-        campaign = cls.from_table(tables | {"game": known | {"sizes": sizes}})
-        noise.check(campaign.box.n)
-        if noise.endogenous is None:
-            return campaign
-        return dataclasses.replace(campaign, policy=campaign.policy.for_noisy_responses(campaign.box))
+        noise, policy = Noise.from_table(tables.pop("noise", {})), Policy.choose(tables.get("policy", {}), "policy")
+        campaign = cls.from_table(
+            tables | {"game": _known(tables.get("game", {}), tables.get("goal"), policy), "policy": policy}
+        )
+        noise.check(campaign.prices.on(box := campaign.box).count(box.n))
+        policy = acting(campaign.policy, box, noise, campaign.prices)
+        return campaign if policy is campaign.policy else dataclasses.replace(campaign, policy=policy)
+
+
+def _known(game: Any, goal: Any, policy: Policy) -> dict[str, Any]:
+    """The table `[game]` without the costs, and with only the parameters and types that the planner's formulas use."""
+    game = game.to_table() if isinstance(game, Settings) else entries(game, "game")
+    if _COSTS & set(game):
+        whole = Game.from_table(game)
+        game = whole.to_table() | ({} if whole.agents else {"sizes": whole.agent_sizes})
+    elif game.get("sizes") is None and not {"agents", "types", "network"} & set(game):
+        game["sizes"] = (1,) * _coordinates(game, goal or {})
+    names = words(*texts(game.get("constraints", []), "game.constraints")) | policy.names_used
+    names |= set() if goal is None else Goal.from_table(goal).names_used
+    for key in {"parameters", "types"} & set(game):
+        if isinstance(game[key], Mapping):
+            game[key] = {name: value for name, value in game[key].items() if name in names} or None
+    return {key: value for key, value in game.items() if key not in _COSTS}
 
 
 def _coordinates(game: dict[str, Any], goal: Any) -> int:

@@ -9,7 +9,7 @@ import xarray as xr
 from raidjax.errors import Concern, format_vector
 from raidjax.field.log import Bounds, Log
 from raidjax.field.regression import Regression
-from raidjax.field.tables import CUT_SHORT
+from raidjax.tabular.tables import CUT_SHORT
 
 _WEAK = 10
 """The usual least first-stage F statistic for an instrument."""
@@ -37,10 +37,7 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
             "bias", f"the instrumental estimate allows for noise in the responses, but is biased {endogenous}"
         )
         yield from _trials(log, bounds, regression)
-    for reason in ("a missing value", "a response outside the bounds", CUT_SHORT):
-        if gone := log.left_out.get(reason):
-            unit = "rows" if trials == 1 else "rounds"
-            yield Concern("left-out", f"{len(gone):,} {unit} with {reason} were left out: {name_rows(gone)}")
+    yield from left_out(log)
     if fitted["sways"].any():
         yield Concern(
             "sways",
@@ -106,3 +103,11 @@ def _serial_correlation(residuals: np.ndarray, incentives: np.ndarray) -> float:
     """The largest at a lag of one row. Residuals at the level of rounding have none."""
     rounding = (1e-10 * incentives[:, 0]) ** 2
     return float(((residuals[1:] * residuals[:-1]).sum(0) / (residuals**2 + rounding).sum(0)).max())
+
+
+def left_out(log: Log) -> Iterator[Concern]:
+    """A sentence for each kind of row that should have been an observation."""
+    for reason in ("a missing value", "a response outside the bounds", CUT_SHORT):
+        if gone := log.left_out.get(reason):
+            unit = "rows" if log.actions.shape[1] == 1 else "rounds"
+            yield Concern("left-out", f"{len(gone):,} {unit} with {reason} were left out: {name_rows(gone)}")

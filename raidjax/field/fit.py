@@ -1,18 +1,20 @@
 """Estimating the agents' types from a log."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from raidjax.config.checks import reals, wholes
 from raidjax.errors import InputError, warn
 from raidjax.field.caveats import caveats
 from raidjax.field.influence import swaying
 from raidjax.field.log import Bounds, Log, for_each, informative_rounds, read_log
+from raidjax.field.model_fit import fit_model, interval
 from raidjax.field.regression import Regression, regress
 from raidjax.games.monotonicity import check_monotonicity
 from raidjax.problem.features import MAX_DEGREE, check_count, monomial_names
@@ -35,6 +37,8 @@ def fit(
     margin: float | None = None,
     tolerance: Any = None,
     decimal: str | None = None,
+    spec: Any = None,
+    terms: Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Estimate Θ from logged prices and responses, with no prior.
 
@@ -53,6 +57,10 @@ def fit(
         margin: How far from every bound a third trial must be. A quarter of the box's shortest side by default.
         tolerance: How near to a bound a reading counts as on it. 1e-7 of the box's side by default.
         decimal: `"."` or `","`, for a file whose numbers could be read either way.
+        spec: An experiment, a spec file or its tables, for a population, constraints or common prices. It needs no
+            costs. The fit then has `raid-auto`'s model and estimator, and learns from every coordinate that is free.
+            The columns are `p1`, … and `x1`, … unless they are named.
+        terms: Formulas to fit in place of the polynomial, in the same way.
 
     Returns:
         `theta` and its `standard_error` in monomials. With a target, its `incentive` and the 95% interval from
@@ -60,6 +68,8 @@ def fit(
         The `condition` number, `r_squared`, `monotone` and `m`. Over `degree`, `left_one_out_error` and `p_value`,
         and from those a `suggested_degree`. Over `row`, the data that were used, each `residual`, and whether it
         `sways` the fit alone. Over `left_out_row`, what each of the other rows was `left_out_for`.
+        With `spec` or `terms` there is no survey of degrees or of monotonicity. The attribute `identification` then
+        says what the data can tell, and whatever they can't is NaN.
 
     Examples:
         >>> import warnings
@@ -70,6 +80,18 @@ def fit(
     """
     if actions is None and hasattr(incentives, "shape"):  # fit(prices, responses)
         log, incentives, actions = None, log, incentives
+    if spec is not None or terms is not None:
+        if margin is not None:
+            raise InputError("with spec or terms, the margin follows from the scatter of the trials; leave it out")
+        given = {"game.lower": lower, "game.upper": upper, "goal.target": target, "policy.terms": terms}
+        return fit_model(
+            functools.partial(read_log, log, rounds=rounds, decimal=decimal),
+            incentives,
+            actions,
+            spec,
+            given,
+            tolerance,
+        )
     if incentives is None or actions is None:
         raise InputError("fit needs incentives and actions: names of the log's columns, or arrays")
     degree, data = wholes(1, MAX_DEGREE)(degree, "degree"), read_log(log, incentives, actions, rounds, decimal)
@@ -85,9 +107,6 @@ def fit(
     variables: dict[str, Any] = {
         "theta": (("action", "feature"), theta),
         "standard_error": (("action", "feature"), errors),
-        "informative": len(prices),
-        "left_out": ("reason", np.array(list(map(len, data.left_out.values())), int)),
-        "left_out_for": ("left_out_row", np.array([why for why, rows in data.left_out.items() for _ in rows], str)),
         "sways": ("row", swaying(prices, data.actions[:, 0], degree)),
         "condition": regression.condition,
         "r_squared": ("action", 1 - (regression.residuals**2).mean(0) / prices.var(0)),
@@ -95,24 +114,15 @@ def fit(
         "monotone": monotonicity.holds,
         "m": monotonicity.m,
         "least_monotone_at": ("action", monotonicity.point + regression.centre),
-        "lower": ("action", bounds.lower),
-        "upper": ("action", bounds.upper),
-        "response": (("row", "trial", "action"), data.actions),
-        "observed_incentive": (("row", "trial", "action"), data.incentives),
         "residual": (("row", "action"), regression.residuals),
     }
     if target is not None:
         variables |= _at_target(regression, for_each(target, n, "target"), bounds)
-    coordinates = {
-        "action": data.action_names,
-        "price": ("action", data.incentive_names),
-        "feature": monomial_names(n, degree, data.action_names),
-        "reason": np.array(list(data.left_out), str),
-        "row": data.rows,
-        "left_out_row": np.array([str(row) for rows in data.left_out.values() for row in rows], str),
-    }
     attributes = {"estimator": "least squares" if trials == 1 else "instrumental", "fitted_degree": degree}
-    fitted = xr.Dataset(variables, coordinates, attributes | ({"margin": margin} if margin else {}))
+    fitted = (
+        data.as_dataset(bounds).assign(variables).assign_coords(feature=monomial_names(n, degree, data.action_names))
+    )
+    fitted = fitted.assign_attrs(attributes | ({"margin": margin} if margin else {}))
     fitted = fitted.assign(_survey(data, degree))
     for concern in caveats(data, bounds, regression, fitted):
         warn(*concern)
@@ -155,9 +165,7 @@ def _at_target(regression: Regression, target: np.ndarray, bounds: Bounds) -> di
     if (bounds.depth(target) <= 0).any():
         raise InputError("target must lie strictly between lower and upper")
     incentive, error = (values[:, 0] for values in regression.combine(-regression.features.at_rows(target[None]).T))
-    reach = stats.t.ppf(0.975, regression.freedom) * error
-    found = {"": incentive, "_standard_error": error, "_lower": incentive - reach, "_upper": incentive + reach}
-    return {"target": ("action", target)} | {f"incentive{end}": ("action", values) for end, values in found.items()}
+    return {"target": ("action", target)} | interval("action", incentive, error, regression.freedom)
 
 
 def _survey(log: Log, degree: int) -> dict[str, Any]:

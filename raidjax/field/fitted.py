@@ -11,6 +11,7 @@ from raidjax.field.fit import require_fit
 from raidjax.field.regression import regress
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, monomial_names
+from raidjax.spec.load import parse_toml
 from raidjax.studies.experiment import Experiment
 
 _CANCELLATION = 1e4
@@ -19,7 +20,11 @@ _CANCELLATION = 1e4
 
 def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
     """The box, the goal and the policy that a log suggests: probes like its prices, and features like its fit's."""
-    x, p = (require_fit(fitted)[name].to_numpy()[:, 0] for name in ("response", "observed_incentive"))
+    if "spec" in require_fit(fitted).attrs:
+        if not fitted.attrs["spec"]:
+            raise InputError("this fit's spec held Python functions, so it is not stored; give the spec too")
+        return parse_toml(fitted.attrs["spec"], "the fit's spec")
+    x, p = (fitted[name].to_numpy()[:, 0] for name in ("response", "observed_incentive"))
     lower, upper = fitted["lower"].to_numpy(), fitted["upper"].to_numpy()
     target = fitted["target"].to_numpy() if "target" in fitted else x.mean(0)
     # A bound that was not stated lies a little beyond all that was seen.
@@ -44,14 +49,19 @@ def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
 def _costs(fitted: xr.Dataset) -> dict[str, Any]:
     """The fit's `theta`. Far from zero that has too few digits, so then it is formulas about the responses' centre."""
     theta, x, p = (fitted[name].to_numpy() for name in ("theta", "response", "observed_incentive"))
+    if "spec" in fitted.attrs:
+        return {"marginal_costs": _formulas(theta, [f"({name})" for name in fitted["feature"].values])}
     n, degree = len(theta), int(fitted.attrs["fitted_degree"])
     terms = abs(theta) @ Monomials(Box.of(0, 1, (1,) * n), degree).at_rows(abs(x).max((0, 1)))
     if (terms < _CANCELLATION * abs(p[:, 0]).max(0)).all():
         return {"theta": theta}
     regression = regress(p[:, 0], x, degree)
     names = monomial_names(n, degree, [f"(x{i + 1} - {float(middle)!r})" for i, middle in enumerate(regression.centre)])
-    rows = np.asarray(regression.centred_game().theta).tolist()
-    return {"marginal_costs": [" + ".join(f"{c!r}*{name}" for c, name in zip(row, names, strict=True)) for row in rows]}
+    return {"marginal_costs": _formulas(np.asarray(regression.centred_game().theta), names)}
+
+
+def _formulas(theta: np.ndarray, names: list[str]) -> list[str]:
+    return [" + ".join(f"{c!r}*{name}" for c, name in zip(row, names, strict=True)) for row in theta.tolist()]
 
 
 def fitted_experiment(fitted: xr.Dataset) -> Experiment:
@@ -63,6 +73,11 @@ def fitted_experiment(fitted: xr.Dataset) -> Experiment:
     uniform endogenous noise.
     """
     tables, variance = fitted_tables(fitted), fitted["noise_variance"].to_numpy()
+    if "agents" in tables["game"] or "prices" in tables or fitted["theta"].isnull().any():
+        raise InputError(
+            "only a fit that identifies every cost, with personal prices and no population, makes an experiment. "
+            "A planner can still start from this one"
+        )
     tables["game"] |= _costs(fitted)
     tables["noise"] = {"measurement": {"kind": "normal", "variance": variance}}
     if fitted.sizes["trial"] > 1:

@@ -1,7 +1,7 @@
 """All that a live planner remembers."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from raidjax.planner.protocol import State
 
@@ -34,6 +34,9 @@ class Prior(NamedTuple):
 
     rows: int
     noise_variance: list[float]
+    responses: list[Any] | None = None
+    """Those of each row and trial, like the next only for a policy whose standard errors need them."""
+    incentives: list[Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

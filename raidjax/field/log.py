@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from raidjax.config.checks import reals, refuse
+from raidjax.config.expressions import numbered
 from raidjax.errors import InputError
 from raidjax.field.arrays import paired
-from raidjax.field.cells import to_numbers
-from raidjax.field.tables import read_table
 from raidjax.problem.feasible import informative
+from raidjax.tabular.cells import to_numbers
+from raidjax.tabular.tables import read_table
 
 TOLERANCE = 1e-7
 """By default, a reading within this share of the box's side from a bound counts as on it."""
@@ -38,13 +40,45 @@ class Log(NamedTuple):
             incentives=self.incentives[kept], actions=self.actions[kept], rows=self.rows[kept], left_out=gone
         )
 
+    def as_dataset(self, bounds: "Bounds") -> xr.Dataset:
+        """The part of a fit that says which data it used."""
+        gone = [(why, str(row)) for why, rows in self.left_out.items() for row in rows]
+        personal = len(self.incentive_names) == len(self.action_names)
+        variables = {
+            "informative": len(self.rows),
+            "left_out": ("reason", np.array(list(map(len, self.left_out.values())), int)),
+            "left_out_for": ("left_out_row", np.array([why for why, _ in gone], str)),
+            "lower": ("action", bounds.lower),
+            "upper": ("action", bounds.upper),
+            "response": (("row", "trial", "action"), self.actions),
+            "observed_incentive": (("row", "trial", "action" if personal else "price"), self.incentives),
+        }
+        coordinates = {
+            "action": self.action_names,
+            "price": ("action" if personal else "price", self.incentive_names),
+            "reason": np.array(list(self.left_out), str),
+            "row": self.rows,
+            "left_out_row": np.array([row for _, row in gone], str),
+        }
+        return xr.Dataset(variables, coordinates)
 
-def read_log(source: Any, incentives: Any, actions: Any, rounds: str | None = None, decimal: str | None = None) -> Log:
-    """A log from named columns of `source`, or if that is None from two arrays. The arguments are `fit`'s."""
+
+def read_log(
+    source: Any,
+    incentives: Any,
+    actions: Any,
+    rounds: str | None = None,
+    decimal: str | None = None,
+    personal: bool = True,
+) -> Log:
+    """A log from named columns of `source`, or if that is None from two arrays. The arguments are `fit`'s.
+
+    Unless the prices are `personal`, their number need not be that of the actions.
+    """
     if source is None:
-        return _from_arrays(incentives, actions)
+        return _from_arrays(incentives, actions, personal)
     prices, responses = _names(incentives, "incentives"), _names(actions, "actions")
-    if len(prices) != len(responses):
+    if personal and len(prices) != len(responses):
         raise InputError(f"each action needs its own price; got {len(prices)} incentives and {len(responses)} actions")
     table = read_table(source, [*prices, *responses, *([] if rounds is None else [str(rounds)])])
     values = to_numbers(
@@ -62,19 +96,29 @@ def _names(given: Any, name: str) -> list[str]:
     return [str(each).strip() for each in names]
 
 
-def _from_arrays(incentives: Any, actions: Any) -> Log:
+def _from_arrays(incentives: Any, actions: Any, personal: bool) -> Log:
     p, x, rows = paired(incentives, actions)
     shapes = f"{p.shape} and {x.shape}"
     if not (1 <= p.ndim <= 3 and 1 <= x.ndim <= 3):
         raise InputError(f"incentives and actions must have shape (rows, n) or (rows, trials, n); got {shapes}")
     p, x = (array.reshape(*array.shape[:1], *(1,) * (3 - array.ndim), *array.shape[1:]) for array in (p, x))
-    if p.shape[::2] != x.shape[::2] or p.shape[1] not in (1, x.shape[1]) or 0 in x.shape[1:]:
+    if (
+        len(p) != len(x)
+        or (personal and p.shape[2] != x.shape[2])
+        or p.shape[1] not in (1, x.shape[1])
+        or 0 in x.shape[1:]
+    ):
         raise InputError(f"incentives and actions must have the same rows and coordinates; got {shapes}")
     for row in np.flatnonzero(np.isinf(p).any((1, 2)) | np.isinf(x).any((1, 2))):
         raise InputError(f"row {row} holds an infinite number")
-    numbers = range(1, x.shape[2] + 1)
-    names = [f"p{i}" for i in numbers], [f"x{i}" for i in numbers]
-    return Log(np.broadcast_to(p, x.shape)[:, :3], x[:, :3], *names, np.arange(len(x)) if rows is None else rows, {})
+    names = list(numbered("p", range(p.shape[2]))), list(numbered("x", range(x.shape[2])))
+    return Log(
+        np.broadcast_to(p, (*x.shape[:2], p.shape[2]))[:, :3],
+        x[:, :3],
+        *names,
+        np.arange(len(x)) if rows is None else rows,
+        {},
+    )
 
 
 def _grouped(log: Log, labels: Any, column: str) -> Log:
@@ -133,14 +177,23 @@ class Bounds(NamedTuple):
         depth = np.minimum(x - self.lower, self.upper - x)
         return np.where(abs(depth) <= self.tolerance, 0, depth)
 
+    def snapped(self, x: np.ndarray) -> np.ndarray:
+        """With each entry that counts as on a bound put exactly there."""
+        return np.where(self.depth(x) > 0, x, np.where(x - self.lower < self.upper - x, self.lower, self.upper))
+
+
+def usable_rounds(log: Log, bounds: Bounds) -> Log:
+    """The rounds that are complete, and within the bounds."""
+    log = log.without(np.isnan(log.incentives[:, 0]).any(1) | np.isnan(log.actions).any((1, 2)), "a missing value")
+    return log.without((bounds.depth(log.actions) < 0).any((1, 2)), "a response outside the bounds")
+
 
 def informative_rounds(log: Log, bounds: Bounds, margin: float | None) -> Log:
     """The complete rounds whose responses are interior, so that they obey p + ΘΦ(x) = 0.
 
     Of three trials, the last alone decides, so that the choice does not depend on the others' noise.
     """
-    log = log.without(np.isnan(log.incentives[:, 0]).any(1) | np.isnan(log.actions).any((1, 2)), "a missing value")
-    log = log.without((bounds.depth(log.actions) < 0).any((1, 2)), "a response outside the bounds")
+    log = usable_rounds(log, bounds)
     if log.actions.shape[1] < 3:
         return log.without((bounds.depth(log.actions) == 0).any((1, 2)), "a response on a bound")
     depth = bounds.depth(log.actions[:, 2]).min(1)

@@ -21,12 +21,13 @@ from raidjax.field.fitted import fitted_tables
 from raidjax.field.ledger import Entry, Ledger, Open, Prior
 from raidjax.field.log import Bounds
 from raidjax.field.status import Status, status
+from raidjax.field.structured import from_log
 from raidjax.games.game import Game
+from raidjax.planner.auto.policy import RaidAuto
 from raidjax.planner.learning import Learning
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.goal import Task
 from raidjax.studies.experiment import Experiment
-from raidjax.studies.preparation import prepare_task
 
 PathLike = str | os.PathLike[str]
 
@@ -83,15 +84,15 @@ class Planner:
             self._learn_from(start)
 
     def _adopt(self, campaign: Campaign, tolerance: Any) -> None:
-        self._task, box = prepare_task(campaign.box, campaign.goal, campaign.run), campaign.box
+        self._task, box = campaign.task(), campaign.box
         self.campaign, self.bounds = campaign, Bounds.of(box.lower, box.upper, tolerance, box.n)
 
     @property
     def experiment(self) -> Experiment:
         """The campaign's settings as an experiment. The costs are not known, so they are all zero in its game."""
-        actions, goal, policy, run = (getattr(self.campaign, name) for name in Campaign.names())
-        game = Game.from_theta(np.zeros((sum(actions.sizes), 1)), actions.lower, actions.upper, actions.sizes)
-        return Experiment(game, goal, policy=policy, run=run)
+        known, goal, policy, run, prices = (getattr(self.campaign, name) for name in Campaign.names())
+        costs = {"cost": "0"} if known.agents else {"theta": np.zeros((known.n, 1))}
+        return Experiment(Game.from_table(known.to_table() | costs), goal, policy=policy, run=run, prices=prices)
 
     @property
     def round(self) -> int:
@@ -101,7 +102,7 @@ class Planner:
     def _task_at(self, t: int) -> Task:
         """The box and the goal of round `t`."""
         targets = [change.target for change in self.campaign.goal.changes or () if change.at <= t]
-        return dataclasses.replace(self._task, target=targets[-1] + 0 * self._task.target) if targets else self._task
+        return dataclasses.replace(self._task, target=self._task.box.filled(targets[-1])) if targets else self._task
 
     def ask(self) -> np.ndarray:
         """The incentive to post now. It stays the same until `tell` is called, and over the trials of a probe."""
@@ -132,16 +133,16 @@ class Planner:
         ledger, request = self.ledger, self.ledger.open
         if request is None or not ledger.asked:
             raise InputError("no incentive is waiting for a response: ask comes before each tell")
-        x = self._vector(response, "response")
-        seen = (
-            request.incentive if observed_incentive is None else self._vector(observed_incentive, "observed_incentive")
-        )
+        x = _vector(response, "response", self._task.box.n, "actions")
+        seen: Any = request.incentive
+        if observed_incentive is not None:
+            seen = _vector(observed_incentive, "observed_incentive", len(seen), "prices")
         depth, (lower, upper, _) = self.bounds.depth(x), self.bounds
         for i in np.flatnonzero(depth < 0):
             raise InputError(
                 f"the response is outside the box: x{i + 1} = {x[i]:g} is not in [{lower[i]:g}, {upper[i]:g}]"
             )
-        x = np.where(depth > 0, x, np.where(x - lower < upper - x, lower, upper))
+        x = self.bounds.snapped(x)
 
         trial, t = request.answers % request.trials + 1, self.round
         entry = Entry(t, trial, request.probing, request.incentive, x.tolist(), list(map(float, seen)))
@@ -175,9 +176,16 @@ class Planner:
     def history(self) -> pd.DataFrame:
         """A row for each trial so far, which `fit` can read: `round`, `trial`, `probing`, `p1`, `x1`, `observed_p1`…"""
         entries, n = self.ledger.history, self._task.box.n
-        table = {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")}
-        for prefix, name in (("p", "incentive"), ("x", "response"), ("observed_p", "observed_incentive")):
-            table |= {f"{prefix}{i + 1}": [getattr(entry, name)[i] for entry in entries] for i in range(n)}
+        table, prices = (
+            {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")},
+            self._task.prices.count(n),
+        )
+        for prefix, name, count in (
+            ("p", "incentive", prices),
+            ("x", "response", n),
+            ("observed_p", "observed_incentive", prices),
+        ):
+            table |= {f"{prefix}{i + 1}": [getattr(entry, name)[i] for entry in entries] for i in range(count)}
         return pd.DataFrame(table)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
@@ -205,12 +213,6 @@ class Planner:
             yield planner
             state_file.write(Path(path), planner.campaign, planner.bounds.tolerance, planner.ledger)
 
-    def _vector(self, value: Any, name: str) -> np.ndarray:
-        vector, n = np.atleast_1d(reals(0, 1, ge=-1e100, le=1e100)(value, name)), self._task.box.n
-        if len(vector) != n:
-            raise InputError(f"{name} has {len(vector)} entries, but there are {n} actions")
-        return vector
-
     def _told(self, state: State, t: int, x: Any, seen: Any) -> State:
         """The state after some observations, each the mean of some rounds: `(observation, round, trial, n)`."""
         policy, interior = self.campaign.policy, np.all(self.bounds.depth(x) > 0, (1, 3))
@@ -224,7 +226,7 @@ class Planner:
         assert ledger.open is not None
         if not ledger.open.learns:
             return dataclasses.replace(ledger, open=None)
-        shape = (1, -1, ledger.open.trials, self._task.box.n)
+        shape = (1, len(entries) // ledger.open.trials, ledger.open.trials, -1)
         x, seen = (
             np.reshape([getattr(e, name) for e in entries], shape) for name in ("response", "observed_incentive")
         )
@@ -234,7 +236,7 @@ class Planner:
     def _learn_from(self, fitted: xr.Dataset) -> None:
         policy, n = cast(Learning, self.campaign.policy), self._task.box.n
         require_fit(fitted)
-        if policy.parts(self._task.box).estimator is None:
+        if policy.parts(self._task.box).estimator is None and not isinstance(policy, RaidAuto):
             raise InputError(f"the policy {policy.label} keeps no estimate, so it can't start from a log")
         if fitted.sizes["action"] != n or fitted.sizes["trial"] < policy.trials:
             raise InputError(
@@ -244,11 +246,24 @@ class Planner:
         x, seen = (fitted[name].to_numpy()[:, : policy.trials] for name in ("response", "observed_incentive"))
         if (self.bounds.depth(x) < 0).any():
             raise InputError("the log has responses outside the planner's box; fit it with the same lower and upper")
-        seen = np.where(np.isnan(seen), seen[:, :1], seen)
+        if seen.shape[2] != (prices := self._task.prices.count(n)):
+            raise InputError(f"the planner posts {prices} prices, and the log has {seen.shape[2]}")
+        seen, variances = np.where(np.isnan(seen), seen[:, :1], seen), fitted["noise_variance"].values.tolist()
+        if isinstance(policy, RaidAuto):  # its standard errors come from the rows themselves, so they are kept
+            state = steps.on_host(from_log, policy, self._task, x, seen[:, 0])
+            self.ledger = Ledger(state, prior=Prior(len(x), variances, x.tolist(), seen[:, 0].tolist()))
+            return
         blank, regression = self.ledger.state, policy.parts(self._task.box).regression
         state = self._told(blank, 1, x[:, None], seen[:, None])
         # A prior would pull the estimate towards zero. Unless a guess was given, it moves to the log's estimate.
         for _ in range(3 if regression and regression.prior_precision and policy.initial_estimate is None else 0):
             blank = eqx.tree_at(lambda each: policy.learned(each).theta, blank, policy.learned(state).theta)
             state = self._told(blank, 1, x[:, None], seen[:, None])
-        self.ledger = Ledger(state, prior=Prior(len(x), fitted["noise_variance"].values.tolist()))
+        self.ledger = Ledger(state, prior=Prior(len(x), variances))
+
+
+def _vector(value: Any, name: str, count: int, what: str) -> np.ndarray:
+    vector = np.atleast_1d(reals(0, 1, ge=-1e100, le=1e100)(value, name))
+    if len(vector) != count:
+        raise InputError(f"{name} has {len(vector)} entries, but there are {count} {what}")
+    return vector

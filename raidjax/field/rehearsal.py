@@ -20,7 +20,7 @@ def _answer(environment: Environment, policy: Policy, seed: Any, incentive: Arra
     """Every trial of a round: its responses and whether they converged, and the noise e with its variance."""
     (t, told, telling), run, n = place, Run(environment, policy, steps.draws(policy, seed)), len(incentive)
     seen, noise = run.observe(incentive, run.play(incentive, told, t, telling)[0], told), environment.noise.measurement
-    variance = jnp.zeros(n) if noise is None else jnp.diag(noise.covariance(n))
+    variance = jnp.zeros(n) if noise is None else noise.variances(n)
     return seen.response, seen.valid, seen.incentive - incentive[None], variance
 
 
@@ -36,7 +36,7 @@ class SimulatedAgents:
 
     def answer(self, planner: Planner) -> tuple[np.ndarray, np.ndarray]:
         """The response to what the planner asks for, and the incentive as observed: the arguments of `tell`."""
-        if planner.campaign.box.n != self._environment.game.n:
+        if planner.campaign.game.n != self._environment.game.n:
             raise InputError("the planner and the agents have different numbers of actions")
         incentive, ledger, seed = planner.ask(), planner.ledger, planner.campaign.run.seed
         assert ledger.open is not None

@@ -27,17 +27,19 @@ _CURE = "restore it from a copy"
 _KEYS: dict[type, dict[str, str]] = {
     Entry: names.fields("round trial probing incentive response observed_incentive"),
     Open: names.fields("incentive probing learns rounds trials answers"),
-    Prior: names.fields("rows noise_variance"),
+    Prior: names.fields("rows noise_variance responses incentives"),
 }
 """The key in the file of each field of the ledger's records."""
 
 
 def _table(record: Any) -> Any:
-    return record and {key: getattr(record, field) for field, key in _KEYS[type(record)].items()}
+    return record and {
+        key: getattr(record, field) for field, key in _KEYS[type(record)].items() if getattr(record, field) is not None
+    }
 
 
 def _record(kind: type, table: Any) -> Any:
-    return table and kind(**{field: table[key] for field, key in _KEYS[kind].items()})
+    return table and kind(**{field: table[key] for field, key in _KEYS[kind].items() if key in table})
 
 
 def lock(path: Path) -> AbstractContextManager[None]:
@@ -129,6 +131,6 @@ def require_earlier(path: Path, campaign: Campaign, later: Ledger) -> None:
     if not path.exists() or not path.stat().st_size:
         return
     stored, spec = read(path), _spec(campaign)
-    same = all(stored.get("spec", {}).get(name) == spec[name] for name in ("game", "policy", "run"))
+    same = all(stored.get("spec", {}).get(name) == spec.get(name) for name in ("game", "policy", "run", "prices"))
     if not same or stored["history"] != list(map(_table, later.history[: len(stored["history"])])):
         raise InputError(f"{path} holds another campaign, or rounds that this planner lacks; pass overwrite=True")

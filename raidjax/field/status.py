@@ -10,8 +10,10 @@ import numpy as np
 from raidjax.errors import format_vector, warn
 from raidjax.field import steps
 from raidjax.field.campaign import Campaign
-from raidjax.field.ledger import Ledger
+from raidjax.field.ledger import Ledger, Prior
 from raidjax.field.log import Bounds
+from raidjax.field.structured import examine
+from raidjax.planner.auto.policy import RaidAuto
 from raidjax.planner.protocol import Report, State
 from raidjax.problem.features import Features
 from raidjax.problem.goal import Task
@@ -44,6 +46,8 @@ class Status:
     """`run.horizon`, or twice the present round once that has passed."""
     probes_to_come: float
     """The probes expected until then, if they go on adding information as they have."""
+    identification: str = ""
+    """For `raid-auto`, what the data can and can't tell so far."""
 
 
 class _Beliefs(NamedTuple):
@@ -86,20 +90,48 @@ def _noise_variance(theta: np.ndarray, basis: Features, ledger: Ledger, bounds: 
     return squares / freedom if freedom > 0 else np.full(n, np.nan)
 
 
-def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
-    """Describe a ledger."""
-    policy, t, reported = campaign.policy, ledger.round, campaign.policy.reported_features(task.box)
-    names = reported.names()
-    report, own_theta, variances, at_target, pull = steps.on_host(_beliefs, policy, task, ledger.state)
-    theta, information = report.theta + np.zeros((task.box.n, len(names))), float(report.information)
-    estimator = policy.parts(task.box).estimator
-    noise = _noise_variance(own_theta, estimator.features, ledger, bounds) if estimator else np.full(task.box.n, np.nan)
+def _of_estimator(
+    campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds, shape: tuple[int, int]
+) -> tuple[Report, dict[str, Any]]:
+    report, own_theta, variances, at_target, pull = steps.on_host(_beliefs, campaign.policy, task, ledger.state)
+    theta, estimator = report.theta + np.zeros(shape), campaign.policy.parts(task.box).estimator
+    if estimator is None:
+        unknown = {"standard_error": theta * np.nan, "incentive_standard_error": report.incentive * np.nan}
+        return report, {"theta": theta, **unknown}
+    noise = _noise_variance(own_theta, estimator.features, ledger, bounds)
     if not ledger.prior and (abs(pull) > np.sqrt(noise * at_target) / 2).any():
         warn(
             "prior",
             f"the prior has pulled the incentive by about {format_vector(pull)}, which its standard error does not "
             "show; raise policy.prior_variance, or give a policy.initial_estimate",
         )
+    errors = np.sqrt(noise[:, None] * variances) + 0 * theta
+    return report, {"theta": theta, "standard_error": errors, "incentive_standard_error": np.sqrt(noise * at_target)}
+
+
+def _of_rows(policy: RaidAuto, task: Task, ledger: Ledger) -> dict[str, Any]:
+    """What the probes so far say, with those of any log that the campaign started from."""
+    probes = [entry for entry in ledger.history if entry.probing]
+    rounds = [probes[k : k + policy.trials] for k in range(0, len(probes) - policy.trials + 1, policy.trials)]
+    prior = ledger.prior or Prior(0, [])
+    responses = [*(prior.responses or []), *([entry.response for entry in trials] for trials in rounds)]
+    incentives = [*(prior.incentives or []), *(trials[0].observed_incentive for trials in rounds)]
+    if len(responses) < 2:
+        return {"identification": "there are no data yet"}
+    found = examine(policy, task, np.array(responses), np.array(incentives))
+    return {
+        name: getattr(found, name) for name in ("theta", "standard_error", "incentive_standard_error", "identification")
+    }
+
+
+def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
+    """Describe a ledger."""
+    policy, t = campaign.policy, ledger.round
+    names = policy.reported_features(task.box).names()
+    report, estimates = _of_estimator(campaign, task, ledger, bounds, (task.box.n, len(names)))
+    if isinstance(policy, RaidAuto):
+        estimates |= _of_rows(policy, task, ledger)
+    information = float(report.information)
     seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
 
@@ -117,10 +149,8 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
         waiting=ledger.asked,
         target=np.array(task.target),
         incentive=np.array(report.incentive),
-        incentive_standard_error=np.sqrt(noise * at_target),
         features=names,
-        theta=theta,
-        standard_error=np.sqrt(noise[:, None] * variances) + 0 * theta,
+        **estimates,
         information=information,
         threshold=threshold,
         probes=probes,

@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.loops import shortcut
-from raidjax.problem.feasible import Box
 
 if TYPE_CHECKING:
     from raidjax.games.game import Game
@@ -24,16 +23,6 @@ def forces(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> 
     """F = G₀(x) + p and its Jacobian. A slope that is infinite at a bound, as √x's is, counts as zero."""
     value, jacobian = game.linearise(x)
     return value + incentive, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-
-
-def floor(box: Box) -> Float[Array, " n"]:
-    """The size below which an action is judged by absolute error, and not by relative error."""
-    return jnp.minimum(box.upper - box.lower, 1)
-
-
-def origin(box: Box) -> Float[Array, " n"]:
-    """The point of the box that is nearest zero. An action's size is its distance from there."""
-    return box.project(jnp.zeros_like(box.lower))
 
 
 class Miss(NamedTuple):
@@ -55,12 +44,12 @@ class Miss(NamedTuple):
     @classmethod
     def at(cls, game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> "Miss":
         """How far x is from the equilibrium under `incentive`."""
-        box, least = game.box, floor(game.box)
+        box, least = game.box, game.box.floor
         force, jacobian = forces(game, incentive, x)
         # Close to a bound the slope may be huge, and must not excuse a force that is far from zero.
         typical = abs(forces(game, jnp.zeros_like(x), box.centre)[1]) @ least
         # In a box that is far from zero, the usual tolerance must still allow for a few spacings of the floats.
-        size, spacings = abs(x - origin(box)), 4 * float(jnp.finfo(x.dtype).eps) ** (1 / 3) * abs(origin(box))
+        size, spacings = abs(x - box.origin), 4 * float(jnp.finfo(x.dtype).eps) ** (1 / 3) * abs(box.origin)
         scale = abs(incentive) + abs(jacobian) @ (size + spacings) + jnp.minimum(abs(jacobian) @ least, typical)
         distance = jnp.where(force > 0, x - box.lower, box.upper - x)
         return cls(abs(force), abs(incentive), scale, distance, size + least)

@@ -33,7 +33,7 @@ class _Fields(NamedTuple):
     active: Int[Array, "... n"]
     """-1 on the lower bound, 1 on the upper bound, and 0 between them."""
     interior: Bool[Array, "..."]
-    """The solve converged and no bound is active: the paper's δ."""
+    """The solve converged and no bound or constraint is active: the paper's δ."""
     converged: Bool[Array, "..."]
     """The residual is within the tolerance."""
     residual: Float[Array, "..."]
@@ -42,23 +42,26 @@ class _Fields(NamedTuple):
 
 @jax.tree_util.register_pytree_with_keys_class
 class Equilibrium(_Fields):
-    """A solve and its status. Trust `x` only where `converged` is true. It unpacks into all but its `status`."""
+    """A solve and its status. Trust `x` only where `converged` is true. It unpacks into its first five fields."""
 
     status: Int[Array, "..."] | None = None
     """The number of a `SolverStatus`, which says why a solve failed."""
+    multipliers: Float[Array, "... rows"] | None = None
+    """Those of the game's constraints, in their order. One that each agent has gives its rows agent by agent."""
 
-    def with_status(self, status: Any) -> "Equilibrium":
-        """A copy that has this status."""
+    def with_status(self, status: Any, multipliers: Any = None) -> "Equilibrium":
+        """A copy that has this status, and these multipliers."""
         copy = Equilibrium(*self)
-        copy.status = status
+        copy.status, copy.multipliers = status, multipliers
         return copy
 
     def _replace(self, **changes: Any) -> "Equilibrium":
-        return super()._replace(**changes).with_status(self.status)
+        return super()._replace(**changes).with_status(self.status, self.multipliers)
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in (*self._fields, "status")], None
+        names = *self._fields, "status", "multipliers"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> "Equilibrium":
-        return cls(*leaves[:-1]).with_status(leaves[-1])
+        return cls(*leaves[:-2]).with_status(*leaves[-2:])

@@ -1,7 +1,6 @@
-"""A game between selfish agents, whose actions lie in a box."""
+"""A game between selfish agents, whose actions lie in a box and may have to meet linear constraints."""
 
 import functools
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -13,40 +12,30 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from raidjax.config.checks import reals, refuse, wholes
-from raidjax.config.expressions import FUNCTIONS, Expression, numbered, parse
+from raidjax.config.expressions import Expression, numbered, parse
 from raidjax.config.functions import Function, as_now
-from raidjax.config.settings import Settings, setting
+from raidjax.config.settings import entries, setting
 from raidjax.errors import InputError
-from raidjax.games.solver import BoxSolver, Solver
+from raidjax.games.solver import BoxSolver, Solver, StructuredSolver
 from raidjax.numerics import derivatives
+from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.loops import map_rows
 from raidjax.numerics.precision import as_float, full_products
-from raidjax.problem.feasible import Box, check_bounds
+from raidjax.problem.actions import MAX_COORDINATES, Actions
+from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
-
-MAX_COORDINATES = 1000
+from raidjax.problem.types import check_parameters
 
 Formula = Callable[..., Any] | str
 Bound = ArrayLike | Sequence[float]
 
 
-def _parameters(table: Any, name: str) -> dict[str, Any]:
-    if not isinstance(table, Mapping):
-        raise refuse(name, "a table of named numbers", table)
-    for key in table:
-        if not isinstance(key, str) or not key.isidentifier() or re.fullmatch(r"x\d+", key) or key in FUNCTIONS:
-            raise InputError(f"{name}: {key!r} can't name a parameter; use a word that is no action or function")
-    return {key: reals(0, 1, 2)(value, f"{name}.{key}") for key, value in table.items()}
-
-
-class Game(Settings):
+class Game(Actions):
     """The agents' private costs and their feasible actions.
 
-    Build one with `from_costs`, `from_pseudo_gradient` or `from_theta`. Under an incentive p, the
-    agents play the game whose pseudo-gradient is G₀(x) + p.
+    Build one with `from_costs`, `from_pseudo_gradient`, `from_theta` or `from_population`. Under an incentive p,
+    the agents play the game whose pseudo-gradient is G₀(x) + p.
     """
-
-    table = "game"
 
     lower: Array = setting(reals(0, 1, infinite=True))
     upper: Array = setting(reals(0, 1, infinite=True))
@@ -54,7 +43,54 @@ class Game(Settings):
     marginal_costs: Any = None
     theta: Array | None = setting(reals(2), None)
     sizes: tuple[int, ...] | None = setting(wholes(1, MAX_COORDINATES, rank=1), None, static=True)
-    parameters: dict[str, Array] | None = setting(_parameters, None)
+    parameters: dict[str, Array] | None = setting(check_parameters, None)
+
+    @classmethod
+    def from_table(cls, table: Any, name: str = "") -> Self:
+        from raidjax.games.population import Population
+
+        if cls is Game and isinstance(table, Mapping) and "cost" in entries(table, "game"):
+            return Population.from_table(table, name)  # type: ignore[return-value]
+        return super().from_table(table, name)
+
+    @classmethod
+    def from_population(
+        cls,
+        cost: Formula,
+        lower: Bound,
+        upper: Bound,
+        *,
+        agents: int | None = None,
+        size: int | None = None,
+        types: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        network: Any = None,
+        constraints: Sequence[str] | None = None,
+    ) -> Self:
+        """A game in which every agent has the same cost formula, with types of its own.
+
+        Args:
+            cost: An expression, or a function for one agent. Both may use `x`, the agent's own action; `total` and
+                `mean`, over all agents; `neighbours`, the weighted sum over its neighbours; and the types and the
+                parameters. A function is given those that its arguments name.
+            lower: The least action: a number, or one for each of an agent's coordinates, or of all agents'.
+            upper: The greatest action, likewise.
+            agents: How many there are, if neither a type nor a graph shows that.
+            size: The coordinates of each. Actions are ordered agent by agent.
+            types: Named arrays with a row for each agent, or tables `{"low", "high", "seed"}` or `{"file", "column"}`.
+            parameters: Named numbers that all agents share. Each may have an entry for every coordinate of an agent.
+            network: Undirected edges `[i, j]` or `[i, j, weight]`, numbered from 1; a CSV file of those; a networkx
+                graph; or a symmetric SciPy sparse matrix.
+            constraints: Linear ones: each agent's own, such as `"sum(x) == energy"`, or shared, as `"total <= 9"` is.
+
+        Examples:
+            >>> cost = "x^2/2 - x*(value + neighbours/4)"
+            >>> game = Game.from_population(cost, 0, 9, types={"value": [1, 2, 3]}, network=[[1, 2], [2, 3]])
+            >>> game.pseudo_gradient([4.0, 4.0, 4.0]).tolist()
+            [2.0, 0.0, 0.0]
+        """
+        table = dict(agents=agents, size=size, types=types, parameters=parameters, network=network)
+        return Game.from_table(dict(cost=cost, lower=lower, upper=upper, constraints=constraints, **table))  # type: ignore[return-value]
 
     @classmethod
     def from_costs(
@@ -64,6 +100,7 @@ class Game(Settings):
         upper: Bound,
         sizes: Sequence[int] | None = None,
         parameters: Mapping[str, Any] | None = None,
+        constraints: Sequence[str] | None = None,
     ) -> Self:
         """A game from each agent's nominal cost ℓᵢ. The pseudo-gradient comes from autodiff.
 
@@ -74,13 +111,15 @@ class Game(Settings):
             upper: The greatest action, likewise.
             sizes: How many coordinates each agent owns. One each by default.
             parameters: Named numbers that can be swept and differentiated.
+            constraints: Linear ones, such as `"x1 + x2 <= 5"`. Agents who share one face the same multiplier.
 
         Examples:
             >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
             >>> game.pseudo_gradient([1.0, 2.0]).tolist()
             [-12.0, -11.0]
         """
-        return cls.from_table(dict(costs=costs, lower=lower, upper=upper, sizes=sizes, parameters=parameters))
+        table = dict(lower=lower, upper=upper, sizes=sizes, parameters=parameters, constraints=constraints)
+        return cls.from_table({"costs": costs, **table})
 
     @classmethod
     def from_pseudo_gradient(
@@ -90,13 +129,14 @@ class Game(Settings):
         upper: Bound,
         sizes: Sequence[int] | None = None,
         parameters: Mapping[str, Any] | None = None,
+        constraints: Sequence[str] | None = None,
     ) -> Self:
         """A game from G₀: the derivative of each agent's cost in its own coordinates.
 
         `pseudo_gradient` is a function that returns a vector, or a formula for each coordinate. With
         a function, a bound or `sizes` must show how many coordinates there are.
         """
-        table = dict(lower=lower, upper=upper, sizes=sizes, parameters=parameters)
+        table = dict(lower=lower, upper=upper, sizes=sizes, parameters=parameters, constraints=constraints)
         return cls.from_table({"marginal_costs": pseudo_gradient, **table})
 
     @classmethod
@@ -106,9 +146,16 @@ class Game(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._settle_costs()
+        self.settle_actions()
+
+    def _settle_costs(self) -> None:
+        for key in ("agents", "size", "types", "network"):
+            if getattr(self, key) is not None:
+                raise InputError(f"game.{key} is for a population, whose agents share one formula: game.cost")
         forms = [key for key in ("costs", "marginal_costs", "theta") if getattr(self, key) is not None]
         if len(forms) != 1:
-            raise InputError("game needs exactly one of game.costs, game.marginal_costs and game.theta")
+            raise InputError("game needs exactly one of game.costs, game.marginal_costs, game.theta and game.cost")
         form = forms[0]
         given = getattr(self, form)
         if form == "marginal_costs" and callable(given):
@@ -132,44 +179,44 @@ class Game(Settings):
             return Function.of(formula)
         if not isinstance(formula, str):
             raise refuse(name, "an expression in quotes or a function", formula)
-        scalars = [key for key, value in (self.parameters or {}).items() if value.ndim == 0]
-        return parse(formula, [*numbered("x", range(self.n)), *scalars], name)
+        return parse(formula, self.scope().names(self.n), name)
 
     def _check_shapes(self, form: str) -> None:
         n, given = self.n, getattr(self, form)
         if n > MAX_COORDINATES:
-            raise InputError(f"a game may have {MAX_COORDINATES:,} coordinates at most; this one has {n:,}")
+            raise InputError(
+                f"a game may have {MAX_COORDINATES:,} coordinates at most, unless it is a population; got {n:,}"
+            )
         if not callable(given) and len(given) != (wanted := len(self.agent_sizes) if form == "costs" else n):
             raise InputError(f"game.{form} has {len(given)} entries, but game.sizes calls for {wanted}")
         if self.theta is not None and degree_of(n, self.theta.shape[1]) is None:
             counts = ", ".join(str(len(exponents(n, degree))) for degree in (1, 2))
             raise InputError(f"game.theta needs a column for each monomial up to some degree: {counts}, …")
-        check_bounds(self.lower, self.upper, n)
 
     @property
     def agent_sizes(self) -> tuple[int, ...]:
         """How many coordinates each agent owns."""
-        if self.sizes is not None:
-            return self.sizes
+        if sizes := super().agent_sizes:
+            return sizes
         for rows in (self.costs, self.marginal_costs, self.theta, self.lower, self.upper):
             if isinstance(rows, Sequence) or getattr(rows, "shape", None):
                 return (1,) * len(rows)  # type: ignore[arg-type]
         raise InputError("the number of coordinates is unknown; give game.sizes, or game.lower as a list")
 
     @property
-    def n(self) -> int:
-        """The number of coordinates, which is also the number of prices."""
-        return sum(self.agent_sizes)
-
-    @property
-    def box(self) -> Box:
-        """The feasible actions."""
-        return Box.of(jnp.asarray(self.lower), jnp.asarray(self.upper), self.agent_sizes)
+    def plain(self) -> bool:
+        """Whether it is the paper's kind of game: a few agents with formulas of their own, on a box."""
+        return not (self.constraints or self.agents)
 
     @property
     def solver(self) -> Solver:
         """The solver that suits its structure."""
-        return BoxSolver()
+        return BoxSolver() if self.plain else StructuredSolver(constrained=bool(self.constraints))
+
+    def jacobian(self, x: Float[Array, " n"]) -> Jacobian:
+        """∇G₀ in the form that suits its structure. A slope that is infinite at a bound counts as zero."""
+        matrix = self.linearise(x)[1]
+        return Jacobian(jnp.where(jnp.isfinite(matrix), matrix, 0)[None])
 
     def linearise(self, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         """G₀ and its Jacobian."""
@@ -188,7 +235,7 @@ class Game(Settings):
         """G₀ of an array, or of the list of its entries."""
         if self.theta is not None:
             x = jnp.asarray(x)
-            return Monomials(self.box, self._degree)(x) @ jnp.asarray(self.theta, x.dtype).T
+            return Monomials(self._bounds, self._degree)(x) @ jnp.asarray(self.theta, x.dtype).T
         if callable(self.marginal_costs):
             return self._call(self.marginal_costs, x, (self.n,))
         formulas = self.costs or self.marginal_costs
@@ -202,7 +249,11 @@ class Game(Settings):
                 return jnp.stack([derivatives.partial(cost, x, j) for j in range(self.n)[own]])
             return jax.grad(cost)(jnp.asarray(x))[own]
 
-        return jnp.concatenate(list(map(own_slopes, formulas, self.box.owned)))
+        return jnp.concatenate(list(map(own_slopes, formulas, self._bounds.owned)))
+
+    @property
+    def _bounds(self) -> Box:
+        return Box.of(self.lower, self.upper, self.agent_sizes)
 
     @property
     def _degree(self) -> int:
@@ -227,5 +278,5 @@ def _linearise(game: Game, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], F
     if not (degree := game._degree):
         return game._marginals(x), derivatives.jacobian(game._marginals, x)
     # Autodiff would carry n tangents through every monomial.
-    fewer, rows = Monomials(game.box, degree - 1)(x), jnp.asarray(game.theta, x.dtype)
+    fewer, rows = Monomials(game._bounds, degree - 1)(x), jnp.asarray(game.theta, x.dtype)
     return game._marginals(x), map_rows(lambda row: fewer @ differentiate(row, game.n, degree).T, rows)

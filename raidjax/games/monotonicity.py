@@ -1,21 +1,23 @@
 """A sampled check of the paper's Assumption 2, which makes the equilibrium unique."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from raidjax.config.checks import wholes
 from raidjax.errors import InputError, format_vector
+from raidjax.games import lanczos
 from raidjax.games.game import Game
+from raidjax.games.kinks import find_kink
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 
 _REFINEMENTS = (0.3, 0.1, 0.03)
 _QUICK_WORK, _MOST_WORK = 2**21, 2**30
 """A sample costs about n³. The first sets their number, and the second lets a very large game have fewer than 32."""
-_LINES, _STEPS = 8, 64
+_DENSE = 64
+"""A population with more coordinates is checked without forming its Jacobian."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,9 +73,13 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
     """
     if not (np.isfinite(game.lower).all() and np.isfinite(game.upper).all()):
         raise InputError("monotonicity is checked on a bounded box; game.lower and game.upper must be finite")
-    game = game.as_now()
+    game, samples = game.as_now(), None if samples is None else wholes(2, 10**6)(samples, "samples")
+    if game.agents and game.n > _DENSE:
+        m, weights, point, slope = lanczos.least_curvature(game, samples or 4)
+        kink = find_kink(game)
+        return Monotonicity(m > 0 and kink is None, m, weights, point, slope, kink)
     default = int(np.clip(_QUICK_WORK // game.n**3, np.clip(_MOST_WORK // game.n**3, 4, 32), 1024))
-    spread = cube_points(game.n, wholes(2, 10**6)(default if samples is None else samples, "samples"))
+    spread = cube_points(game.n, samples or default)
     unit, (points, jacobians) = spread, _sample(game, spread)
     weights = np.ones(game.n)
     least = _least_eigenvalues(jacobians, weights)
@@ -90,39 +96,8 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
     finite = np.isfinite(jacobians).all((1, 2))
     slope = np.linalg.norm(jacobians, 2, (1, 2)).max() if finite.all() else np.inf
     m = 2 * float(least.min()) if finite.any() else -np.inf
-    kink = None if game.theta is not None else _find_kink(game)
+    kink = None if game.theta is not None else find_kink(game)
     return Monotonicity(m > 0 and kink is None, m, weights, points[least.argmin()], float(slope), kink)
-
-
-def _marginals(game: Game, unit: np.ndarray) -> tuple[Any, Any]:
-    x = game.box.from_unit(unit).T
-    return x, jax.vmap(game.pseudo_gradient)(x)
-
-
-def _find_kink(game: Game) -> np.ndarray | None:
-    """Along some lines through the box, close in on the least regular step of G₀, and see if it stays a jump."""
-    start = 0.001 + 0.998 * cube_points(game.n, _LINES).T
-    ends, lines, steps = (start, 0.9997 - 0.9993 * start), np.arange(_LINES), np.linspace(0, 1, _STEPS + 1)
-    # Closer than this, rounding would make a staircase of any function.
-    finest = (
-        1e3 * np.finfo(float).eps * np.max(np.maximum(abs(game.lower), abs(game.upper)) / (game.upper - game.lower))
-    )
-    for level in range(max(1, int(np.log(finest) / -np.log(_STEPS)))):
-        unit = ends[0][:, None] + steps[:, None] * (ends[1] - ends[0])[:, None]
-        with float64():
-            x, values = kernel(_marginals, optimised=False)(game, unit.reshape(-1, game.n).T)
-        x, values = (
-            np.nan_to_num(each, posinf=0, neginf=0).reshape(unit.shape) for each in map(np.asarray, (x, values))
-        )
-        if not level:
-            scale = np.ptp(values, axis=(0, 1)) + 1e-8 * abs(values).max((0, 1)) + 1e-300
-        changes = np.diff(values, axis=1) / scale
-        around = np.pad(changes, ((0, 0), (1, 1), (0, 0)), "reflect")
-        odd = np.minimum(abs(changes - around[:, :-2]), abs(changes - around[:, 2:])).max(2)
-        worst = odd.argmax(1)
-        ends = unit[lines, worst], unit[lines, worst + 1]
-    line = odd.max(1).argmax()
-    return x[line, worst[line]] if level > 2 and odd.max() > 1e-4 else None
 
 
 def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:

@@ -27,9 +27,10 @@ def solve_nash(
 
     Semismooth Newton with projection solves most problems in a few steps. The rest go to a smoothing
     method that converges on any strongly monotone game. Costs are never evaluated outside the box.
+    Constraints and populations take an interior point method in place of that, which needs only a monotone game.
 
     It works in the caller's precision, under `jit` and `vmap`. Derivatives of `x`, in either mode and of
-    any order, come from the implicit function theorem with the active bounds held.
+    any order, come from the implicit function theorem with the active bounds and constraints held.
 
     Args:
         game: The game. Its bounds may be infinite.
@@ -69,7 +70,8 @@ def _solve(game: Game, incentive: Array, start: Array | None, tolerance: Array |
     if not batch:
         return solve(incentive, start)
     # A CPU takes only as many problems at a time as fit in its cache. The last few are solved twice to fill a part.
-    parts = math.ceil(count * game.n**2 / _CACHED_NUMBERS) if count and not on_accelerator() else 1
+    numbers = game.n * (game.size or 1 if game.agents else game.n)
+    parts = min(count, math.ceil(count * numbers / _CACHED_NUMBERS)) if count and not on_accelerator() else 1
     order = jnp.minimum(jnp.arange(parts * math.ceil(count / parts)), count - 1).reshape(parts, -1 if count else 0)
     problems = jax.tree.map(lambda array: array.reshape(count, game.n)[order], (incentive, start))
     solved = lax.map(jax.vmap(lambda problem: solve(*problem)), problems)

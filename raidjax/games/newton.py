@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from raidjax.fusion import unrolled
-from raidjax.games.conditions import floor, forces, origin
+from raidjax.games.conditions import forces
 from raidjax.numerics import linalg
 from raidjax.numerics.loops import rare_cond
 from raidjax.numerics.precision import cast
@@ -46,8 +46,8 @@ def iterate(
     test between them, and only the problems that need more go on.
     """
 
-    zero = origin(game.box)
-    least = precision * floor(game.box) + 2 * jnp.finfo(x.dtype).eps * abs(zero)
+    zero = game.box.origin
+    least = precision * game.box.floor + 2 * jnp.finfo(x.dtype).eps * abs(zero)
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, steps, moving = carry

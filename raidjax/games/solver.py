@@ -1,4 +1,4 @@
-"""The interface of Nash solvers, and the one for games on a box."""
+"""The interface of Nash solvers, the one for small games on a box, and the one for all others."""
 
 from __future__ import annotations
 
@@ -22,14 +22,15 @@ from raidjax.games.equilibrium import Equilibrium, SolverStatus
 from raidjax.numerics import linalg
 from raidjax.numerics.loops import fusing, on_accelerator, rare_cond, when
 from raidjax.numerics.precision import cast, full_products
+from raidjax.problem.feasible import Box
+from raidjax.solvers.inequality import NEWTON_STEPS, Inequality
+from raidjax.solvers.solve import solve, usual_tolerance
 
 if TYPE_CHECKING:
     from raidjax.games.game import Game
 
 
 MAX_STEPS = 2000
-NEWTON_STEPS = 16
-"""Newton's share of the steps. With no more than this allowed, the safeguard is not even compiled."""
 
 
 class Solver(eqx.Module):
@@ -60,7 +61,7 @@ class BoxSolver(Solver):
     @full_products()
     def solve(self, game: Game, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
         dtype = incentive.dtype
-        game, usual = cast(game, dtype), float(jnp.finfo(dtype).eps) ** (2 / 3)
+        game, usual = cast(game, dtype), usual_tolerance(dtype)
         box, tolerance = game.box, jnp.asarray(usual if self.tolerance is None else self.tolerance, dtype)
         start = box.centre if start is None else jnp.where(jnp.isfinite(start), start.astype(dtype), box.centre)
 
@@ -85,11 +86,7 @@ class BoxSolver(Solver):
             )
             x, stalled = search(None, box.project(start)) if fusing.value else root(box.project(start))
             converged, residual = _check(game, incentive, x, tolerance)
-        active = box.active(x)
-        status = jnp.where(stalled.astype(bool), SolverStatus.STALLED.value, SolverStatus.OUT_OF_STEPS.value)
-        status = jnp.where(converged, 0, jnp.where(jnp.isfinite(residual), status, SolverStatus.NOT_FINITE.value))
-        equilibrium = Equilibrium(x, active, converged & (active == 0).all(), converged, residual)
-        return equilibrium.with_status(status.astype(jnp.int8))
+        return _equilibrium(box, x, converged, residual, stalled.astype(bool))
 
     def _in_two_precisions(self, game: Game, incentive: Array, start: Array, tolerance: Array) -> tuple[Array, ...]:
         """The point, its check and whether the search stalled. A step in float32 costs a fused kernel half as much.
@@ -131,6 +128,36 @@ class BoxSolver(Solver):
         rounding = jnp.maximum(tolerance / 1e4, 8 * jnp.finfo(x.dtype).eps)
         wanted = jnp.where(steps < NEWTON_STEPS, tolerance, rounding)
         return rare_cond(~(residual <= wanted) & jnp.isfinite(incentive).all(), rescue, (x, no))
+
+
+class StructuredSolver(Solver):
+    """For populations and for constraints: Newton's method on the active set, and an interior point method."""
+
+    constrained: bool = eqx.field(default=False, static=True)
+
+    def newton_only(self) -> Self:
+        return self if self.constrained else super().newton_only()
+
+    def solve(self, game: Game, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
+        game = cast(game, incentive.dtype)
+        box, start = game.box, None if start is None else start.astype(incentive.dtype)
+        found = solve(
+            Inequality(game.pseudo_gradient, game.jacobian, incentive, box), start, self.tolerance, self.max_steps
+        )
+        equilibrium = _equilibrium(box, found.x, found.converged, found.residual, self.max_steps >= MAX_STEPS)
+        if box.constraints is None:
+            return equilibrium
+        multipliers = jnp.concatenate([each.ravel() for each in box.constraints.as_written(found.multipliers)])
+        interior = equilibrium.interior & ~(box.constraints.equal | (found.multipliers != 0)).any()
+        return equilibrium._replace(interior=interior).with_status(equilibrium.status, multipliers)
+
+
+def _equilibrium(box: Box, x: Array, converged: Array, residual: Array, stalled: Any) -> Equilibrium:
+    active = box.active(x)
+    status = jnp.where(stalled, SolverStatus.STALLED.value, SolverStatus.OUT_OF_STEPS.value)
+    status = jnp.where(converged, 0, jnp.where(jnp.isfinite(residual), status, SolverStatus.NOT_FINITE.value))
+    equilibrium = Equilibrium(x, active, converged & (active == 0).all(), converged, residual)
+    return equilibrium.with_status(status.astype(jnp.int8))
 
 
 def _check(game: Game, incentive: Array, x: Array, tolerance: Array) -> tuple[Array, Array]:

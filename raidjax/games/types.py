@@ -1,13 +1,11 @@
 """The type matrix Θ* of a game, against which estimates are scored."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from raidjax.games.game import Game
 from raidjax.numerics.loops import over_columns
-from raidjax.numerics.sampling import cube_points
 from raidjax.problem.features import Features, Monomials
 
 
@@ -21,12 +19,11 @@ def type_matrix(game: Game, features: Features) -> Float[Array, "n D"]:
         theta = jnp.asarray(game.theta)
         padded = jnp.pad(theta, ((0, 0), (0, max(0, count - theta.shape[1]))))
         return padded[:, :count] + jnp.where((padded[:, count:] == 0).all(), 0, jnp.nan)
-    # Chebyshev spacing keeps the fit well conditioned. Half a step inwards avoids singular faces.
-    unit, dtype = (1 - 0.999 * np.cos(np.pi * cube_points(game.n, 4 * count + 256))) / 2, game.box.lower.dtype
+    unit, dtype = features.nodes(), game.box.lower.dtype
     values = over_columns(game.pseudo_gradient)(game.box.from_unit(jnp.asarray(unit, dtype)))
     theta, fitted = features.regress(unit, values)
     # Far from zero, the points themselves are rounded by a fair share of the box.
     box, eps = game.box, float(jnp.finfo(dtype).eps)
-    moved = 4 * eps * (abs(box.centre) / (box.upper - box.lower)).sum() * jnp.ptp(values, axis=1)
+    moved = 4 * eps * (abs(box.centre) / (box.upper - box.lower)).mean() * min(game.n, 1000) * jnp.ptp(values, axis=1)
     exact = (abs(fitted - values).max(1) <= eps ** (2 / 3) * abs(values).max(1) + moved).all()
     return theta + jnp.where(exact, 0, jnp.nan)

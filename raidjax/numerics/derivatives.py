@@ -1,4 +1,4 @@
-"""Derivatives of functions that take a vector as the list of its entries."""
+"""Derivatives that leave out what is not needed."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,3 +25,10 @@ def jacobian(function: Callable[[Any], Array], x: Float[Array, " n"]) -> Float[A
         return jax.jacfwd(function)(x)
     entries = list(x)
     return jnp.stack([partial(function, entries, j) for j in range(len(x))], 1)
+
+
+def without_derivatives(function: Callable[[], Any]) -> Any:
+    """The value of a function as a constant, whatever it closes over. It may then have loops of unknown length."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    values = jax.core.eval_jaxpr(traced.jaxpr, jax.lax.stop_gradient(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), values)

@@ -5,6 +5,7 @@ For a small matrix, plain arithmetic is several times quicker than a library cal
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ def _by_library(matrix: Array) -> bool:
     return len(matrix) > (3 if on_accelerator() else _SMALL) and not fusing.value
 
 
-def library(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def library(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A call of LAPACK, which on a CPU is made for one run after another.
 
     A batched call waits on XLA's own thread pool, so that as many of them at once as there are cores, as our threads

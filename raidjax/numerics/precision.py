@@ -13,8 +13,7 @@ from jax.typing import DTypeLike
 Tree = TypeVar("Tree")
 
 _CPU_OPTIONS: dict[str, Any] = {
-    # XLA stops at 256 bits even where the processor has wider vectors.
-    "xla_cpu_prefer_vector_width": 512,
+    # Wider vectors are left off: with `xla_cpu_prefer_vector_width` at 512, JAX 0.10.2 gets arctan wrong.
     "xla_disable_hlo_passes": ",".join(
         [
             "tree_reduction_rewriter",  # turns long sums into windows, which are not vectorised

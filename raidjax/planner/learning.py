@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.config.checks import one_of, reals, wholes
+from raidjax.config.checks import one_of, reals, texts, wholes
+from raidjax.config.expressions import words
 from raidjax.config.settings import setting
+from raidjax.errors import InputError
 from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import namespace
 from raidjax.planner.estimator import Estimator
@@ -17,6 +19,7 @@ from raidjax.planner.protocol import Observation, Report, State
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import FEATURES, MAX_DEGREE, Features, check_count
 from raidjax.problem.goal import Task
+from raidjax.problem.terms import Terms
 
 
 class Learning(Policy):
@@ -26,11 +29,25 @@ class Learning(Policy):
         degree: The highest total degree d of the features.
         features: `"monomial"`, as in the paper, `"legendre"`, for games in real units, or the `kind` of your own.
         initial_estimate: Θ̂ before any observation, in monomials for either of the first two. Zero by default.
+        terms: Formulas in `x1`, `x2`, …, such as `"sin(x1 - x2)"`, to use in place of the polynomials.
     """
 
     degree: int = setting(wholes(1, MAX_DEGREE), 2, static=True)
     features: str = setting(one_of(FEATURES), "monomial", static=True)
     initial_estimate: Array | None = setting(reals(0, 2), None)
+    terms: tuple[str, ...] | None = setting(texts, None, static=True)
+
+    @property
+    def _terms(self) -> tuple[str, ...] | None:
+        """`terms`, unless a subclass has something of its own by that name."""
+        return None if self._redefines("terms") else self.terms
+
+    @property
+    def names_used(self) -> set[str]:
+        return words(*self._terms or ())
+
+    def _features(self, box: Box) -> Features:
+        return FEATURES[self.features](box, self.degree) if self._terms is None else Terms.of(box, self._terms)
 
     @abc.abstractmethod
     def estimator(self, box: Box) -> Estimator:
@@ -38,7 +55,7 @@ class Learning(Policy):
 
     def basis(self, box: Box) -> tuple[Features, Float[Array, "n D"]]:
         """The features, and the initial estimate in them: the first two arguments of any estimator."""
-        features = FEATURES[self.features](box, self.degree)
+        features = self._features(box)
         initial = namespace(box).zeros((box.n, features.count), box.lower.dtype)
         if self.initial_estimate is not None:
             initial = features.from_reported(initial + self.initial_estimate)
@@ -76,5 +93,9 @@ class Learning(Policy):
         return Report(self.exploit(theta, task), estimator.features.to_reported(theta), state.information, least)
 
     def check(self, box: Box) -> None:
-        count = FEATURES[self.features](box, self.degree).count
+        if self._terms is not None:
+            if box.scope.crowd:
+                raise InputError('in a population each agent has its own terms, which takes policy.kind = "raid-auto"')
+            Terms.of(box, self._terms).check()
+        count = self._features(box).count
         self.check_shapes(initial_estimate=[(box.n, check_count(count, box.n, self.degree, "policy.degree"))])

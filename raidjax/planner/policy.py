@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -22,6 +23,8 @@ from raidjax.planner.protocol import Observation, Report, Request, State, foreve
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, Monomials
 from raidjax.problem.goal import Task
+from raidjax.problem.prices import Prices
+from raidjax.problem.terms import Terms
 
 
 class Policy(Variant):
@@ -50,6 +53,8 @@ class Policy(Variant):
     """Whether its holds are long, so that the skipping engine is the quicker."""
     clairvoyant: ClassVar[bool] = False
     """Whether it is handed p*, which no real planner could be."""
+    general: ClassVar[bool] = False
+    """Whether it can do without the paper's setting: personal prices, no constraints, and an interior target."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,6 +83,19 @@ class Policy(Variant):
     def limited(self) -> bool:
         """Whether there are limits on its incentives."""
         return self.min_incentive is not None or self.max_incentive is not None
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The least and the greatest incentive, which may be infinite."""
+        return (
+            -np.inf if self.min_incentive is None else self.min_incentive,
+            np.inf if self.max_incentive is None else self.max_incentive,
+        )
+
+    @property
+    def names_used(self) -> set[str]:
+        """The words in its terms. The planner knows any parameter or type among them."""
+        return set()
 
     @abc.abstractmethod
     def init(self, task: Task) -> State:
@@ -108,7 +126,7 @@ class Policy(Variant):
 
     def reported_features(self, box: Box) -> Features:
         """The features in which its `Report` gives Θ̂."""
-        return Monomials(box, self.degree)
+        return Terms.of(box, ["1"]) if box.scope.crowd else Monomials(box, self.degree)
 
     def metrics(self) -> dict[str, Callable[[Any], Array]]:
         """More variables for a result to record, each a function from a `Snapshot` to a number."""
@@ -136,6 +154,10 @@ class Policy(Variant):
         """The form that it takes where there is endogenous noise."""
         return self
 
+    def for_prices(self, prices: Prices) -> Self:
+        """The form that it takes where it posts these prices."""
+        return self
+
     @batchable(1)
     def limit(self, incentive: Float[Array, " n"]) -> Float[Array, " n"]:
         """The nearest incentive that may be issued."""
@@ -147,10 +169,8 @@ class Policy(Variant):
     def request(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:
         """`ask`, with the limits applied and every default filled in. Engines and the live planner call this."""
         state, (incentive, probing, hold, learns) = self.ask(state, t, key, task)
-        if jnp.shape(incentive) != (task.box.n,):
-            raise InputError(
-                f"{self.label} asked for an incentive of shape {jnp.shape(incentive)}, not {(task.box.n,)}"
-            )
+        if jnp.shape(incentive) != (shape := task.unpriced.shape):
+            raise InputError(f"{self.label} asked for an incentive of shape {jnp.shape(incentive)}, not {shape}")
         probing, hold = jnp.asarray(probing, bool), jnp.clip(jnp.asarray(hold, int), 1, forever())
         learns = probing if learns is None else jnp.asarray(learns, bool)
         hold = hold if self.aggregates else jnp.where(learns, 1, hold)
@@ -160,7 +180,7 @@ class Policy(Variant):
     def _redefines(cls, *methods: str) -> bool:
         """Whether a user's subclass has its own version of any of these, so that the stock parts don't describe it."""
         theirs = (base for base in cls.__mro__ if not base.__module__.startswith("raidjax."))
-        return any(method in vars(base) for base in theirs for method in methods)
+        return any(method in {*vars(base), *inspect.get_annotations(base)} for base in theirs for method in methods)
 
     def check_shapes(self, **shapes: list[tuple[int, ...]]) -> None:
         """Raise `InputError` unless each of these settings is a number or has one of its shapes."""
@@ -172,9 +192,8 @@ class Policy(Variant):
 
 
 def check_limits(policy: Policy, n: int) -> None:
-    """Raise `InputError` unless a policy's limits fit a game of n coordinates, and leave room between them."""
+    """Raise `InputError` unless a policy's limits fit so many prices, and leave room between them."""
     policy.check_shapes(min_incentive=[(n,)], max_incentive=[(n,)])
-    low = -np.inf if policy.min_incentive is None else policy.min_incentive
-    high = np.inf if policy.max_incentive is None else policy.max_incentive
+    low, high = policy.limits
     if not traced((low, high)) and np.any(low >= high):
         raise InputError("policy.min_incentive must be below policy.max_incentive")

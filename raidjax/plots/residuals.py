@@ -27,5 +27,7 @@ def plot_fit(fitted: xr.Dataset, *, title: str | None = None) -> Figure:
             axes.plot(x, shown["residual"], ".", color=BLUE, alpha=0.6, markersize=4)
             axes.axhline(0, color="black", linewidth=0.8)
             axes.set_xlabel(label, parse_math=False)
-        pair[0].set_ylabel(f"residual of {shown['price'].item()}", parse_math=False)
+        pair[0].set_ylabel(
+            f"residual of {shown['action' if shown['price'].ndim else 'price'].item()}", parse_math=False
+        )
     return figure

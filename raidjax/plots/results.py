@@ -16,6 +16,9 @@ LABELS = {
     "incentive_error": "incentive error",
     "regret": "regret",
     "cost_gap": "cost gap",
+    "tracking_error": "tracking error",
+    "excess_cost": "excess social cost",
+    "violation": "violation of the goal's constraints",
     "probes": "probes",
     "trials": "trials",
     "informative_probes": "informative probes",
@@ -26,8 +29,9 @@ LABELS = {
 
 def chosen_variables(result: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
     """The variables to draw: by default the error and the regret."""
-    variables = [variables] if isinstance(variables, str) else variables or (error_variable(result), "regret")
-    return [one_of(LABELS)(name, "variables") for name in variables]
+    error = "excess_cost" if "price" in result.dims else error_variable(result)
+    variables = [variables] if isinstance(variables, str) else variables or (error, "regret")
+    return [one_of([name for name in LABELS if name in result])(name, "variables") for name in variables]
 
 
 def plot_result(

@@ -1,6 +1,6 @@
 """The set of feasible actions."""
 
-import abc
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,9 @@ from raidjax.config.checks import traced
 from raidjax.errors import InputError
 from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import namespace
+from raidjax.problem.constraints import Constraints
+from raidjax.problem.feasibility import check_met
+from raidjax.problem.scope import Scope
 
 
 def informative(clearance: Any, margin: Any = 0.0) -> Any:
@@ -21,28 +24,16 @@ def informative(clearance: Any, margin: Any = 0.0) -> Any:
     return (clearance > 0) & (clearance >= margin)
 
 
-class FeasibleSet(eqx.Module):
-    """The actions that the agents may take, as those constraints that a planner knows."""
-
-    @abc.abstractmethod
-    def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The nearest feasible point."""
-
-    @abc.abstractmethod
-    def active(self, x: Float[Array, " n"]) -> Int[Array, " constraints"]:
-        """For each constraint: -1 where x is at its lower limit, 1 at its upper limit, and 0 between them."""
-
-    @abc.abstractmethod
-    def clearance(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        """The distance to the boundary: the paper's d_X."""
-
-
-class Box(FeasibleSet):
+class Box(eqx.Module):
     """The action set X, and how many of its coordinates each agent owns."""
 
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
     sizes: tuple[int, ...] = eqx.field(static=True)
+    constraints: Constraints | None = None
+    """Any linear ones, which cut the box further."""
+    scope: Scope = eqx.field(default_factory=Scope)
+    """What a planner's formulas can speak of."""
 
     @classmethod
     def of(cls, lower: Any, upper: Any, sizes: tuple[int, ...]) -> "Box":
@@ -53,7 +44,39 @@ class Box(FeasibleSet):
     @property
     def n(self) -> int:
         """The number of coordinates."""
-        return sum(self.sizes)
+        return math.prod(self.scope.crowd.shape) if self.scope.crowd else sum(self.sizes)
+
+    @property
+    def rows(self) -> Constraints:
+        """The constraints, of which there may be none."""
+        shape = self.scope.crowd.shape if self.scope.crowd else (1, self.n)
+        return self.constraints or Constraints.none(shape, jnp.result_type(self.lower))
+
+    @property
+    def floor(self) -> Float[Array, " n"]:
+        """The size below which an action is judged by absolute error, and not by relative error."""
+        return jnp.minimum(self.upper - self.lower, 1)
+
+    @property
+    def origin(self) -> Float[Array, " n"]:
+        """The point that is nearest zero. An action's size is its distance from there."""
+        return self.project(jnp.zeros_like(self.lower))
+
+    def filled(self, values: Any) -> Any:
+        """A number, or one for each of an agent's coordinates in a population, as one for each of all."""
+        xp, crowd = namespace(values, self.lower), self.scope.crowd
+        values = xp.asarray(values, self.lower.dtype)
+        return (
+            xp.tile(values, crowd.shape[0])
+            if crowd and values.shape == crowd.shape[1:]
+            else xp.broadcast_to(values, self.n)
+        )
+
+    def by_agent(self, values: Float[Array, " n"]) -> Float[Array, " agents"]:
+        """The sum over each agent's coordinates."""
+        if self.scope.crowd:
+            return values.reshape(self.scope.crowd.shape).sum(1)
+        return values if len(self.sizes) == self.n else jnp.stack([values[own].sum() for own in self.owned])
 
     @property
     def owned(self) -> list[slice]:
@@ -77,15 +100,18 @@ class Box(FeasibleSet):
         return Box(self.lower + margin, self.upper - margin, self.sizes)
 
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The nearest point within the bounds."""
         # This form is two instructions, where `jnp.clip` also looks for NaN bounds.
         x = jnp.where(x < self.lower, self.lower, x)
         return jnp.where(x > self.upper, self.upper, x)
 
     def active(self, x: Float[Array, " n"]) -> Int[Array, " n"]:
+        """-1 where x is on its lower bound, 1 on its upper bound, and 0 between them."""
         return (x >= self.upper).astype(jnp.int8) - (x <= self.lower).astype(jnp.int8)
 
     @batchable(1)
     def clearance(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The distance to the nearest bound: the paper's d_X."""
         return jnp.minimum(x - self.lower, self.upper - x).min()
 
     @batchable(1)
@@ -105,11 +131,14 @@ def check_bounds(lower: Any, upper: Any, n: int) -> None:
             raise InputError(f"game.lower must be below game.upper; x{i + 1} has {lower[i]:g} and {upper[i]:g}")
 
 
-def check_interior(target: np.ndarray, box: Box, name: str) -> None:
-    """Refuse a target that is not strictly inside the box, as the paper's Assumption 1 requires."""
+def check_target(target: np.ndarray, box: Box, name: str, interior: bool) -> None:
+    """Refuse a target that is not feasible. The paper's Assumption 1 wants it in the box's `interior` too."""
     lower, upper = np.asarray(box.lower), np.asarray(box.upper)
-    for i in np.flatnonzero((target <= lower) | (target >= upper)):
+    for i in np.flatnonzero((target < lower) | (target > upper) | interior & ((target == lower) | (target == upper))):
+        way_out = '. policy.kind = "raid-auto" takes a target on a bound' * bool(lower[i] <= target[i] <= upper[i])
         raise InputError(
-            f"{name} must lie strictly inside the box: x{i + 1} = {target[i]:g} is not between {lower[i]:g} and "
-            f"{upper[i]:g}"
+            f"{name} must lie {'strictly ' * interior}inside the box: x{i + 1} = {target[i]:g} is not between "
+            f"{lower[i]:g} and {upper[i]:g}{way_out}"
         )
+    if box.constraints is not None:
+        check_met(box.constraints, target, upper - lower, name)

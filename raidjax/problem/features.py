@@ -18,8 +18,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from raidjax.errors import InputError
+from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import float64, namespace
+from raidjax.numerics.sampling import cube_points
 from raidjax.problem.feasible import Box
 
 MAX_DEGREE, MAX_FEATURES = 30, 2000
@@ -54,7 +56,8 @@ def check_count(count: int, n: int, degree: int, name: str) -> int:
     """A number of features, unless it is beyond the limit. `name` is that of the degree's setting."""
     if count > MAX_FEATURES:
         raise InputError(
-            f"{name} = {degree} gives {count:,} features for {n} coordinates; the most is {MAX_FEATURES:,}"
+            f"{name} = {degree} gives {count:,} features for {n} coordinates; the most is {MAX_FEATURES:,}. In a "
+            'population, policy.kind = "raid-auto" needs only a few for each agent'
         )
     return count
 
@@ -127,6 +130,15 @@ class Features(eqx.Module):
     def from_reported(self, theta: Float[Array, "n D"]) -> Float[Array, "n D"]:
         """The inverse of `to_reported`."""
         return theta
+
+    def jacobian(self, theta: Float[Array, "n D"], x: Float[Array, " n"]) -> Jacobian:
+        """That of ΘΦ(x)."""
+        return Jacobian((theta @ jax.jacfwd(self)(x))[None])
+
+    def nodes(self) -> Any:
+        """Points of the unit cube, as columns, at which to see whether the features can represent a game."""
+        # Chebyshev spacing keeps the fit well conditioned. Half a step inwards avoids singular faces.
+        return (1 - 0.999 * np.cos(np.pi * cube_points(self.box.n, 4 * self.count + 256))) / 2
 
     def regress(self, unit: np.ndarray, values: Float[Array, "n points"]) -> tuple[Array, Array]:
         """The least-squares fit of values at some points of the unit cube, as reported, and its values there."""

@@ -5,19 +5,25 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.config.checks import reals, refuse, traced, wholes
-from raidjax.config.expressions import Expression, numbered, parse
+from raidjax.config.checks import reals, refuse, texts, traced, wholes
+from raidjax.config.expressions import Expression, numbered, parse, words
 from raidjax.config.functions import Function
 from raidjax.config.settings import Settings, Text, setting
 from raidjax.errors import InputError
 from raidjax.numerics.loops import batchable
-from raidjax.problem.feasible import Box, check_interior
+from raidjax.numerics.precision import float64, kernel
+from raidjax.problem.constraints import Constraints, matrices, parse_constraints
+from raidjax.problem.directions import Contact, Free
+from raidjax.problem.feasibility import check_feasible, check_met
+from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.prices import Personal, Prices
+from raidjax.problem.scope import Scope
 
 
 def _formula(value: Any, name: str) -> Any:
@@ -58,6 +64,7 @@ class Goal(Settings):
             By default ½‖x - x†‖² + ‖u - u†‖².
         changes: Later targets, as tables with `at` (a round) and `target`. Regret and p* follow the
             current one. A policy is not told of a change before it comes.
+        constraints: Linear limits that the optimum must meet, and that the agents know nothing of.
     """
 
     table = "goal"
@@ -66,38 +73,79 @@ class Goal(Settings):
     payment: Array | None = setting(reals(0, 1), None)
     social_cost: Any = setting(_formula, None)
     changes: tuple[Change, ...] | None = setting(_changes, None)
+    constraints: tuple[str, ...] | None = setting(texts, None, static=True)
 
     def __check_init__(self) -> None:
         if self.target is None and self.social_cost is None:
             raise InputError("goal needs goal.target, goal.social_cost, or both")
 
-    def check(self, box: Box) -> None:
-        """Raise `InputError` unless the goal fits the box."""
-        for key, count, what in (("target", box.n, "coordinates"), ("payment", len(box.sizes), "agents")):
-            if (shape := np.shape(getattr(self, key))) not in ((), (count,)):
-                raise InputError(f"goal.{key} has {shape[0]} entries, but the game has {count} {what}")
+    @property
+    def names_used(self) -> set[str]:
+        """The words in its formulas. The planner knows any parameter or type among them."""
+        return words(self.social_cost, *self.constraints or ())
+
+    def check(self, box: Box, interior: bool = True) -> None:
+        """Raise `InputError` unless the goal fits the box, with its targets in the `interior` if that is needed."""
+        if (shape := np.shape(0 if self.payment is None else self.payment)) not in ((), (agents := len(box.sizes),)):
+            raise InputError(f"goal.payment has {shape[0]} entries, but the game has {agents} agents")
         later: dict[str, Any] = {
             f"the target of goal.changes at {change.at:,}": change.target for change in self.changes or ()
         }
         for name, target in ({"goal.target": self.target} | later).items():
             if target is None:
                 continue
-            if np.shape(target) not in ((), (box.n,)):
+            if np.shape(target) not in ((), (box.n,), box.scope.crowd and box.scope.crowd.shape[1:]):
                 raise InputError(f"{name} has {np.size(target)} entries, but the game has {box.n} coordinates")
             if not traced((target, box)):
-                check_interior(np.broadcast_to(target, box.n), box, name)
-        self.formula(box.sizes)
+                check_target(box.filled(target), box, name, interior)
+        self.formula(box.sizes, box.scope)
+        if self.constraints:
+            self._check_constraints(box)
 
-    def formula(self, sizes: tuple[int, ...]) -> Callable[..., Any] | None:
+    def _check_constraints(self, box: Box) -> None:
+        if self.changes:
+            raise InputError("goal.constraints can't go with goal.changes; give targets that meet them")
+        if traced((self, box)):
+            return
+        with float64():
+            limits, every = jax.device_get(kernel(_with_limits, optimised=False)(self, box))
+        check_feasible(every, box.lower, box.upper)
+        if self.target is not None and self.social_cost is not None:
+            check_met(limits, box.filled(self.target), box.upper - box.lower, "goal.target")
+
+    def formula(self, sizes: tuple[int, ...], scope: Scope | None = None) -> Callable[..., Any] | None:
         """The social cost, parsed if it is text, for agents that own `sizes` coordinates."""
         if not isinstance(self.social_cost, str):
             return self.social_cost
-        names = [*numbered("x", range(sum(sizes))), *numbered("u", sizes)]
-        return parse(str(self.social_cost), names, "goal.social_cost")
+        scope = scope or Scope()
+        names = [*scope.names(sum(sizes)), *([] if scope.crowd else numbered("u", sizes))]
+        return parse(str(self.social_cost), names, "goal.social_cost", sums=scope.crowd is not None)
+
+    def limits(self, box: Box) -> Constraints | None:
+        """The rows of its constraints. Traceable."""
+        if not self.constraints:
+            return None
+        relations = parse_constraints(self.constraints, box.scope, box.n, "goal.constraints")
+        return matrices(relations, box.scope, box.n, "goal.constraints", box.lower.dtype)
+
+
+def _with_limits(goal: Goal, box: Box) -> tuple[Any, Constraints]:
+    limits: Any = goal.limits(box)
+    return limits, box.rows + limits
+
+
+class Distance(eqx.Module):
+    """The default social cost, about actions and payments that may be out of reach."""
+
+    target: Float[Array, " n"]
+    payment: Float[Array, " agents"]
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        return jnp.sum((x - self.target) ** 2) / 2 + jnp.sum((u - self.payment) ** 2)
 
 
 def _as_tree(formula: Any) -> Any:
-    return formula if formula is None or isinstance(formula, Expression) else Function.of(formula)
+    return formula if formula is None or isinstance(formula, Expression | Distance) else Function.of(formula)
 
 
 class Task(eqx.Module):
@@ -109,25 +157,46 @@ class Task(eqx.Module):
     formula: Any = eqx.field(default=None, converter=_as_tree)
     precision: str | None = eqx.field(default=None, static=True)
     """The precision of random draws and Nash solves, where it is lower than that of everything else."""
-    optimal_incentive: Float[Array, " n"] | None = None
+    optimal_incentive: Float[Array, " prices"] | None = None
     """p*, for a `clairvoyant` policy alone."""
     prices: Prices = eqx.field(default_factory=Personal)
+    limits: Constraints | None = None
+    """Those of `goal.constraints`."""
+    inside: Float[Array, " n"] | None = None
+    """Where the agents have constraints, a feasible point that is well clear of them."""
+
+    @property
+    def unpriced(self) -> Float[Array, " prices"]:
+        """Zero for each price that the planner posts."""
+        return jnp.zeros(self.prices.count(self.box.n), self.target.dtype)
 
     @batchable(1, 2)
     def payments(self, x: Float[Array, " n"], incentive: Float[Array, " n"]) -> Float[Array, " agents"]:
         """The affine incentive law γ: agent i pays uᵢ = u†ᵢ + Σⱼ pⱼ(xⱼ - x†ⱼ) over its coordinates."""
-        terms = self.prices.force(incentive) * (x - self.target)
-        if len(self.box.sizes) < self.box.n:
-            terms = jnp.stack([terms[own].sum() for own in self.box.owned])
-        return self.payment + terms
+        return self.payment + self.box.by_agent(self.prices.force(incentive) * (x - self.target))
 
     @batchable(1, 2)
     def social_cost(self, x: Float[Array, " n"], u: Float[Array, " agents"]) -> Float[Array, ""]:
         """Ψ(x, u)."""
-        if self.formula is None:
-            return jnp.sum((x - self.target) ** 2) / 2 + jnp.sum((u - self.payment) ** 2)
         if isinstance(self.formula, Expression):
-            return self.formula(numbered("x", x) | numbered("u", u)).astype(x.dtype)
-        if (cost := jnp.asarray(self.formula(x, u))).shape:
-            raise InputError("goal.social_cost must return one number")
+            scope = self.box.scope
+            cost = self.formula(scope.values(x) | ({} if scope.crowd else numbered("u", u)))
+            cost = cost.reshape(()) if cost.size == 1 else cost
+        else:
+            cost = jnp.asarray((self.formula or Distance(self.target, self.payment))(x, u))
+        if cost.shape:
+            adding = "; add over agents and coordinates with sum(…)" * isinstance(self.formula, Expression)
+            raise InputError(f"goal.social_cost must return one number{adding}")
         return cost.astype(x.dtype)
+
+    def effective(self, change: Float[Array, " prices"]) -> Float[Array, " prices"]:
+        """A change in the prices, less any part that the agents' equations keep from having an effect."""
+        if not any(group.equal for group in self.box.rows.groups):
+            return change
+        return self.prices.posting(Free.of(self.box, Contact.always(self.box))(self.prices.force(change)))
+
+    def violation(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The most by which x breaks any of the goal's `limits`, in that one's own units."""
+        assert self.limits is not None
+        excess = self.limits.times(x) - self.limits.bound
+        return jnp.where(self.limits.equal, abs(excess), jnp.maximum(excess, 0)).max()

@@ -3,27 +3,153 @@
 import abc
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
+
+from raidjax.config.checks import one_of, reals, traced
+from raidjax.config.settings import Settings, setting
+from raidjax.errors import InputError
+from raidjax.numerics.blocks import apply, orthonormalise
+from raidjax.problem.feasible import Box
+
+MAX_PRICES = 200
+"""The most, unless they are personal. The search for the best of them costs their number times a solve."""
+
+Posted = Float[Array, " prices"]
 
 
 class Prices(eqx.Module):
     """A linear map B, under which the agents play the game whose pseudo-gradient is G₀(x) + Bp."""
 
+    @property
+    def personal(self) -> bool:
+        """Whether B is the identity, so that any feasible actions can be brought about."""
+        return False
+
     @abc.abstractmethod
-    def force(self, posted: Float[Array, " prices"]) -> Float[Array, " n"]:
+    def count(self, n: int) -> int:
+        """How many prices there are for so many coordinates."""
+
+    @abc.abstractmethod
+    def force(self, posted: Posted) -> Float[Array, " n"]:
         """Bp."""
 
     @abc.abstractmethod
-    def posting(self, force: Float[Array, " n"]) -> Float[Array, " prices"]:
+    def gather(self, values: Float[Array, " n"]) -> Posted:
+        """Bᵀv."""
+
+    @abc.abstractmethod
+    def posting(self, force: Float[Array, " n"]) -> Posted:
         """The prices whose force is nearest to this one."""
+
+    @property
+    def unsigned(self) -> "Prices":
+        """|B|."""
+        return self
+
+    def average(self, values: Float[Array, " n"]) -> Posted:
+        """For each price, the mean over the coordinates that it acts on."""
+        return self.unsigned.gather(values) / self.unsigned.gather(jnp.ones_like(values))
 
 
 class Personal(Prices):
     """A price for each coordinate, as in the paper."""
 
+    @property
+    def personal(self) -> bool:
+        return True
+
+    def count(self, n: int) -> int:
+        return n
+
     def force(self, posted: Array) -> Array:
         return posted
 
+    def gather(self, values: Array) -> Array:
+        return values
+
     def posting(self, force: Array) -> Array:
         return force
+
+
+class Common(Prices):
+    """A price for each of an agent's coordinates, which all agents pay."""
+
+    agents: int = eqx.field(static=True)
+
+    def count(self, n: int) -> int:
+        return n // self.agents
+
+    def force(self, posted: Array) -> Array:
+        return jnp.tile(posted, self.agents)
+
+    def gather(self, values: Array) -> Array:
+        return values.reshape(self.agents, -1).sum(0)
+
+    def posting(self, force: Array) -> Array:
+        return self.gather(force) / self.agents
+
+
+class Mapped(Prices):
+    """Any B."""
+
+    matrix: Float[Array, "n prices"]
+
+    def count(self, n: int) -> int:
+        return self.matrix.shape[1]
+
+    def force(self, posted: Array) -> Array:
+        return apply(jnp.asarray(self.matrix, posted.dtype), posted)
+
+    def gather(self, values: Array) -> Array:
+        return apply(jnp.asarray(self.matrix, values.dtype).T, values)
+
+    def posting(self, force: Array) -> Array:
+        basis, triangle = orthonormalise(jnp.asarray(self.matrix, force.dtype), 1e-6)
+        return apply(triangle, apply(basis.T, force))
+
+    @property
+    def unsigned(self) -> "Mapped":
+        return Mapped(abs(self.matrix))
+
+
+class Pricing(Settings):
+    """Which prices the planner can post. Limits on them are `policy.min_incentive` and `policy.max_incentive`.
+
+    Attributes:
+        kind: `"personal"`, for a price on each coordinate, or `"common"`, for one tariff that all agents pay.
+        map: Or any matrix B, with a row for each coordinate and a column for each price.
+    """
+
+    table = "prices"
+
+    kind: str = setting(one_of(["personal", "common"]), "personal", static=True)
+    map: Array | None = setting(reals(2), None)
+
+    @property
+    def personal(self) -> bool:
+        """Whether each coordinate has a price of its own."""
+        return self.kind == "personal" and self.map is None
+
+    def on(self, box: Box) -> Prices:
+        """The prices for some actions. It raises `InputError` if they don't fit."""
+        prices: Prices = Personal()
+        if self.map is not None:
+            prices = Mapped(self.map)
+            if self.kind != "personal":
+                raise InputError("give prices.kind or prices.map, not both")
+            if len(self.map) != box.n:
+                raise InputError(
+                    f"prices.map needs a row for each of the {box.n:,} coordinates; it has {len(self.map):,}"
+                )
+            for column in [] if traced(self.map) else np.flatnonzero(~self.map.any(0)):
+                raise InputError(f"column {column + 1} of prices.map is all zero, so that price would act on nothing")
+        elif self.kind == "common":
+            prices = Common(len(box.sizes))
+            if len(set(box.sizes)) > 1:
+                raise InputError("common prices need agents with the same game.sizes; otherwise give prices.map")
+        if not prices.personal and (count := prices.count(box.n)) > MAX_PRICES:
+            raise InputError(f"there may be {MAX_PRICES} prices at most, unless they are personal; got {count:,}")
+        return prices

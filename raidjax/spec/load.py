@@ -6,8 +6,10 @@ import re
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
+from raidjax.config.checks import canonical
 from raidjax.config.overrides import override
 from raidjax.config.settings import entries
 from raidjax.errors import InputError
@@ -17,6 +19,7 @@ from raidjax.text import decode, read_bytes
 MAX_FILE_BYTES = 2**24
 EXTRA_TABLES = ("sweep", "family")
 
+_PATHS = ("network", "file")
 _PRESETS = resources.files("raidjax.spec") / "presets"
 # What word processors and web pages make of plain punctuation.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009\u3000", '"""\'\'--    ', "\u200b\ufeff\x1a")
@@ -60,7 +63,17 @@ def read_tables(spec: str | os.PathLike[str]) -> dict[str, Any]:
         nearest = difflib.get_close_matches(str(spec), presets(), n=1)
         hint = f"did you mean {nearest[0]}?" if nearest else f"the presets are {', '.join(presets())}"
         raise InputError(f"{spec} is neither a file nor a preset; {hint}")
-    return parse_toml(decode(read_bytes(spec, MAX_FILE_BYTES, "a spec file"), str(spec)), str(spec))
+    tables = parse_toml(decode(read_bytes(spec, MAX_FILE_BYTES, "a spec file"), str(spec)), str(spec))
+    return dict(_with_paths(tables, Path(spec).expanduser().parent))
+
+
+def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
+    """The tables with every relative path made to start from the spec's folder."""
+    if isinstance(value, dict):
+        return {name: _with_paths(item, folder, canonical(name).rpartition(".")[2]) for name, item in value.items()}
+    if isinstance(value, str) and key in _PATHS:
+        return str(folder / Path(value.replace("\\", "/")).expanduser())
+    return [_with_paths(item, folder, key) for item in value] if isinstance(value, list) and key in _PATHS else value
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:

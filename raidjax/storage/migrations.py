@@ -64,6 +64,8 @@ def _runs_from_1(tile: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             runs[name.removeprefix("records.")] = np.moveaxis(array, -1, 0)
     runs |= {f"curves.{name}": tile["records.curves"][..., i] for i, name in enumerate(_CURVES_1.split())}
     runs = _with_no_waste(runs)
+    runs |= dict.fromkeys(["curves.tracking_error", "curves.excess_cost"], runs["curves.regret"] * np.nan)
+    runs |= dict.fromkeys(["finals.final_incentive", "finals.final_response"], runs["finals.theta"][..., 0] * np.nan)
     if not staged:
         told = runs.pop("told")
         return runs | {"observations": told, "t": np.broadcast_to(tile["t"], count)}
@@ -71,7 +73,8 @@ def _runs_from_1(tile: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return runs | {"observations": runs["probes"], "t": runs["probes"] + idle, "first_exploitation": first % 2**62}
 
 
-RESULT = Format()
+RESULT = Format((lambda result: result,))
+"""Version 2 only added variables, which `variables.ADDED` lists."""
 PLANNER_STATE = Format((_planner_from_1,))
 CHECKPOINT_MANIFEST = Format((_manifest_from_1,))
 CHECKPOINT_RUNS = Format((_runs_from_1,))

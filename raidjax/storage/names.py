@@ -12,6 +12,10 @@ import numpy as np
 
 from raidjax.engines.records import Finals
 from raidjax.engines.rounds import Hold, Position
+from raidjax.planner.auto.planning import Plan
+from raidjax.planner.auto.policy import AutoState, Planned
+from raidjax.planner.auto.regression import BlockState
+from raidjax.planner.auto.scale import Scale
 from raidjax.planner.baselines.dither import DitherState
 from raidjax.planner.baselines.gradient_estimate import GradientState
 from raidjax.planner.baselines.social_gradient import SocialGradientState
@@ -37,6 +41,11 @@ STORED: dict[type, dict[str, str]] = {
     Stage: fields("incentives rounds target"),
     StageProgress: fields("spent missed reach"),
     Waste: fields("rounds owed plain"),
+    AutoState: fields("learned scale probes draw stuck jitter planned usual"),
+    BlockState: fields("basis cross gram moment theta covariance squares freedom"),
+    Scale: fields("anchor spread searching level trend streak"),
+    Planned: fields("plan target probes"),
+    Plan: fields("incentive response"),
     DitherState: fields("learned lost"),
     GradientState: fields("theta information"),
     SocialGradientState: fields("incentive steps"),
@@ -46,7 +55,7 @@ STORED: dict[type, dict[str, str]] = {
     ),
     Hold: fields("request rounds last"),
     Request: fields("incentive probing hold learns"),
-    Finals: fields("theta first_exploitation boundary_contacts solver_failures"),
+    Finals: fields("theta first_exploitation boundary_contacts solver_failures final_incentive final_response"),
 }
 
 FIRST_SETTINGS = {

@@ -12,7 +12,7 @@ from raidjax.errors import InputError
 from raidjax.files import atomic
 from raidjax.storage.migrations import RESULT
 from raidjax.storage.sealed import require_known
-from raidjax.storage.variables import ADDED, VARIABLES
+from raidjax.storage.variables import ADDED, OPTIONAL, POSTED, VARIABLES
 
 RESULT_FILE = "result.nc"
 
@@ -83,7 +83,10 @@ def check_result(result: xr.Dataset, name: str = "the result") -> None:
     require_known(int(version), RESULT.version, name)
     over = "statistic" if "statistic" in result.dims else "run"
     for variable, (dims, *_) in VARIABLES.items():
-        dims, required = (over, *dims[1:]), "round" not in dims and ADDED.get(variable, 1) <= version
+        dims, required = (over, *dims[1:]), variable not in OPTIONAL and ADDED.get(variable, 1) <= version
+        dims = tuple(
+            "price" if dim == "action" and variable in POSTED and "price" in result.dims else dim for dim in dims
+        )
         if required and (variable not in result or not set(result[variable].dims) >= set(dims)):
             raise InputError(f"{name} is damaged or incomplete: it has no {variable} over {' and '.join(dims)}")
 

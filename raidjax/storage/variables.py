@@ -5,7 +5,7 @@ import xarray as xr
 
 _CURVE, _RUN, _TRACE = ("run", "t"), ("run",), ("run", "round", "action")
 VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
-    "estimation_error": (_CURVE, float, "squared Frobenius error of the estimate, in monomials"),
+    "estimation_error": (_CURVE, float, "squared Frobenius error of the estimate, as in theta"),
     "incentive_error": (_CURVE, float, "distance from the estimate's incentive to the optimal one"),
     "regret": (_CURVE, float, "sum over rounds of the squared gap in social cost"),
     "regret_standard_error": (_CURVE, float, "standard error of regret from sampling the exploiting rounds"),
@@ -16,7 +16,12 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
     "informative_probes": (_CURVE, np.int64, "probes that the estimator accepted"),
     "information": (_CURVE, float, "what the switch compares with the threshold"),
     "min_eigenvalue": (_CURVE, float, "least eigenvalue of the Gram matrix"),
-    "theta": (("run", "action", "feature"), float, "final estimate, in monomials"),
+    "tracking_error": (_CURVE, float, "distance from the target of the equilibrium under the best guess"),
+    "excess_cost": (_CURVE, float, "social cost under the best guess, less the least that these prices can reach"),
+    "violation": (_CURVE, float, "the most by which the equilibrium under the best guess breaks goal.constraints"),
+    "final_incentive": (("run", "action"), float, "best guess at the optimal incentive, at the horizon"),
+    "final_response": (("run", "action"), float, "equilibrium under that guess"),
+    "theta": (("run", "action", "feature"), float, "final estimate, in monomials or in the policy's terms"),
     "first_exploitation": (_RUN, float, "first exploiting round after the first probe"),
     "boundary_contacts": (_RUN, np.int64, "accepted probes with a trial on the boundary"),
     "solver_failures": (_RUN, np.int64, "Nash solves that did not converge"),
@@ -24,13 +29,19 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
     "response": (_TRACE, float, "the agents' response, in the first trial"),
     "probing": (_TRACE[:2], bool, "whether the round was a probe"),
 }
-"""Each variable's dimensions, type and meaning. The last three are there only with a trace."""
+"""Each variable's dimensions, type and meaning."""
+
+OPTIONAL = {"violation", "incentive", "response", "probing"}
+"""The first is there only where the goal has constraints, and the others only with a trace."""
+POSTED = {"incentive", "final_incentive"}
+"""Where prices are not personal, these run over `price` in place of `action`."""
 
 RESERVED = {*VARIABLES, "run", "t", "round", "action", "feature", "statistic", "point", "member", "policy", "measure"}
 RESERVED |= {"target", "optimal_incentive", "spec", "fingerprint", "mean", "lower", "upper", "worst", "tuned"}
+RESERVED |= {"price", "optimal_social_cost", "personal_social_cost"}
 """The names that results, sweeps and comparisons use, and that a metric therefore can't."""
 
-ADDED: dict[str, int] = {}
+ADDED = dict.fromkeys(["tracking_error", "excess_cost", "final_incentive", "final_response"], 2)
 """For each variable that format 1 did not have, the format that brought it."""
 
 

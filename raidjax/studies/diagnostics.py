@@ -17,14 +17,18 @@ from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
 from raidjax.problem.goal import Task
+from raidjax.problem.terms import samples
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.world.environment import Environment
 
+WAY_OUT = 'policy.kind = "raid-auto" needs no such setting'
 PROBE_ADVICE = (
     "Move policy.probe_mean towards prices that the agents would meet halfway, and fit policy.probe_variance to them"
+    f"; {WAY_OUT}"
 )
 RARELY_INFORMATIVE = 0.005
 """Below this share of informative probes, the probes are taken to miss the informative region."""
+_SWAMPED = 1000
 
 
 class Warnings:
@@ -38,7 +42,7 @@ class Warnings:
         """Note each assumption of the method that the experiment is seen to break."""
         leaves, structure = jax.tree.flatten(experiment.game)
         monotonicity = _monotonicity(
-            structure, tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
+            structure, tuple((leaf.shape, leaf.dtype, leaf.tobytes()) for leaf in map(np.asarray, leaves))
         )
         self._note(point, _before(experiment, environment, monotonicity))
 
@@ -60,9 +64,11 @@ class Warnings:
 
 
 @functools.lru_cache(16)
-def _monotonicity(structure: Any, leaves: tuple[tuple[Any, bytes], ...]) -> Monotonicity:
+def _monotonicity(structure: Any, leaves: tuple[tuple[Any, Any, bytes], ...]) -> Monotonicity:
     """Sweeps, derivatives and tuning run many studies of one game, and the check can outlast a small study."""
-    return check_monotonicity(structure.unflatten([np.frombuffer(data).reshape(shape) for shape, data in leaves]))
+    return check_monotonicity(
+        structure.unflatten([np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in leaves])
+    )
 
 
 def _before(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[Concern]:
@@ -95,6 +101,7 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
         )
     yield from _estimator(experiment, monotonicity)
     yield from _limits(experiment, environment)
+    yield from _goal(environment)
 
 
 def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
@@ -113,15 +120,16 @@ def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
 
 def better_point(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
     """Actions and payments that cost society less than the goal's do, if a short search finds any."""
-    if task.formula is None:
+    if task.formula is None or task.limits is not None or task.box.constraints is not None:
         return None
+    count = int(np.clip(2**18 // task.box.n, 8, 256))
     with float64():
-        x, u, excess = map(np.asarray, kernel(_rivals, optimised=False)(task, cube_points(task.box.n, 256)))
+        x, u, excess = map(np.asarray, kernel(_rivals, optimised=False)(task, cube_points(task.box.n, count)))
     if np.isnan(excess).all():
         raise InputError("goal.social_cost is not a finite number at the target")
     best = np.nanargmin(excess)
     # A target typed to a few digits is the minimiser for all purposes.
-    return (x[:, best], u[:, best]) if excess[best] < -1e-6 * np.nanmedian(abs(excess[:256])) else None
+    return (x[:, best], u[:, best]) if excess[best] < -1e-6 * np.nanmedian(abs(excess[:count])) else None
 
 
 def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
@@ -153,7 +161,34 @@ def _estimator(experiment: Experiment, monotonicity: Monotonicity) -> Iterator[C
         cure = 'use policy.features = "legendre"' if largest > 100 else "lower policy.prior_variance"
         yield Concern(
             "conditioning",
-            f"the features times the prior are so large that least squares will lose most of its digits; {cure}",
+            f"the features times the prior are so large that least squares will lose most of its digits; {cure}. "
+            f"Or {WAY_OUT}",
+        )
+
+
+def _gaps(environment: Environment) -> tuple[Array, Array, Array]:
+    """What a small move from the optimum costs society with and without the payments, and how far limits are broken."""
+    task, optimal = environment.task, environment.optimal_incentive
+    best = task.target if environment.optimal_response is None else environment.optimal_response
+    x, u = best + (samples(task.box, 1)[0] - best) / 100, task.payments(best, optimal)
+    moved, broken = task.social_cost(x, u), jnp.zeros(())
+    if task.limits is not None:
+        broken = task.violation(best) / task.limits.entrywise(abs).times(task.box.upper - task.box.lower).max()
+    return task.social_cost(x, task.payments(x, optimal)) - moved, moved - task.social_cost(best, u), broken
+
+
+def _goal(environment: Environment) -> Iterator[Concern]:
+    with float64():
+        payments, actions, broken = map(float, kernel(_gaps, optimised=False)(environment))
+    if abs(payments) > _SWAMPED * abs(actions) > 0:
+        yield Concern(
+            "payments",
+            f"payments weigh {abs(payments / actions):.0e} times as much as actions in the social cost, so regret "
+            "says little of how near the agents came. Judge by tracking_error, or write a goal.social_cost of your own",
+        )
+    if broken > 1e-4:
+        yield Concern(
+            "unreachable", "no prices were found that bring goal.constraints about; see violation in the result"
         )
 
 
@@ -213,7 +248,7 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
             "no-probes",
             "no run made a single probe, so nothing was learned: the threshold never rose above the information of the "
             "prior. Raise policy.threshold_scale. If it had to be so low, the cause is in policy.probe_mean and "
-            "policy.probe_variance, for which `raidjax predict` has advice",
+            f"policy.probe_variance, for which `raidjax predict` has advice; {WAY_OUT}",
         )
     if parts.threshold and symptoms["stuck"]:
         ratio = probes / information if information > 0 else math.nan
@@ -227,8 +262,11 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
 def burn_in_advice(parts: Parts, probes_per_threshold: float, horizon: int) -> str:
     """When the burn-in will end, if the probes that a unit of information has cost can tell, and the cure."""
     threshold = parts.schedule
+    if parts.estimator is None:
+        return "Run for longer, or give fewer policy.terms. If it goes on, the prices may not move some of the agents"
     if not horizon < (end := threshold.burn_in(probes_per_threshold)):
         return f"Lower policy.threshold_scale (now {threshold.scale:g}), or run for longer"
     if math.isnan(scale := parts.suitable_scale(probes_per_threshold, horizon)):
         return f"The probes teach too little for any threshold to help. {PROBE_ADVICE}"
-    return f"At this rate it lasts until about round {end:.1e}; policy.threshold_scale = {scale:g} suits this horizon"
+    cure = f"policy.threshold_scale = {scale:g} suits this horizon, and {WAY_OUT}"
+    return f"At this rate it lasts until about round {end:.1e}; {cure}"

@@ -19,7 +19,9 @@ from raidjax.planner.policy import Policy, check_limits
 from raidjax.planner.raid import Raid
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
+from raidjax.problem.prices import Pricing
 from raidjax.studies.own_code import has_own_code, problem_as_now
+from raidjax.world.environment import Environment
 from raidjax.world.noise import Noise
 
 MAX_HORIZON = 10**15
@@ -59,6 +61,7 @@ class Experiment(Settings):
     noise: Noise = setting(Noise.from_table, factory=Noise)
     policy: Policy = setting(Policy.choose, factory=Raid)
     run: Run = setting(Run.from_table, factory=Run)
+    prices: Pricing = setting(Pricing.from_table, factory=Pricing)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """A copy with settings changed, such as `{"policy.probe_variance": 5}`.
@@ -69,41 +72,56 @@ class Experiment(Settings):
 
     @property
     def acting_policy(self) -> Policy:
-        """The policy in the form that suits the noise."""
-        if self.noise.endogenous is None or (policy := self.policy.for_noisy_responses(self._box)) is self.policy:
+        """The policy in the form that suits the noise and the prices."""
+        if self.noise.endogenous is None and self.prices.personal:
             return self.policy
-        return problem_as_now(self._box, self.goal, policy)[1]
+        box = self._box
+        policy = acting(self.policy, box, self.noise, self.prices)
+        return policy if policy is self.policy else problem_as_now(box, self.goal, policy, self.prices)[1]
 
     @property
     def _box(self) -> Box:
-        """The game's box, in NumPy's arrays unless it is traced."""
-        return Box.of(self.game.lower, self.game.upper, self.game.agent_sizes)
+        """The game's box as the planner knows it, in NumPy's arrays unless it is traced."""
+        return self.game.host_box(self.goal.names_used | self.policy.names_used)
+
+    def _environment(self) -> Environment:
+        """The target, p* and Θ*. Traceable and differentiable."""
+        return Environment.of(self.game, self.goal, self.noise, self.acting_policy, self.prices)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        goal, policy = problem_as_now(self._box, self.goal, self.policy)
+        box = self._box
+        check_problem(box, self.goal, self.policy, self.prices)
+        goal, policy = problem_as_now(box, self.goal, self.policy, self.prices)
+        self.noise.check(count := self.prices.on(box).count(box.n))
         noise = (
-            as_now(self.noise, jax.eval_shape(lambda: run_keys(0, 0)), (self.game.n,))
-            if functions_in(self.noise)
-            else None
+            as_now(self.noise, jax.eval_shape(lambda: run_keys(0, 0)), (count,)) if functions_in(self.noise) else None
         )
         for name, part in dict(game=self.game.as_now(), goal=goal, noise=noise or self.noise, policy=policy).items():
             object.__setattr__(self, name, part)
 
-    def __check_init__(self) -> None:
-        self.noise.check(self.game.n)
-        check_problem(self._box, self.goal, self.policy)
+
+def acting(policy: Policy, box: Box, noise: Noise, pricing: Pricing) -> Policy:
+    """A policy in the form that suits the noise and the prices."""
+    policy = policy.for_prices(pricing.on(box))
+    return policy if noise.endogenous is None else policy.for_noisy_responses(box)
 
 
-def check_problem(box: Box, goal: Goal, policy: Policy) -> None:
-    """Raise `InputError` unless a goal and a policy fit a box."""
+def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> None:
+    """Raise `InputError` unless a goal, a policy and the prices fit a box."""
     if not traced(box) and not np.isfinite(box.upper - box.lower).all():
         raise InputError(
             "game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds"
         )
-    check_limits(policy, box.n)
-    policy.check(box)
-    goal.check(box)
+    prices = pricing.on(box)
+    if not policy.general and (box.constraints is not None or not prices.personal):
+        raise InputError(
+            f"the policy {policy.label} needs the paper's setting, with a price for each coordinate and no "
+            'game.constraints; policy.kind = "raid-auto" does not'
+        )
+    check_limits(policy, prices.count(box.n))
+    policy.for_prices(prices).check(box)
+    goal.check(box, not policy.general)
 
 
 def parts_of(experiment: Experiment) -> Parts:

@@ -17,6 +17,7 @@ from raidjax.planner.protocol import Observation, Report, Request, State
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import FEATURES, Features
 from raidjax.problem.goal import Goal, Task
+from raidjax.problem.prices import Pricing
 from raidjax.storage.sealed import digest
 
 
@@ -37,12 +38,13 @@ def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[lis
     return [first, asked, told], request, [policy.report(state, task) for state in (asked, told)]
 
 
-def problem_as_now(box: Box, goal: Goal, policy: Policy) -> tuple[Goal, Policy]:
+def problem_as_now(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> tuple[Goal, Policy]:
     """A goal and a policy, with what their code computes now."""
     actions, payments = np.zeros(box.n), np.zeros(len(box.sizes))
     goal = as_now(goal, actions, payments)
     if has_own_code(policy):
-        task = Task(box, actions, payments, goal.formula(box.sizes), optimal_incentive=actions)  # type: ignore[arg-type]
+        prices, formula = pricing.on(box), goal.formula(box.sizes, box.scope)
+        task = Task(box, actions, payments, formula, None, np.zeros(prices.count(box.n)), prices)  # type: ignore[arg-type]
         seen, _ = behaviour(first_steps, policy, task, np.int64(1), np.True_)
         object.__setattr__(policy := copy.copy(policy), "_behaviour", seen)
     return goal, policy

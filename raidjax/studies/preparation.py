@@ -9,8 +9,10 @@ from raidjax.config.expressions import Expression
 from raidjax.errors import InputError, format_vector
 from raidjax.games.optimum import complete
 from raidjax.numerics.precision import float64, kernel
-from raidjax.problem.feasible import Box, check_interior
+from raidjax.planner.policy import Policy
+from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.goal import Change, Goal, Task
+from raidjax.problem.prices import Pricing
 from raidjax.progress import announce
 from raidjax.studies.experiment import Experiment, Run, require_experiment
 from raidjax.world.environment import Environment
@@ -25,41 +27,43 @@ def prepare(experiment: Experiment) -> Environment:
         goal = dataclasses.replace(
             goal, changes=tuple(Change(i, each.target) for i, each in enumerate(goal.changes, 2))
         )
-    parts = experiment.game, goal, experiment.noise, experiment.policy
+    parts = experiment.game, goal, experiment.noise, experiment.acting_policy, experiment.prices
     with float64():
         environment: Environment = jax.device_get(kernel(Environment.of, optimised=False)(*parts))
-    task = _checked(environment.task, experiment.run)
+    task = _checked(environment.task, experiment.run, experiment.policy)
     if not np.isfinite(environment.optimal_incentive).all():
         raise InputError(
             f"the game's costs have no finite derivative at the target {format_vector(task.target)}; check game.lower "
             "and game.upper"
         )
+    if environment.optimal_response is not None and np.isnan(environment.optimal_response).any():
+        raise InputError("no equilibrium was found under any prices that were tried; check that the game is monotone")
     targets = environment.targets and environment.targets._replace(since=since)
     return dataclasses.replace(environment, task=task, targets=targets)
 
 
 def _warn_of_long_formulas(experiment: Experiment) -> None:
-    formulas = experiment.game, experiment.goal.formula(experiment._box.sizes)
+    formulas = experiment.game, experiment.goal.formula(experiment.game.agent_sizes, experiment.game.scope())
     leaves = jax.tree.leaves(formulas, lambda node: isinstance(node, Expression))
     size = sum(leaf.size for leaf in leaves if isinstance(leaf, Expression))
     cure = "Agents who share one formula are far quicker as a population"
     announce(f"compiling the {size:,} operations of the formulas", size / 25, cure)
 
 
-def prepare_task(box: Box, goal: Goal, run: Run) -> Task:
+def prepare_task(box: Box, goal: Goal, run: Run, policy: Policy, pricing: Pricing) -> Task:
     """Only the part of that which needs no game. The box's arrays are NumPy's."""
-    if goal.target is not None:
-        return _checked(complete(goal, box), run)
+    goal, prices = dataclasses.replace(goal, changes=None), pricing.on(box)
+    if goal.target is not None and not goal.constraints and box.constraints is None:
+        return _checked(complete(goal, box, prices), run, policy)
     with float64():
-        return _checked(
-            jax.device_get(kernel(complete, optimised=False)(dataclasses.replace(goal, changes=None), box)), run
-        )
+        return _checked(jax.device_get(kernel(complete, optimised=False)(goal, box, prices)), run, policy)
 
 
-def _checked(task: Task, run: Run) -> Task:
+def _checked(task: Task, run: Run, policy: Policy) -> Task:
     if np.isnan(task.target).any():
         raise InputError(
             "no minimiser of goal.social_cost was found; make it strictly convex in x and u, or give goal.target"
         )
-    check_interior(np.asarray(task.target), task.box, "the minimiser of goal.social_cost")
+    if not policy.general:
+        check_target(np.asarray(task.target), task.box, "the minimiser of goal.social_cost", interior=True)
     return dataclasses.replace(task, precision="float32") if run.precision == "float32" else task

@@ -12,10 +12,11 @@ import numpy as np
 import tomli_w
 
 import raidjax
-from raidjax.config.expressions import Expression
+from raidjax.config.expressions import Expression, Relation
 from raidjax.config.settings import Settings, Variant
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
+from raidjax.problem.network import Network
 from raidjax.storage.names import FIRST_SETTINGS
 from raidjax.storage.sealed import digest
 from raidjax.studies.experiment import Experiment
@@ -38,8 +39,10 @@ def _plain(value: Any) -> Any:
         table = {"kind": value.to_table()["kind"]} if isinstance(value, Variant) else {}
         table |= {name: getattr(value, name) for name in value.names()}
         return {key: _plain(item) for key, item in table.items() if item is not None and not _left_out(value, key)}
-    if isinstance(value, Expression):
+    if isinstance(value, Expression | Relation):
         return value.text
+    if isinstance(value, Network):
+        return value.plain()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -60,7 +63,7 @@ def _left_out(settings: Settings, name: str) -> bool:
     return False
 
 
-def to_toml(experiment: Experiment) -> str | None:
+def to_toml(experiment: Settings) -> str | None:
     """A spec file for `experiment`, or None if it holds Python functions."""
     tables, complete = plain_tables(experiment)
     return compact_toml(tables) if complete else None
@@ -78,8 +81,14 @@ def _behaviour(environment: Environment) -> list[jax.Array]:
     x = task.box.from_unit(0.1 + 0.8 * jnp.asarray(cube_points(n, 6)))
     noises = filter(None, (environment.noise.measurement, environment.noise.endogenous))
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"))
-    draws = [jax.vmap(functools.partial(noise.sample, n=n, dtype=float), 0, 1)(keys) for noise in noises]
-    return [jax.vmap(environment.game.pseudo_gradient, 1, 1)(x), task.social_cost(x, task.payments(x, x)), *draws]
+    draws = [
+        jax.vmap(functools.partial(noise.sample, n=len(task.unpriced), dtype=float), 0, 1)(keys) for noise in noises
+    ]
+    return [
+        jax.vmap(environment.game.pseudo_gradient, 1, 1)(x),
+        task.social_cost(x, task.payments(x, x[: len(task.unpriced)])),
+        *draws,
+    ]
 
 
 def _rounded(values: np.ndarray) -> list[Any]:

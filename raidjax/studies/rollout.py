@@ -12,16 +12,14 @@ from jax import Array, lax
 
 from raidjax.config.checks import reals
 from raidjax.engines import relaxed, staged
-from raidjax.engines.engine import record
-from raidjax.engines.records import Curves, Study
+from raidjax.engines.records import Curves, Study, measure
 from raidjax.engines.rounds import Position, Run
 from raidjax.engines.stepwise import Stepwise
 from raidjax.errors import InputError
 from raidjax.numerics.precision import cast, full_products
 from raidjax.numerics.random import as_keys
-from raidjax.studies.experiment import Experiment
+from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.studies.simulate import sized
-from raidjax.world.environment import Environment
 
 MAX_ROUNDS = 10**9
 
@@ -63,6 +61,10 @@ def rollout(
         [1.0, 10.0]
     """
     experiment, rounds = sized(experiment, None, None, None, times)
+    if not experiment.prices.personal and parts_of(experiment).threshold:
+        raise InputError(
+            "the search for the best prices has no derivative, so a rollout can't play it; use sensitivity"
+        )
     if rounds[-1] > MAX_ROUNDS:
         raise InputError(f"a rollout plays every round, {MAX_ROUNDS:,} at most; simulate skips, and goes further")
     if temperature is not None:
@@ -89,11 +91,7 @@ def _threefry(key: Any) -> Array:
 @full_products()
 def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Curves:
     experiment = cast(experiment, jnp.result_type(float))
-    study = Study(
-        Environment.of(experiment.game, experiment.goal, experiment.noise, experiment.policy),
-        experiment.acting_policy,
-        np.array(times),
-    )
+    study = Study(experiment._environment(), experiment.acting_policy, np.array(times))
     if temperature is not None:
         if not staged.supports(study.policy, study.environment):
             raise InputError("only the paper's policies, with one target, have a smoothed form; give no temperature")
@@ -109,4 +107,9 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
 
     _, positions = lax.scan(step, engine.begin(study), jnp.asarray(ends))
     recorded = jax.tree.map(lambda array: array[np.searchsorted(ends, times)], positions)
-    return Curves(*lax.map(lambda position: record(study, position)[0], recorded).T[: len(Curves._fields)])
+
+    def curves(at: Position) -> Curves:
+        report = study.policy.report(at.state, study.environment.at(at.t).task)
+        return measure(study, report, at.t, at.probes, at.tally, at.first_exploitation)[0]
+
+    return lax.map(curves, recorded)

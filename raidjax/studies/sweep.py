@@ -10,10 +10,12 @@ import numpy as np
 import xarray as xr
 
 from raidjax.config.checks import refuse
+from raidjax.config.expressions import numbered
 from raidjax.config.overrides import lookup, split
 from raidjax.config.settings import Settings
 from raidjax.errors import InputError
 from raidjax.progress import announce
+from raidjax.storage.variables import POSTED
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.running import run_study
@@ -21,7 +23,13 @@ from raidjax.studies.simulate import sized
 
 MAX_POINTS = 10**5
 
-_PER_POINT = {"target": ("action",), "optimal_incentive": ("action",), "spec": (), "fingerprint": ()}
+_PER_POINT = {
+    "target": ("action",),
+    "optimal_incentive": ("action",),
+    "optimal_social_cost": (),
+    "spec": (),
+    "fingerprint": (),
+}
 
 Overrides = Mapping[str, Any]
 
@@ -157,13 +165,21 @@ def _text(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", repr(value))
 
 
+def _over_prices(result: xr.Dataset) -> xr.Dataset:
+    """A result with personal prices, in the form of one with others."""
+    posted = {name: result[name].drop_vars("action").rename(action="price") for name in POSTED if name in result}
+    return result.assign(posted).assign_coords(price=list(numbered("p", result["action"].values)))
+
+
 def _join(results: list[xr.Dataset], axes: list[Axis]) -> xr.Dataset:
     """Stack the points. Where they differ in features or actions, what a point lacks is NaN."""
     shape, names, first = [len(axis.labels) for axis in axes], [axis.name for axis in axes], results[0]
+    posted = "price" if any("price" in each.dims for each in results) else "action"
+    results = [each if posted in each.dims else _over_prices(each) for each in results]
     widest = sorted(results, key=lambda result: -result.sizes["feature"])
     ragged = {
         dim: list(dict.fromkeys(label for each in widest for label in each[dim].values))
-        for dim in ("action", "feature")
+        for dim in ("action", "feature", posted)
     }
     variables = {}
     # One policy may have a metric that another lacks.
@@ -173,21 +189,24 @@ def _join(results: list[xr.Dataset], axes: list[Axis]) -> xr.Dataset:
     for name in dict.fromkeys([*first, *examples]):
         array = examples[name]
         parts = [
-            each[name] if all(each.sizes[dim] == len(ragged[dim]) for dim in ragged) else each.reindex(ragged)[name]
+            each[name].reindex(
+                {
+                    dim: labels
+                    for dim, labels in ragged.items()
+                    if dim in array.dims and list(each[dim].values) != labels
+                }
+            )
+            if set(array.dims) & set(ragged)
+            else each[name]
             for each in results
         ]
         variables[name] = ((*names, *array.dims), np.stack(parts).reshape(*shape, *parts[0].shape), array.attrs)
     for name, dims in _PER_POINT.items():
         values: Any = [each.attrs.get(name, "") for each in results]
-        if dims:
-            values = [
-                np.pad(value, (0, len(ragged["action"]) - len(value)), constant_values=np.nan) for value in values
-            ]
-        variables[name] = (
-            (*names, *dims),
-            np.array(values, float if dims else object).reshape(*shape, *[-1] * len(dims)),
-            {},
-        )
+        if dims := (posted,) if name == "optimal_incentive" else dims:
+            values = [np.pad(value, (0, len(ragged[dims[0]]) - len(value)), constant_values=np.nan) for value in values]
+        stacked = np.array(values, object if isinstance(values[0], str) else float)
+        variables[name] = (*names, *dims), stacked.reshape(*shape, *stacked.shape[1:]), {}
     coordinates: dict[Any, Any] = {**first.coords, **ragged, **{axis.name: axis.labels for axis in axes}}
     for axis in axes:
         for path in dict.fromkeys(path for changes in axis.changes for path in changes if path != axis.name):
@@ -197,4 +216,8 @@ def _join(results: list[xr.Dataset], axes: list[Axis]) -> xr.Dataset:
         for key, value in first.attrs.items()
         if all(np.array_equal(value, each.attrs.get(key, ())) for each in results)
     }
-    return xr.Dataset(variables, coordinates, {key: value for key, value in shared.items() if key not in _PER_POINT})
+    return xr.Dataset(
+        variables,
+        coordinates,
+        {key: value for key, value in shared.items() if key not in _PER_POINT or key == "optimal_social_cost"},
+    )

@@ -21,6 +21,8 @@ from raidjax.numerics.loops import fusing, map_rows
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import forever
 from raidjax.problem.goal import Goal, Task
+from raidjax.problem.prices import Pricing
+from raidjax.world.benchmark import benchmark
 from raidjax.world.dynamics import AtOnce, Dynamics
 from raidjax.world.noise import Distribution, Noise
 from raidjax.world.scoring import Score
@@ -33,7 +35,8 @@ class Targets(NamedTuple):
 
     since: Int[Any, " targets"]
     target: Float[Array, "targets n"]
-    optimal_incentive: Float[Array, "targets n"]
+    optimal_incentive: Float[Array, "targets prices"]
+    optimal_response: Float[Array, "targets n"] | None
 
 
 class Environment(eqx.Module):
@@ -42,47 +45,72 @@ class Environment(eqx.Module):
     game: Game
     noise: Noise
     task: Task
-    optimal_incentive: Float[Array, " n"]
+    optimal_incentive: Float[Array, " prices"]
     theta: Float[Array, "n D"]
     """Θ* in the features that the policy reports in, or NaN if they can't represent the game."""
-    response_slope: Float[Array, "n n"]
-    """∂x*/∂p at the first target, which gives the solver its first step for nothing."""
+    response_slope: Float[Array, "n n"] | None
+    """∂x*/∂p at the first target, which gives the solver its first step for nothing. Only a small box has it."""
     solver: Solver
     targets: Targets | None = None
     dynamics: Dynamics = eqx.field(default_factory=AtOnce)
     memory: Any = None
     """What the agents remember at the start of the round."""
+    optimal_response: Float[Array, " n"] | None = None
+    """The response to p*, where the prices are too few to bring the target about."""
 
     @classmethod
-    def of(cls, game: Game, goal: Goal, noise: Noise, policy: Policy) -> Self:
+    def of(cls, game: Game, goal: Goal, noise: Noise, policy: Policy, pricing: Pricing | None = None) -> Self:
         """Work out the target, p* and Θ*. Traceable and differentiable."""
-        task, targets = complete(goal, game.box), None
-
-        def optimal_at(target: Array) -> Array:
-            return task.prices.posting(game.optimal_incentive(target))
-
-        optimal = optimal_at(task.target)
+        box = game.known_box(goal.names_used | policy.names_used)
+        task, targets = complete(goal, box, (pricing or Pricing()).on(box)), None
+        aims = jnp.stack([task.target, *(box.filled(change.target) for change in goal.changes or ())])
+        optima = (jax.vmap if task.prices.personal else lambda function: functools.partial(lax.map, function))(
+            lambda aim: benchmark(game, dataclasses.replace(task, target=aim), policy.limits)
+        )(aims)
+        optimal, responses = optima.incentive[0], None if task.prices.personal else optima.response
         if goal.changes:
-            aims = jnp.stack([task.target, *(change.target + 0 * task.target for change in goal.changes)])
             since = jnp.array([1, *(min(change.at, forever()) for change in goal.changes)])
-            targets = Targets(since, aims, jax.vmap(optimal_at)(aims))
+            targets = Targets(since, aims, optima.incentive, responses)
         if policy.clairvoyant:
             task = dataclasses.replace(task, optimal_incentive=optimal)
-        slope = -inverse(lax.stop_gradient(game.linearise(task.target)[1]))
-        slope, theta = (
-            jnp.where(jnp.isfinite(slope).all(), slope, 0),
-            type_matrix(game, policy.reported_features(game.box)),
-        )
-        return cls(game, noise, task, optimal, theta, slope, game.solver, targets)
+        slope = None
+        if game.plain and task.prices.personal:
+            slope = -inverse(lax.stop_gradient(game.linearise(task.target)[1]))
+            slope = jnp.where(jnp.isfinite(slope).all(), slope, 0)
+        theta = type_matrix(game, policy.reported_features(box))
+        # An equation hides whatever part of the costs lies along its normal.
+        theta += jnp.nan if any(group.equal for group in box.rows.groups) else 0
+        reached = None if responses is None else responses[0]
+        return cls(game, noise, task, optimal, theta, slope, game.solver, targets, optimal_response=reached)
 
     def at(self, t: Int[Array, ""]) -> Self:
         """The environment with the target of round `t`."""
         if self.targets is None:
             return self
-        _, target, optimal = (jnp.asarray(array)[(self.targets.since <= t).sum() - 1] for array in self.targets)
+        index = (self.targets.since <= t).sum() - 1
+        _, target, optimal, response = jax.tree.map(lambda array: jnp.asarray(array)[index], self.targets)
         handed = None if self.task.optimal_incentive is None else optimal
         task = dataclasses.replace(self.task, target=target, optimal_incentive=handed)
-        return dataclasses.replace(self, task=task, optimal_incentive=optimal)
+        return dataclasses.replace(self, task=task, optimal_incentive=optimal, optimal_response=response)
+
+    @property
+    def optimal_social_cost(self) -> Float[Array, ""]:
+        """The least that these prices can reach."""
+        task, x = self.task, self.optimal_response
+        if x is None:
+            return task.social_cost(task.target, task.payment)
+        return task.social_cost(x, task.payments(x, self.optimal_incentive))
+
+    def outcome(self, incentive: Float[Array, " prices"]) -> Equilibrium:
+        """The equilibrium under some prices, with no noise."""
+        felt = self.task.prices.force(incentive)
+        return self._solve(felt, self._guess(felt, False))
+
+    def tracking_error(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """x - x†. Under a social cost of the user's own, x† is the best that these prices can reach."""
+        return x - (
+            self.task.target if self.optimal_response is None or self.task.formula is None else self.optimal_response
+        )
 
     def steady(self, t: Int[Array, ""], rounds: Int[Array, ""]) -> Int[Array, ""]:
         """How many of so many rounds, from `t` on, come before the target next moves."""
@@ -92,7 +120,7 @@ class Environment(eqx.Module):
 
     def respond(self, incentive: Float[Array, " n"], key: Key[Array, ""], near: Array | None = None) -> Equilibrium:
         """The agents' answer under the endogenous noise of this key. It may be known to be `near` a point."""
-        felt = self.task.prices.force(incentive) + self.shock(key)
+        felt = self.task.prices.force(incentive + self.shock(key))
         equilibrium = self._solve(felt, self._guess(felt, False) if near is None else near, far=True)
         return self.dynamics.respond(self.game, self.memory, felt, equilibrium)
 
@@ -104,9 +132,9 @@ class Environment(eqx.Module):
         task, optimal, felt = self.task, self.optimal_incentive, self.task.prices.force(incentive)
         if self.noise.endogenous is None:
             answer = self._solve(felt, self._guess(felt, held), far=not held)
-            failed, reference = ~answer.converged, task.social_cost(task.target, task.payment)
+            failed, reference = ~answer.converged, self.optimal_social_cost
         else:
-            shock = self.shock(key)
+            shock = task.prices.force(self.shock(key))
             felt, ideal = felt + shock, task.prices.force(optimal) + shock
             starts = self._guess(felt, held), self._guess(ideal, True)
             if held or not fusing.value:  # one copy of the solver's code serves both
@@ -141,7 +169,7 @@ class Environment(eqx.Module):
         return dataclasses.replace(self, solver=self.solver.newton_only())
 
     def _sample(self, noise: Distribution | None, key: Array) -> Array:
-        like = self.task.target
+        like = self.task.unpriced
         if noise is None:
             return jnp.zeros_like(like)
         return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)
@@ -151,6 +179,8 @@ class Environment(eqx.Module):
 
         Where the incentive is `close` to p*, cheap steps with the target's Jacobian spare the solver most of its own.
         """
+        if self.response_slope is None:
+            return jnp.asarray(self.task.target if self.optimal_response is None else self.optimal_response)
         incentive, box, slope = lax.stop_gradient(incentive), self.task.box, self.response_slope.T
         x = self.task.target + (incentive - self.task.prices.force(self.optimal_incentive)) @ slope
         for _ in range(2 if close else 0):

@@ -40,6 +40,10 @@ class Distribution(Variant):
         draws = self._many(n)
         return draws.T @ draws / len(draws)
 
+    def variances(self, n: int) -> Float[Array, " n"]:
+        """Its diagonal."""
+        return (self._many(n) ** 2).mean(0)
+
     def has_variance(self, n: int) -> bool:
         """Whether its variance can be relied on. It can't if single draws sway it, as under Cauchy's law."""
         return True
@@ -54,7 +58,14 @@ class Distribution(Variant):
         return float(np.max(getattr(self, "bound", np.inf)))
 
 
-class Normal(Distribution):
+class Independent(Distribution):
+    """Noise whose entries are independent."""
+
+    def covariance(self, n: int) -> Array:
+        return jnp.diag(self.variances(n))
+
+
+class Normal(Independent):
     """Gaussian noise."""
 
     kind = "normal"
@@ -64,11 +75,11 @@ class Normal(Distribution):
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
         return jnp.sqrt(self.variance).astype(dtype) * random.normal(key, n, dtype)
 
-    def covariance(self, n: int) -> Array:
-        return jnp.diag(jnp.broadcast_to(self.variance, n))
+    def variances(self, n: int) -> Array:
+        return jnp.broadcast_to(self.variance, n)
 
 
-class Uniform(Distribution):
+class Uniform(Independent):
     """Uniform noise from -`bound` to `bound`."""
 
     kind = "uniform"
@@ -78,11 +89,11 @@ class Uniform(Distribution):
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
         return jnp.asarray(self.bound, dtype) * random.uniform(key, n, dtype)
 
-    def covariance(self, n: int) -> Array:
-        return jnp.diag(jnp.broadcast_to(self.bound**2 / 3, n))
+    def variances(self, n: int) -> Array:
+        return jnp.broadcast_to(self.bound**2 / 3, n)
 
 
-class Rademacher(Distribution):
+class Rademacher(Independent):
     """Noise that is -`bound` or `bound`, with equal chance."""
 
     kind = "rademacher"
@@ -92,11 +103,11 @@ class Rademacher(Distribution):
     def sample(self, key: Array, n: int, dtype: DTypeLike) -> Array:
         return jnp.asarray(self.bound, dtype) * jnp.sign(random.uniform(key, n, dtype))
 
-    def covariance(self, n: int) -> Array:
-        return jnp.diag(jnp.broadcast_to(self.bound**2, n))
+    def variances(self, n: int) -> Array:
+        return jnp.broadcast_to(self.bound**2, n)
 
 
-class TruncatedNormal(Distribution):
+class TruncatedNormal(Independent):
     """Gaussian noise, given that it is within `bound`. `variance` is that before truncation."""
 
     kind = "truncated-normal"
@@ -108,10 +119,10 @@ class TruncatedNormal(Distribution):
         width = jnp.sqrt(2 * jnp.asarray(self.variance))
         return width.astype(dtype) * erfinv(erf(self.bound / width).astype(dtype) * random.uniform(key, n, dtype))
 
-    def covariance(self, n: int) -> Array:
+    def variances(self, n: int) -> Array:
         # This ratio is 1 - 2aφ(a)/(2Φ(a) - 1), for a bound of a deviations, without its cancellation.
         half_square = self.bound**2 / (2 * self.variance)
-        return jnp.diag(jnp.broadcast_to(self.variance * gammainc(1.5, half_square) / gammainc(0.5, half_square), n))
+        return jnp.broadcast_to(self.variance * gammainc(1.5, half_square) / gammainc(0.5, half_square), n)
 
 
 def _function(value: Any, name: str) -> Any:
@@ -159,8 +170,8 @@ class Noise(Settings):
     endogenous: Distribution | None = setting(_distribution, None)
 
     def check(self, n: int) -> None:
-        """Raise `InputError` if a setting does not fit a game of n coordinates."""
+        """Raise `InputError` if a setting does not fit so many prices."""
         for source, table in self.to_table().items():
             for key, value in table.items():
                 if np.shape(value) not in ((), (n,)):
-                    raise InputError(f"noise.{source}.{key} has {len(value)} entries, but the game has {n} coordinates")
+                    raise InputError(f"noise.{source}.{key} has {len(value)} entries, but there are {n} prices")

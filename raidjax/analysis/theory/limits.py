@@ -16,7 +16,16 @@ from raidjax.planner.estimator import Regression
 from raidjax.planner.parts import Parts
 from raidjax.world.environment import Environment
 
-CURVES = ("estimation_error", "incentive_error", "regret", "cost_gap", "probes", "information", "min_eigenvalue")
+CURVES = (
+    "estimation_error",
+    "incentive_error",
+    "tracking_error",
+    "regret",
+    "cost_gap",
+    "probes",
+    "information",
+    "min_eigenvalue",
+)
 _GRID = 128
 _NONE = 1e-30
 """Stands for no probes, so that an estimator with no prior has no division by zero."""
@@ -160,7 +169,10 @@ def _curves(
     bias = policy.exploit(theta, environment.task) - environment.optimal_incentive[:, None]
     reported = policy.estimator(environment.task.box).features.to_reported(theta)
     error = jax.vmap(environment.estimation_error, -1)(reported)
+    slope = jnp.linalg.inv(environment.game.linearise(environment.task.target)[1])
+    scatter = jnp.trace(slope @ limit.incentive_covariance @ slope.T)
     return {
+        "tracking_error": root(((slope @ bias) ** 2).sum(0) + scatter * inverse) + determined,
         "estimation_error": error + limit.error_per_probe * inverse + determined,
         "incentive_error": root((bias**2).sum(0) + jnp.trace(limit.incentive_covariance) * inverse) + determined,
         "regret": accumulated(2),
@@ -177,7 +189,7 @@ def curves(
 ) -> tuple[dict[str, Array], Bool[Array, ""]]:
     """The means of a result's variables at `times`, with `probe_regret`, and whether every solve converged.
 
-    `incentive_error` is a root mean square. Regret and the cost gap count the exploiting rounds too.
+    `incentive_error` and `tracking_error` are root mean squares. Regret and the cost gap count exploiting rounds too.
     """
     rounds, idle, held = _held(environment, policy, limit, rule.normals, times[-1])
     probing, holding = (

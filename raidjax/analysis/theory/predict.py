@@ -57,6 +57,8 @@ def _obstacle(experiment: Experiment) -> str:
             'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe", and policies made of their '
             f"parts; got {policy.label}"
         )
+    if not experiment.game.plain:
+        return "predictions are for games with a cost for each agent, and not for populations"
     if policy.limited:
         return "predictions are for Gaussian probes, which policy.min_incentive and policy.max_incentive would clip"
     return "predictions are for one target; leave goal.changes out" if experiment.goal.changes else ""
@@ -178,10 +180,11 @@ def _advice(experiment: Experiment) -> str:
     """Settings for probes that cover the box, if a prediction shows that they work."""
     environment, horizon, parts = prepare(experiment).newton_only(), experiment.run.horizon, parts_of(experiment)
     box, rounded = environment.task.box, np.vectorize(lambda value, digits: float(f"{value:.{digits}g}"))
-    if not (parts.threshold and "probe_mean" in experiment.policy.names() and environment.response_slope.any()):
+    slope: Any = environment.response_slope
+    if not (parts.threshold and "probe_mean" in experiment.policy.names() and slope.any()):
         return PROBE_ADVICE
     # About p*, these prices move each action by a quarter of the box's side.
-    variance = np.linalg.inv(environment.response_slope) ** 2 @ ((box.upper - box.lower) / 4) ** 2
+    variance = np.linalg.inv(slope) ** 2 @ ((box.upper - box.lower) / 4) ** 2
     mean = environment.optimal_incentive
     digits = 2 + np.ceil(np.log10(1 + abs(mean) / np.sqrt(variance))).astype(int)
     settings = {"probe_mean": rounded(mean, digits).tolist(), "probe_variance": rounded(variance, 2).tolist()}

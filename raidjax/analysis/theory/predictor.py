@@ -18,7 +18,6 @@ from raidjax.numerics.precision import cast, float64
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.studies.preparation import prepare
 from raidjax.studies.simulate import sized
-from raidjax.world.environment import Environment
 
 
 class Predictor(eqx.Module):
@@ -73,10 +72,7 @@ class Predictor(eqx.Module):
 @functools.partial(jax.jit, static_argnames="newton_only")
 def _evaluate(experiment: Experiment, rule: Rule, times: Any, newton_only: bool) -> dict[str, Array]:
     experiment = cast(experiment, float)
-    environment, policy = (
-        Environment.of(experiment.game, experiment.goal, experiment.noise, experiment.policy),
-        theory_policy(experiment),
-    )
+    environment, policy = experiment._environment(), theory_policy(experiment)
     environment = environment.newton_only() if newton_only else environment
     blends, converged = limits.limits(environment, policy, rule)
     limit = limits.Limits(*(values[0] for values in blends))

@@ -24,6 +24,8 @@ from raidjax.studies.simulate import simulate, sized
 
 _DEFAULT_CEILING = 0.9
 _CALIBRATIONS = 4
+_POWERS = {"estimation_error": 1, "incentive_error": 2, "tracking_error": 2, "probes": -1}
+"""To halve each, the threshold's scale is multiplied by two to this power."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,8 +72,9 @@ def tune(
     steps: int = 300,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = False,
+    error: str | None = None,
 ) -> Tuning:
-    """Minimise the mean regret or cost gap at the horizon, under a ceiling on the mean error.
+    """Minimise the mean of an objective at the horizon, under a ceiling on the mean error.
 
     Optax descends the exact gradient of the prediction. A pilot simulation then sets `threshold_scale` so
     that the error is safely under the ceiling, and fresh runs measure the gain.
@@ -81,9 +84,8 @@ def tune(
 
     Args:
         experiment: The starting point, whose policy is `raid` or `raid-repeated`.
-        objective: `"regret"` or `"cost_gap"`.
-        max_error: The ceiling on `estimation_error`, or on `incentive_error` where the features can't
-            represent the game. By default nine tenths of what the starting point is predicted to reach.
+        objective: `"regret"`, `"cost_gap"`, `"probes"` or `"tracking_error"`.
+        max_error: The ceiling on the `error`. By default nine tenths of what the starting point is predicted to reach.
         wrt: Any of `policy.probe_mean`, `policy.probe_variance` (as a full covariance),
             `policy.threshold_scale`, `policy.margin` and `policy.gamma`. All but the last by default.
         runs: The runs of each simulation, shared out over the family.
@@ -93,19 +95,26 @@ def tune(
         steps: Steps of descent.
         optimizer: Adam with a cosine schedule by default.
         progress: Show a progress bar on standard error.
+        error: What has the ceiling: `"estimation_error"`, `"incentive_error"`, `"tracking_error"` or `"probes"`. By
+            default the first, or the second where the features can't represent the game. Where the objective is the
+            tracking error it is the probes, since more of them always help.
     """
     environment = prepare(experiment)
     experiment, policy = sized(experiment, runs, horizon, seed)[0], theory_policy(experiment)
     if not {"probe_mean", "probe_variance", "gamma", "threshold_scale"} <= set(policy.names()):
         raise InputError(f'tune takes policy.kind = "raid" or "raid-repeated"; got {policy.label}')
-    objective, steps = one_of(["regret", "cost_gap"])(objective, "objective"), wholes(1, 10**6)(steps, "steps")
+    objective, steps = (
+        one_of(["regret", "cost_gap", "probes", "tracking_error"])(objective, "objective"),
+        wholes(1, 10**6)(steps, "steps"),
+    )
     least_margin = np.nan_to_num(diagnostics.least_margin(experiment, check_monotonicity(experiment.game)), nan=np.inf)
     space = Space(policy, environment.task.box, least_margin, chosen_settings(policy, wrt))
     if family is not None and (not isinstance(family, Sequence) or not family):
         raise refuse("family", "a list of overrides, one for each game", family)
     members = [experiment.replace(changes) for changes in family or [{}]]
     exact = all(np.isfinite(prepare(member).theta).all() for member in members)
-    error = "estimation_error" if exact else "incentive_error"
+    usual = "probes" if objective == "tracking_error" else "estimation_error" if exact else "incentive_error"
+    error = one_of([name for name in _POWERS if name != objective])(error or usual, "error")
     if max_error is None:
         max_error = _DEFAULT_CEILING * float(np.mean([predict(member, nodes=2**13)[error][-1] for member in members]))
         if math.isnan(max_error):
@@ -151,13 +160,12 @@ def _measure(members: Sequence[Experiment], settings: dict[str, Any], names: lis
 
 
 def _calibrated_scale(members: Sequence[Experiment], settings: dict[str, Any], error: str, ceiling: float) -> float:
-    """Raise the scale until a pilot's error is three standard errors under the ceiling, or stops falling."""
+    """Move the scale until a pilot's error is three standard errors under the ceiling, or stops falling."""
     scale, earlier = float(settings[SCALE]), math.inf
     for _ in range(_CALIBRATIONS):
         mean, standard_error = _measure(members, settings | {SCALE: scale}, [error], 1)[:, 0]
         excess = (mean + 3 * standard_error) / ceiling
         if excess <= 1 or mean >= earlier:
             break
-        # The squared error falls as 1/scale.
-        scale, earlier = scale * min(1.01 * excess ** (1 if error == "estimation_error" else 2), 4), mean
+        scale, earlier = scale * np.clip(1.01 ** np.sign(_POWERS[error]) * excess ** _POWERS[error], 1 / 4, 4), mean
     return float(f"{scale:.4g}")

@@ -11,7 +11,7 @@ class Oracle(Policy):
     """Posts p* in every round. It is handed p*, and observes nothing."""
 
     kind = "oracle"
-    skips = clairvoyant = True
+    skips = clairvoyant = general = True
 
     def init(self, task: Task) -> State:
         return ()

@@ -11,7 +11,7 @@ from raidjax.config.checks import reals
 from raidjax.config.settings import setting
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Report, Request
-from raidjax.problem.feasible import Box
+from raidjax.problem.directions import Contact, Free
 from raidjax.problem.goal import Task
 
 
@@ -24,6 +24,8 @@ class SocialGradient(Policy):
     """p ← p + β_t ∇ₓΨ(x), with β_t = `step_size`·t^-`step_decay`. It has no model, and learns nothing of Θ*.
 
     It observes every round's response. It remembers its own incentive, so measurement noise never reaches it.
+    Prices that are not personal take the step whose force is nearest to that, along the directions that the agents'
+    equations leave free.
 
     Attributes:
         step_size: β₁.
@@ -32,13 +34,15 @@ class SocialGradient(Policy):
     """
 
     kind = "social-gradient"
+    general = True
 
     step_size: Array = setting(reals(gt=0), 1.0)
     step_decay: Array = setting(reals(ge=0, le=1), 0.0)
     initial_incentive: Array = setting(reals(0, 1), 0.0)
 
     def init(self, task: Task) -> SocialGradientState:
-        zero = jnp.zeros_like(task.target)
+        self.check_shapes(initial_incentive=[task.unpriced.shape])
+        zero = task.unpriced
         return SocialGradientState(self.limit(zero + self.initial_incentive), zero[0])
 
     def ask(self, state: SocialGradientState, t: Array, key: Array, task: Task) -> tuple[SocialGradientState, Request]:
@@ -47,14 +51,15 @@ class SocialGradient(Policy):
     def tell(self, state: SocialGradientState, observation: Observation, task: Task) -> SocialGradientState:
         x, steps = observation.response[0], state.steps + 1
         slope = jax.grad(task.social_cost)(x, task.payments(x, state.incentive))
-        moved = self.limit(state.incentive + self.step_size * steps**-self.step_decay * slope)
+        if task.limits is not None:  # what holds the optimum back is the goal's constraints, which no agent feels
+            slope -= jax.grad(task.social_cost)(task.target, task.payment)
+        if task.box.constraints is not None:
+            slope = Free.of(task.box, Contact.always(task.box))(slope)
+        moved = self.limit(state.incentive + self.step_size * steps**-self.step_decay * task.prices.posting(slope))
         return SocialGradientState(jnp.where(observation.valid[0], moved, state.incentive), steps)
 
     def report(self, state: SocialGradientState, task: Task, eigenvalue: bool = False) -> Report:
         return Report(state.incentive)
-
-    def check(self, box: Box) -> None:
-        self.check_shapes(initial_incentive=[(box.n,)])
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
         return {"step_size": [0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30], "step_decay": [0, 0.6]}

@@ -38,7 +38,7 @@ def connect(address: str | None) -> Iterator[Any]:
         yield None
         return
     distributed = _distributed()
-    for library in ("distributed", "tornado", "asyncio"):  # each would log a traceback for a lost connection
+    for library in ("distributed", "distributed.client"):  # they would log a traceback for a lost connection
         logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address or "?", timeout=_PATIENCE, set_as_default=False)

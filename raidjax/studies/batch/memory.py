@@ -3,14 +3,16 @@
 import contextlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import psutil
 
 from raidjax.engines import staged
 from raidjax.engines.engine import Engine
 from raidjax.engines.records import Study
 from raidjax.errors import InputError
+from raidjax.numerics.precision import float64
 
 if TYPE_CHECKING:
     from raidjax.studies.batch.jobs import Job
@@ -43,26 +45,58 @@ def available_on(device: Any) -> float:
     return float(stats.get("bytes_limit", _STAND_IN_BYTES) - stats.get("bytes_in_use", 0))
 
 
+class Sizes(NamedTuple):
+    """How many numbers one run works on."""
+
+    state: int
+    """In the policy's state."""
+    solve: int
+    """In the matrices of a Newton step."""
+    block: int
+    """The order of those."""
+
+    @classmethod
+    def of(cls, study: Study) -> "Sizes":
+        """From shapes alone."""
+        environment, box = study.environment, study.environment.task.box
+        (n, features), crowd = environment.theta.shape, box.scope.crowd
+        state = study.policy.trials * features * (features + n)
+        if study.policy.parts(box).estimator is None:
+            with float64():
+                state = sum(
+                    leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_init, study.policy, environment.task))
+                )
+        if crowd is None:
+            return cls(state, n * n, n)
+        edges = 0 if crowd.network is None else crowd.network.weights.size
+        return cls(state, n * (crowd.shape[1] + 20) + 4 * edges * crowd.shape[1], 30)
+
+
+@jax.jit
+def _init(policy: Any, task: Any) -> Any:
+    return policy.init(task)
+
+
 def record_bytes(study: Study) -> float:
     """What a result keeps of each run."""
     (n, features), times = study.environment.theta.shape, study.recorded
-    return 8 * (len(study.curves) * len(times) + n * features + 3) + study.trace * float(times[-1]) * (16 * n + 1)
+    return 8 * (len(study.curves) * len(times) + n * (features + 2) + 3) + study.trace * float(times[-1]) * (16 * n + 1)
 
 
 def state_bytes(study: Study) -> float:
     """About what a checkpoint keeps of each run."""
-    n, features = study.environment.theta.shape
-    return record_bytes(study) + 8 * study.policy.trials * features * (features + n)
+    return record_bytes(study) + 8 * Sizes.of(study).state
 
 
 def working_bytes(study: Study, engine: Engine) -> float:
     """About what XLA takes for each run of a tile: a few copies of its state and records, and the work of a step."""
     (n, features), trials = study.environment.theta.shape, study.policy.trials
-    states, solves = 1, 128  # a policy that is not staged may plan among many candidates
+    sizes, states = Sizes.of(study), 1
+    solves = 128 if study.environment.game.plain else 4  # a policy that is not staged may plan among many candidates
     if isinstance(engine, staged.Staged | staged.Screened):
         states, solves = getattr(engine, "stretches", 1), engine.block
-    state, records = trials * features * (features + n), len(study.times) * len(study.curves)
-    return 8 * (6 * states * state + 3 * records + solves * (3 * n * n + 12 * trials * n + features))
+    records = len(study.times) * len(study.curves)
+    return 8 * (6 * states * sizes.state + 3 * records + solves * (3 * sizes.solve + 12 * trials * n + features))
 
 
 def require_memory(points: Sequence["Job"], runs: int, summary: bool, machine: "Machine", tiles: int) -> None:

@@ -12,7 +12,7 @@ from raidjax.engines.records import Study
 from raidjax.engines.skipping import Skipping
 from raidjax.engines.stepwise import Stepwise
 from raidjax.planner.estimator import Estimator
-from raidjax.studies.batch.memory import working_bytes
+from raidjax.studies.batch.memory import Sizes, working_bytes
 
 ENGINES = (Skipping.name, Stepwise.name)
 
@@ -34,9 +34,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _operations(n: int, features: int) -> int:
+def _operations(study: Study) -> int:
     """The arithmetic in one probe, give or take a factor."""
-    return features**2 + n**3 + 400
+    sizes = Sizes.of(study)
+    return sizes.state + sizes.solve * sizes.block + 400
 
 
 class Machine(NamedTuple):
@@ -77,17 +78,17 @@ class Plan:
         share = math.ceil(runs / math.ceil(machine.workers / points))
         if machine.accelerator_bytes is not None:
             return _for_accelerator(study, engine, share, machine, unfused or "the device is not a CPU")
-        (n, features), devices = study.environment.theta.shape, max(1, len(machine.devices))
-        unfused = unfused or _too_much_to_fuse(n, features, devices)
+        devices = max(1, len(machine.devices))
+        unfused = unfused or _too_much_to_fuse(study, devices)
         if unfused:
-            lanes = _cpu_lanes(features) * devices
+            lanes = _cpu_lanes(study) * devices
             width = min(lanes, 2 ** math.ceil(math.log2(share)) * devices)
         else:
             lanes = fusion.Target.host().lanes
             width = min(_FUSED_WIDTH, share if share < lanes else lanes * math.ceil(share / lanes))
 
         operations, estimator = (
-            _operations(n, features) * (width if unfused else max(width, lanes)),
+            _operations(study) * (width if unfused else max(width, lanes)),
             _staged_estimator(study, engine),
         )
         chosen = _engine(engine, estimator, min(64, max(1, 2**21 // operations)) if unfused else None)
@@ -101,7 +102,10 @@ class Plan:
         return dataclasses.replace(plan, stretches=stretches, threads=threads)
 
 
-def _too_much_to_fuse(n: int, features: int, devices: int) -> str:
+def _too_much_to_fuse(study: Study, devices: int) -> str:
+    n, features = study.environment.theta.shape
+    if not (study.environment.game.plain and study.environment.task.prices.personal):
+        return "the kernel takes no populations, constraints or shared prices"
     if devices > 1:
         return "the runs are sharded over several devices"
     if features > _FUSED_FEATURES:
@@ -131,9 +135,22 @@ def _engine(name: str, estimator: Estimator | None, block: int | None) -> Engine
     return staged.Screened(256, 4) if block is None and estimator.additive else staged.Staged(block or 8)
 
 
-def _cpu_lanes(features: int) -> int:
-    """As many D × D matrices as stay in a core's share of the cache."""
-    return 64 if features <= 32 else 16 if features <= 48 else 8 if features <= 128 else 4 if features <= 512 else 1
+def _cpu_lanes(study: Study) -> int:
+    """As many runs as have their matrices stay in a core's share of the cache."""
+    features = study.environment.theta.shape[1]
+    if not study.policy.parts(study.environment.task.box).estimator:
+        features = max(features, math.isqrt(Sizes.of(study).state))
+    return (
+        64
+        if features <= 32
+        else 16
+        if features <= 48
+        else 8
+        if features <= 128
+        else 4
+        if features <= 256 + 256 * study.environment.game.plain
+        else 1
+    )
 
 
 def _for_accelerator(study: Study, engine: str, runs: int, machine: Machine, reason: str) -> Plan:
@@ -150,6 +167,6 @@ def _for_accelerator(study: Study, engine: str, runs: int, machine: Machine, rea
     stretches = 2 ** (max(1, lanes // (2 * width)).bit_length() - 1)
     if estimator and estimator.additive and stretches >= (256 if estimator.selective else 4):
         chosen = staged.Staged(_ACCELERATOR_BLOCK * stretches, stretches)
-    operations = chosen.requests * width * _operations(*study.environment.theta.shape)
+    operations = chosen.requests * width * _operations(study)
     steps = max(1, 100 * _SEGMENT_OPERATIONS // operations)
     return Plan(chosen, reason, width * devices, steps, machine.devices, accelerator=True)

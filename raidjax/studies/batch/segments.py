@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from raidjax.engines.engine import Engine, Progress, Trace
-from raidjax.engines.records import NEVER, Records, Study
+from raidjax.engines.records import NEVER, Curves, Records, Study
 from raidjax.fusion import Stop
 from raidjax.numerics.random import run_keys
 from raidjax.studies.batch import backends, stretches
@@ -100,4 +100,6 @@ def finished(study: Study, tile: Progress) -> bool:
 
 
 def _failed(tile: Progress) -> bool:
+    if np.isnan(np.asarray(tile.records.curves[..., len(Curves._fields)])).any():  # the solve of a record
+        return True
     return any(np.asarray(part.solver_failures).any() for part in (tile.position.tally, tile.records.finals))

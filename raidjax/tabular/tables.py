@@ -1,5 +1,6 @@
 """Finding named columns in a CSV file, a workbook or a DataFrame."""
 
+import contextlib
 import csv
 import difflib
 import io
@@ -9,14 +10,14 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from raidjax.errors import InputError
-from raidjax.field.cells import is_missing
 from raidjax.progress import announce
+from raidjax.tabular.cells import is_missing, to_numbers
 from raidjax.text import decode, read_bytes
 
 MAX_LOG_BYTES = 2**30
@@ -45,23 +46,68 @@ class Table(NamedTuple):
     european: bool = False
     """Whether semicolons part the cells, as they do where a comma is the decimal mark."""
 
-    def place(self, column: str, index: int) -> str:
+    def place(self, column: str, index: Any) -> str:
         """Name a cell."""
         return f"{self.source}, row {self.rows[index]}, column {column}"
+
+    def whole(self) -> dict[str, np.ndarray]:
+        """The columns as numbers, where none may be missing."""
+        for row in self.left_out.get(CUT_SHORT, ()):
+            raise InputError(f"{self.source}, row {row} is cut short")
+        values = to_numbers(self.columns, self.place, None, self.european)
+        for name, column in values.items():
+            for index in np.flatnonzero(np.isnan(column)):
+                raise InputError(f"{self.place(name, index)} has no value")
+        return values
 
 
 def read_table(source: Any, names: Sequence[str]) -> Table:
     """The named columns of a path, a DataFrame or a dictionary of columns. Spaces and letter case don't matter."""
     if not isinstance(source, str | os.PathLike):
         return _from_frame(source, names)
-    data, name = read_bytes(source, MAX_LOG_BYTES, "a log"), str(source)
+    return _from_rows(str(source), _readings(source, _DELIMITERS), names)
+
+
+def read_listing(path: str | os.PathLike[str], columns: Mapping[str, Sequence[str]], required: int) -> Table:
+    """Columns whose order is a convention, such as an edge's two ends and its weight. Spaces too may part them.
+
+    A header may call each by any of its other names. Without one that does, the first columns are taken in order.
+    Those after the `required` ones may be missing.
+    """
+    source, readings = str(path), _readings(path, _DELIMITERS + " ")
+    firsts = {reading: _first_wide_row(rows, required) for reading, rows in readings.items()}
+    reading = max(firsts, key=lambda reading: (reading != " " and len(firsts[reading][1]) > 0, len(firsts[reading][1])))
+    (number, first), rows = firsts[reading], readings[reading]
+    if not first:
+        raise InputError(f"{source} has no table with the columns {', '.join(list(columns)[:required])}")
+    header = [next((name for name, others in columns.items() if _key(cell) in (name, *others)), "-") for cell in first]
+    if not set(list(columns)[:required]) <= set(header):
+        titled = any(map(_is_word, first[:required]))
+        ordered = list(columns)[: required if titled else len(first)]
+        header, rows = ordered + header[len(ordered) :], rows if titled else itertools.chain([(number, first)], rows)
+    return _gather(source, rows, header, [name for name in columns if name in header])._replace(european=reading == ";")
+
+
+def _first_wide_row(rows: Iterator[Row], width: int) -> Row:
+    """Read up to the first row that has so many cells and is no comment. Its empty last cells are dropped."""
+    with contextlib.suppress(InputError):  # with the wrong delimiter, quotation marks fall anywhere
+        for number, cells in itertools.islice(rows, _HEADER_ROWS):
+            filled = [i for i, cell in enumerate(cells) if _filled(cell)]
+            if len(filled) >= width and not str(cells[filled[0]]).startswith(("#", "%")):
+                return number, cells[: filled[-1] + 1]
+    return 0, []
+
+
+def _readings(path: str | os.PathLike[str], delimiters: str) -> dict[str, Iterator[Row]]:
+    """The rows of each sheet of a workbook, or of a text under each of the delimiters."""
+    data, name = read_bytes(path, MAX_LOG_BYTES, "a table"), str(path)
     announce(f"reading {name}", len(data) / 12e6, "Arrays are quicker, and take less", 6 * len(data) / 1e9)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or a locked Excel file; save it as .xlsx or .csv")
     if data.startswith(b"PK\x03\x04"):
-        return _from_rows(name, _sheets(data, name), names)
+        return _sheets(data, name)
     text = decode(data, name)
-    return _from_rows(name, {mark: _csv_rows(text, mark, name) for mark in _DELIMITERS}, names)
+    return {mark: _csv_rows(text, mark, name) for mark in delimiters}
 
 
 def _key(name: Any) -> str:

@@ -1,0 +1,1 @@
+"""`raid-auto`, and the parts that it is made of."""

@@ -1,0 +1,134 @@
+"""The part of the table `[game]` that a planner may know: who the agents are, and what they can do."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from raidjax.config.checks import texts, traced, wholes
+from raidjax.config.expressions import words
+from raidjax.config.settings import Settings, setting
+from raidjax.errors import InputError
+from raidjax.numerics.precision import float64, kernel, namespace
+from raidjax.problem.constraints import Constraints, matrices, parse_constraints
+from raidjax.problem.feasibility import check_feasible
+from raidjax.problem.feasible import Box, check_bounds
+from raidjax.problem.network import Network, count_nodes
+from raidjax.problem.scope import AGGREGATES, Crowd, Scope
+from raidjax.problem.types import Drawn, check_types
+
+MAX_COORDINATES, MAX_POPULATION, MAX_SIZE = 1000, 10**6, 200
+"""The most coordinates in a game of separate formulas, in a population, and of one agent in that."""
+
+
+class Actions(Settings):
+    """The settings that a game and a live campaign share. A subclass declares the bounds, sizes and parameters."""
+
+    table = "game"
+
+    constraints: Any = setting(texts, None, keyword=True)
+    agents: int | None = setting(wholes(1, MAX_POPULATION), None, static=True, keyword=True)
+    size: int | None = setting(wholes(1, MAX_SIZE), None, static=True, keyword=True)
+    types: dict[str, Any] | None = setting(check_types, None, keyword=True)
+    network: Any = setting(lambda given, _: given, None, keyword=True)
+
+    if TYPE_CHECKING:
+        lower: Any = None
+        upper: Any = None
+        sizes: Any = None
+        parameters: Any = None
+
+    @property
+    def agent_sizes(self) -> tuple[int, ...]:
+        """How many coordinates each agent owns."""
+        return self.sizes or (self.size or 1,) * (self.agents or 0)
+
+    @property
+    def n(self) -> int:
+        """The number of coordinates."""
+        return self.agents * (self.size or 1) if self.agents else sum(self.agent_sizes)
+
+    @property
+    def box(self) -> Box:
+        """The feasible actions."""
+        return self.known_box(())
+
+    def scope(self, names: Collection[str] | None = None) -> Scope:
+        """What formulas can speak of: all the parameters and types, or only those among some `names`."""
+        parameters, types = (
+            {name: value for name, value in (table or {}).items() if names is None or name in names}
+            for table in (self.parameters, self.types)
+        )
+        if not self.agents:
+            return Scope(parameters)
+        rows = {
+            name: each.values(self.agents, name) if isinstance(each, Drawn) else each for name, each in types.items()
+        }
+        return Crowd(parameters, rows, self.network, (self.agents, self.size or 1))
+
+    def known_box(self, names: Collection[str]) -> Box:
+        """The feasible actions as a planner knows them, whose formulas use these names. Traceable."""
+        lower, upper = (self._bound(jnp.asarray(each)) for each in (self.lower, self.upper))
+        return Box(lower, upper, self.agent_sizes, self._matrices(), self.scope(names))
+
+    def host_box(self, names: Collection[str] = ()) -> Box:
+        """The same in NumPy's arrays, unless it is traced."""
+        if self.constraints and traced(self):
+            return self.known_box(names)
+        with float64():
+            rows = self.constraints and jax.device_get(kernel(Actions._matrices, optimised=False)(self))
+        return Box(self._bound(self.lower), self._bound(self.upper), self.agent_sizes, rows, self.scope(names))
+
+    def _bound(self, bound: Any) -> Any:
+        xp = namespace(bound)
+        return (
+            xp.tile(bound, self.agents)
+            if self.agents and bound.shape == (self.size,)
+            else xp.broadcast_to(bound, self.n)
+        )
+
+    def _matrices(self) -> Constraints | None:
+        if not self.constraints:
+            return None
+        scope = self.scope(words(*self.constraints))
+        return matrices(self.constraints, scope, self.n, "game.constraints", jnp.asarray(self.lower).dtype)
+
+    def settle_population(self) -> None:
+        """Count a population's agents if their number was left out, and check what describes them."""
+        lengths = [len(value) for value in (self.types or {}).values() if not isinstance(value, Drawn)]
+        if not (agents := self.agents or count_nodes(self.network) or next(iter(lengths), 0)):
+            raise InputError("game.agents is missing")
+        if self.sizes is not None:
+            raise InputError("a population has game.size, which is the same for every agent, and no game.sizes")
+        if agents * (size := self.size or 1) > MAX_POPULATION:
+            raise InputError(f"a population may have {MAX_POPULATION:,} coordinates at most; got {agents * size:,}")
+        object.__setattr__(self, "agents", agents)
+        if self.network is not None and not traced(self.network):
+            object.__setattr__(self, "network", Network.of(self.network, agents, "game.network"))
+        for name in {*(self.types or ()), *(self.parameters or ())} & {"x", "sum", *AGGREGATES}:
+            raise InputError(f"{name} has a meaning in a population's formulas, so it can't name a type or a parameter")
+        for name in {*(self.types or ())} & {*(self.parameters or ())}:
+            raise InputError(f"{name} is in both game.types and game.parameters")
+        for name, value in (self.parameters or {}).items():
+            if value.shape not in ((), (size,)):
+                raise InputError(f"game.parameters.{name} must be a number, or {size}: one for each of game.size")
+        for name, value in (self.types or {}).items():
+            shape = (agents, *np.shape(value.low + value.high)) if isinstance(value, Drawn) else value.shape
+            if shape[0] != agents:
+                raise InputError(f"game.types.{name} has {shape[0]:,} entries, but there are {agents:,} agents")
+            if shape[1:] not in ((), (size,)):
+                raise InputError(f"game.types.{name} has rows of {shape[1]}, but game.size is {size}")
+
+    def settle_actions(self) -> None:
+        """Check the bounds, and parse and check the constraints."""
+        lower, upper = (self._bound(each) if each.shape == (self.size,) else each for each in (self.lower, self.upper))
+        check_bounds(lower, upper, self.n)
+        parsed = (
+            parse_constraints(self.constraints, self.scope(), self.n, "game.constraints") if self.constraints else None
+        )
+        object.__setattr__(self, "constraints", parsed)
+        if parsed and not traced(self):
+            box = self.host_box()
+            check_feasible(box.constraints, box.lower, box.upper)  # type: ignore[arg-type]

@@ -1,0 +1,161 @@
+"""Linear constraints on the actions, as matrices with a block for each agent."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from raidjax.config.expressions import Relation, parse_relation
+from raidjax.errors import InputError
+from raidjax.numerics.blocks import apply
+from raidjax.problem.scope import AGGREGATES, Crowd, Scope
+
+MAX_CONSTRAINTS = 1000
+
+Rows = Float[Array, " rows"]
+
+
+class Group(NamedTuple):
+    """The rows that one written constraint gives."""
+
+    name: str
+    """Its place and its text, for messages."""
+    equal: bool
+    shared: bool
+    count: int  # type: ignore[assignment]
+    """In each block, unless it is shared."""
+
+
+class Constraints(eqx.Module):
+    """Rows Cx ≤ d, or Cx = d. They are numbered block by block, and then come the shared ones.
+
+    In a population each agent is a block. Any other game is a single block, which owns all the rows.
+    """
+
+    own: Float[Array, "blocks k m"]
+    own_bound: Float[Array, "blocks k"]
+    shared: Float[Array, "r n"]
+    shared_bound: Float[Array, " r"]
+    groups: tuple[Group, ...] = eqx.field(default=(), static=True)
+
+    @classmethod
+    def none(cls, shape: tuple[int, int], dtype: Any) -> "Constraints":
+        """No constraints on so many blocks of so many coordinates."""
+        blocks, m = shape
+        own, shared = jnp.zeros((blocks, 0, m), dtype), jnp.zeros((0, blocks * m), dtype)
+        return cls(own, own[..., 0], shared, shared[:, 0])
+
+    def __add__(self, other: "Constraints") -> "Constraints":
+        pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), (1, 1, 0, 0), strict=True)
+        own, own_bound, shared, shared_bound = (jnp.concatenate([a, b], axis) for a, b, axis in pairs)
+        return Constraints(own, own_bound, shared, shared_bound, self.groups + other.groups)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The blocks, and the coordinates of each."""
+        return self.own.shape[0], self.own.shape[2]
+
+    @property
+    def bound(self) -> Rows:
+        """d."""
+        return self.join(self.own_bound, self.shared_bound)
+
+    @property
+    def equal(self) -> Array:
+        """Which rows are equations."""
+        own, shared = (
+            np.array([g.equal for g in self.groups if g.shared == kind for _ in range(g.count)], bool)
+            for kind in (False, True)
+        )
+        return self.join(jnp.broadcast_to(own, self.own_bound.shape), jnp.asarray(shared))
+
+    def join(self, own: Float[Array, "blocks k"], shared: Float[Array, " r"]) -> Rows:
+        """One number for each row, from those of the blocks' rows and those of the shared ones."""
+        return jnp.concatenate([own.ravel(), shared])
+
+    def split(self, rows: Any) -> tuple[Any, Any]:
+        """The inverse of `join`."""
+        return rows[: self.own_bound.size].reshape(self.own_bound.shape), rows[self.own_bound.size :]
+
+    def times(self, x: Float[Array, " n"]) -> Rows:
+        """Cx."""
+        return self.join(apply(self.own, x.reshape(self.shape)), apply(self.shared, x))
+
+    def pull(self, multipliers: Rows) -> Float[Array, " n"]:
+        """Cᵀλ."""
+        own, shared = self.split(multipliers)
+        return (self.own * own[..., None]).sum(1).ravel() + apply(self.shared.T, shared)
+
+    def entrywise(self, function: Any) -> "Constraints":
+        """With a function, such as `abs`, of each entry."""
+        return jax.tree.map(function, self)
+
+    def as_written(self, rows: Any) -> list[Any]:
+        """For each written constraint, its numbers: a row for each block, or one row if it is shared."""
+        parts, starts, found = self.split(rows), [0, 0], []
+        for group in self.groups:
+            start = starts[group.shared]
+            found.append(parts[group.shared][..., start : start + group.count].reshape(-1, group.count))
+            starts[group.shared] += group.count
+        return found
+
+
+def parse_constraints(texts: Sequence[str], scope: Scope, n: int, setting: str) -> tuple[Relation, ...]:
+    """Parse constraints, and refuse any that is not linear in the actions."""
+    if len(texts) > MAX_CONSTRAINTS:
+        raise InputError(f"{setting} may have {MAX_CONSTRAINTS:,} entries at most; it has {len(texts):,}")
+    names, variables, relations = scope.names(n), set(scope.variables(n)), []
+    for index, text in enumerate(texts):
+        relations.append(parse_relation(text, names, f"{setting}, entry {index + 1}", scope.crowd is not None))
+        if (degree := relations[-1].excess.dependence(variables).degree) != 1:
+            fault = "is not linear in the actions" if degree else "names no action"
+            raise InputError(f"{_name(setting, index, relations[-1])} {fault}")
+    return tuple(relations)
+
+
+def _name(setting: str, index: int, relation: Relation) -> str:
+    return f"{setting}, entry {index + 1} ({relation.text[:60]})"
+
+
+def matrices(relations: Sequence[Relation], scope: Scope, n: int, setting: str, dtype: Any) -> Constraints:
+    """The rows of parsed constraints. In those of a goal, a population's sums go over its agents too. Traceable."""
+    crowd, zero = scope.crowd, jnp.zeros(n, dtype)
+    none = Constraints.none(crowd.shape if crowd else (1, n), dtype)
+    if crowd is None:
+        matrix, bound = _linear(lambda x: jnp.stack([each.excess(scope.values(x)) for each in relations]), zero)
+        groups = tuple(Group(_name(setting, i, each), each.equal, False, 1) for i, each in enumerate(relations))
+        return Constraints(matrix[None], bound[None], none.shared, none.shared_bound, groups)
+    rows = (_of_crowd(each, crowd, none, _name(setting, i, each)) for i, each in enumerate(relations))
+    return sum(rows, none)
+
+
+def _linear(excess: Any, zero: Array) -> tuple[Array, Array]:
+    """C and d, where `excess` is Cx - d."""
+    return jax.jacrev(lambda x: excess(x).ravel())(zero).astype(zero.dtype), -excess(zero).ravel().astype(zero.dtype)
+
+
+def _of_crowd(relation: Relation, crowd: Crowd, none: Constraints, name: str) -> Constraints:
+    excess, zero = relation.excess, jnp.zeros(none.shared.shape[1], none.shared.dtype)
+
+    def overall(x: Array) -> Array:
+        return excess(crowd.values(x))
+
+    if name.startswith("goal"):
+        personal = jax.eval_shape(overall, zero).shape[:1] == (crowd.shape[0],) and crowd.shape[0] > 1
+        mixed = personal and (excess.names & set(AGGREGATES) or excess.dependence(["x"]).nesting)
+    else:
+        personal = bool(excess.names & {"x", "neighbours", *crowd.types})
+        mixed = personal and excess.names & set(AGGREGATES)
+    if mixed:
+        raise InputError(f"{name} ties each agent to the others; make it an agent's own, or one for them all")
+    if not personal:
+        matrix, bound = _linear(overall, zero)
+        return Constraints(none.own, none.own_bound, matrix, bound, (Group(name, relation.equal, True, len(bound)),))
+    matrix, bound = crowd.each(lambda values: _linear(lambda x: excess(values | {"x": x}), values["x"]), zero)
+    group = Group(name, relation.equal, False, bound.shape[1])
+    return Constraints(matrix, bound, none.shared, none.shared_bound, (group,))

@@ -1,0 +1,71 @@
+"""The named numbers of a game: parameters, which all agents share, and types, which each has of its own."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from raidjax.config.checks import reals, refuse, traced, wholes
+from raidjax.config.expressions import FUNCTIONS
+from raidjax.config.settings import Settings, entries, setting
+from raidjax.errors import InputError
+from raidjax.numerics.precision import namespace
+from raidjax.tabular.tables import read_table
+
+
+class Drawn(Settings):
+    """A type that is uniform from `low` to `high`. Those may be lists, for a draw in each of an agent's coordinates."""
+
+    table = "game.types.drawn"
+
+    low: Array = setting(reals(0, 1))
+    high: Array = setting(reals(0, 1))
+    seed: int | None = setting(wholes(0, 2**63 - 1), None, static=True)
+
+    def __check_init__(self) -> None:
+        if len({np.shape(self.low), np.shape(self.high)} - {()}) > 1:
+            raise InputError(f"{self.table}.low and {self.table}.high must have the same length")
+        if not traced((self.low, self.high)) and np.any(self.low > self.high):
+            raise InputError(f"{self.table}.low must not be above {self.table}.high")
+
+    def values(self, agents: int, name: str) -> Any:
+        """A row for each agent. With no seed, the type's `name` is the seed, so that two types are independent."""
+        xp, width = namespace(self.low, self.high), self.high - self.low
+        unit = np.random.default_rng(list(name.encode()) if self.seed is None else self.seed)
+        draws = unit.random((agents, *np.shape(width))).astype(width.dtype)
+        return xp.broadcast_to(self.low, draws.shape) + xp.broadcast_to(width, draws.shape) * draws
+
+
+def _named(table: Any, name: str) -> Mapping[str, Any]:
+    if not isinstance(table, Mapping):
+        raise refuse(name, "a table of named numbers", table)
+    for key in table:
+        if not isinstance(key, str) or not key.isidentifier() or re.fullmatch(r"x\d+", key) or key in FUNCTIONS:
+            raise InputError(f"{name}: {key!r} can't name a parameter; use a word that is no action or function")
+    return table
+
+
+def check_parameters(table: Any, name: str) -> dict[str, Any]:
+    """Check `game.parameters`."""
+    return {key: reals(0, 1, 2)(value, f"{name}.{key}") for key, value in _named(table, name).items()}
+
+
+def check_types(table: Any, name: str) -> dict[str, Any]:
+    """Check `game.types`, and read those that are in files."""
+    return {key: _type(value, f"{name}.{key}") for key, value in _named(table, name).items()}
+
+
+def _type(value: Any, name: str) -> Any:
+    if isinstance(value, Mapping) and "file" in (given := entries(value, name)):
+        columns = given.get("column", name.rpartition(".")[2])
+        listed = [columns] if isinstance(columns, str) else columns
+        if set(given) - {"file", "column"} or not isinstance(given["file"], str | os.PathLike):
+            raise refuse(name, 'a table such as {file = "types.csv", column = "value"}', value)
+        if not isinstance(listed, list | tuple) or not listed or not all(isinstance(each, str) for each in listed):
+            raise refuse(f"{name}.column", "a column's name, or a list with one for each coordinate", columns)
+        read = np.column_stack(list(read_table(given["file"], listed).whole().values()))
+        value = read[:, 0] if isinstance(columns, str) else read
+    return Drawn.from_table(value, name) if isinstance(value, Mapping | Drawn) else reals(1, 2)(value, name)
