@@ -14,7 +14,7 @@ from raidjax.engines.records import Study, pad_times
 from raidjax.engines.rounds import Run
 from raidjax.engines.stepwise import Stepwise
 from raidjax.extend import Composed, Features, Gaussian, LeastSquares, Parts, Probes, RepeatedSampling, Threshold
-from raidjax.problem.prices import Prices
+from raidjax.problem.prices import Mapped
 from raidjax.studies.preparation import prepare
 from raidjax.world.dynamics import Dynamics
 from tests.support import LINE, assert_mean, assert_same_study
@@ -142,14 +142,6 @@ def test_bad_metrics(metrics, message):
         rx.simulate(RAID, 4, 100, metrics=metrics)
 
 
-class Doubled(Prices):
-    def force(self, posted):
-        return 2 * posted
-
-    def posting(self, force):
-        return force / 2
-
-
 class Inertial(Dynamics):
     def init(self, game):
         return jnp.zeros(game.n)
@@ -163,7 +155,7 @@ class Inertial(Dynamics):
 
 def test_a_round_goes_through_the_prices_and_the_dynamics(x64):
     environment = prepare(RAID)
-    task = dataclasses.replace(environment.task, prices=Doubled())
+    task = dataclasses.replace(environment.task, prices=Mapped(np.array([[2.0]])))
     environment = dataclasses.replace(environment, task=task, dynamics=Inertial()).newton_only()
     study, engine = Study(environment, RAID.policy, pad_times(np.array([30]))), Stepwise(30)
 

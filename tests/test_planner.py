@@ -121,7 +121,7 @@ def test_the_commands_refuse_bad_steps_and_change_nothing(tmp_path):
     for harmed, message in [
         (text[:-40], "damaged"),
         (text.replace('"round": 2', '"round": 3'), "checksum"),
-        (text.replace('"format_version": 1', '"format_version": 2'), "upgrade"),
+        (text.replace('"format_version": 2', '"format_version": 3'), "upgrade"),
     ]:
         path.write_text(harmed)
         refused(message, "ask")

@@ -55,7 +55,7 @@ def test_tuning_algorithm_2_keeps_the_papers_margin():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"objective": "probes"}, "objective"),
+        ({"objective": "speed"}, "objective"),
         ({"wrt": ["policy.margin"]}, "wrt"),
         ({"max_error": -1}, "max_error"),
         ({"family": []}, "family"),

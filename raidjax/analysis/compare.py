@@ -44,6 +44,7 @@ RIVALS = (
 )
 GENERAL_RIVALS = ("raid-auto", "social-gradient", "oracle")
 """Those for problems beyond the paper's setting."""
+ROAD_RIVALS = ("raid-auto", "oracle")
 
 _PILOT_RUNS = 32
 
@@ -117,9 +118,8 @@ def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
     if policies is None:
         paper = ["raid"] + ["raid-repeated"] * (experiment.noise.endogenous is not None)
         own = experiment.policy
-        return {kind: kind for kind in ((*paper, *RIVALS) if _as_in_paper(experiment) else GENERAL_RIVALS)} | {
-            own.label: own
-        }
+        kinds = (*paper, *RIVALS) if _as_in_paper(experiment) else GENERAL_RIVALS
+        return {kind: kind for kind in (ROAD_RIVALS if experiment.game.scope(()).roads else kinds)} | {own.label: own}
     if isinstance(policies, str) or not isinstance(policies, Sequence | Mapping) or not policies:
         raise refuse("policies", 'a list such as ["raid", "dither"]', policies)
     if isinstance(policies, Mapping):

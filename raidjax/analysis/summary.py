@@ -34,7 +34,9 @@ def summarise(result: xr.Dataset) -> dict[str, dict[str, float]]:
     """One study at its horizon."""
     final = result.isel(t=-1)
     columns = ("mean", "standard_error", "median", "min", "max")
-    described = {name: describe(final[name]) for name in (*_curves(result), "first_exploitation")}
+    described = {
+        name: describe(final[name]) for name in (*_curves(result), "first_exploitation", "revenue") if name in result
+    }
     return {name: {column: float(found[column]) for column in columns} for name, found in described.items()}
 
 

@@ -60,7 +60,7 @@ class Engine(abc.ABC):
     def begin(self, study: Study) -> Position:
         """The position before round 1."""
         zero, tally = jnp.zeros((), int), jax.tree.map(lambda _: jnp.zeros(()), Tally())
-        state = jax.tree.map(jnp.asarray, study.policy.init(study.environment.task))
+        state = jax.tree.map(jnp.asarray, study.policy.init(study.environment.task.briefing))
         return Position(
             state, zero, zero, zero, tally, zero, agents=study.environment.dynamics.init(study.environment.game)
         )
@@ -97,7 +97,7 @@ def towards_record(
 def record(study: Study, position: Position) -> tuple[Float[Array, " curves"], Finals]:
     """The record of a position."""
     now, state = study.environment.at(position.t), position.state
-    report = study.policy.report(state, now.task, study.eigenvalue)
+    report = study.policy.report(state, now.task.briefing, study.eigenvalue)
     curves, finals = measure(study, report, position.t, position.probes, position.tally, position.first_exploitation)
     incentive = study.policy.limit(jnp.asarray(report.incentive, finals.theta.dtype))
     found, task = now.outcome(incentive), now.task

@@ -13,7 +13,7 @@ from raidjax.numerics import random
 from raidjax.numerics.loops import map_rows, when
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import Observation, Request, State
+from raidjax.planner.protocol import Observation, Request, State, extended
 from raidjax.problem.goal import Task
 from raidjax.world.environment import Environment
 from raidjax.world.scoring import Score, Tally
@@ -94,7 +94,7 @@ class Run(NamedTuple):
     @property
     def task(self) -> Task:
         """What the policy knows."""
-        return self.environment.task
+        return self.environment.task.briefing
 
     @property
     def parts(self) -> Parts:
@@ -140,7 +140,8 @@ class Run(NamedTuple):
         if rounds is not None:
             rounds = rounds if environment.noise.endogenous is None else jnp.ones_like(rounds)
             errors = errors / jnp.sqrt(rounds.astype(errors.dtype))
-        return Observation(trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds)
+        seen = Observation(trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds)
+        return extended(seen, routes=trials.routes)
 
     def tally(self, observation: Observation, probes: Any = 1) -> Tally:
         """What an observation of so many probing rounds adds to a run's sums."""

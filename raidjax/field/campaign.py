@@ -48,7 +48,7 @@ class Campaign(Settings):
     """The actions, the goal, the prices, the policy in the form that will act, and the seed and the horizon."""
 
     game: KnownGame = setting(KnownGame.from_table)
-    goal: Goal = setting(Goal.from_table)
+    goal: Goal = setting(Goal.from_table, factory=Goal)
     policy: Policy = setting(Policy.choose, factory=Raid)
     run: Run = setting(Run.from_table, factory=Run)
     prices: Pricing = setting(Pricing.from_table, factory=Pricing)
@@ -91,6 +91,10 @@ class Campaign(Settings):
 def _known(game: Any, goal: Any, policy: Policy) -> dict[str, Any]:
     """The table `[game]` without the costs, and with only the parameters and types that the planner's formulas use."""
     game = game.to_table() if isinstance(game, Settings) else entries(game, "game")
+    if {"roads", "trips"} & set(game):
+        raise InputError(
+            "roads can only be simulated: learning them takes the routes in use, which no log or `tell` has"
+        )
     if _COSTS & set(game):
         whole = Game.from_table(game)
         game = whole.to_table() | ({} if whole.agents else {"sizes": whole.agent_sizes})

@@ -103,7 +103,7 @@ def _caveats(log: Log, findings: Findings, stray: np.ndarray, priced: bool) -> I
     yield from left_out(log)
     if stray.any():
         yield Concern(
-            "sway", f"these rows are far from the fit, and may be no observations: {name_rows(log.rows[stray])}"
+            "sways", f"these rows are far from the fit, and may be no observations: {name_rows(log.rows[stray])}"
         )
     if findings.hidden > 0.5:
         yield Concern("unidentified", findings.identification)

@@ -7,6 +7,8 @@ import jax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+_EXTRAS = ("status", "multipliers", "routes")
+
 
 class SolverStatus(enum.IntEnum):
     """How a solve ended."""
@@ -15,6 +17,7 @@ class SolverStatus(enum.IntEnum):
     NOT_FINITE = 1
     STALLED = 2
     OUT_OF_STEPS = 3
+    NEGATIVE_CYCLE = 4
 
     @property
     def message(self) -> str:
@@ -24,6 +27,7 @@ class SolverStatus(enum.IntEnum):
             "the incentive or a marginal cost is not a finite number; check the costs on the whole box",
             "no step brought the point any nearer; check that the costs have no kink, and that the game is monotone",
             "the steps ran out; raise max_steps, or check that the costs are smooth and the game is monotone",
+            "subsidies pay drivers to go round in circles; raise policy.min_incentive",
         )[self]
 
 
@@ -48,20 +52,21 @@ class Equilibrium(_Fields):
     """The number of a `SolverStatus`, which says why a solve failed."""
     multipliers: Float[Array, "... rows"] | None = None
     """Those of the game's constraints, in their order. One that each agent has gives its rows agent by agent."""
+    routes: Bool[Array, "... origins links"] | None = None
+    """On roads, the links that the trips from each origin use. The origins are in the order of their numbers."""
 
-    def with_status(self, status: Any, multipliers: Any = None) -> "Equilibrium":
-        """A copy that has this status, and these multipliers."""
+    def with_extras(self, **extras: Any) -> "Equilibrium":
+        """A copy with another `status`, `multipliers` or `routes`."""
         copy = Equilibrium(*self)
-        copy.status, copy.multipliers = status, multipliers
+        vars(copy).update(vars(self) | extras)
         return copy
 
     def _replace(self, **changes: Any) -> "Equilibrium":
-        return super()._replace(**changes).with_status(self.status, self.multipliers)
+        return super()._replace(**changes).with_extras(**vars(self))
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        names = *self._fields, "status", "multipliers"
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in (*self._fields, *_EXTRAS)], None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> "Equilibrium":
-        return cls(*leaves[:-2]).with_status(*leaves[-2:])
+        return cls(*leaves[:5]).with_extras(**dict(zip(_EXTRAS, leaves[5:], strict=True)))

@@ -33,8 +33,8 @@ Bound = ArrayLike | Sequence[float]
 class Game(Actions):
     """The agents' private costs and their feasible actions.
 
-    Build one with `from_costs`, `from_pseudo_gradient`, `from_theta` or `from_population`. Under an incentive p,
-    the agents play the game whose pseudo-gradient is G₀(x) + p.
+    Build one with `from_costs`, `from_pseudo_gradient`, `from_theta`, `from_population` or `from_roads`. Under an
+    incentive p, the agents play the game whose pseudo-gradient is G₀(x) + p.
     """
 
     lower: Array = setting(reals(0, 1, infinite=True))
@@ -48,9 +48,12 @@ class Game(Actions):
     @classmethod
     def from_table(cls, table: Any, name: str = "") -> Self:
         from raidjax.games.population import Population
+        from raidjax.games.roads import Roads
 
-        if cls is Game and isinstance(table, Mapping) and "cost" in entries(table, "game"):
-            return Population.from_table(table, name)  # type: ignore[return-value]
+        keys = entries(table, "game") if cls is Game and isinstance(table, Mapping) else {}
+        for key, kind in (("roads", Roads), ("trips", Roads), ("cost", Population)):
+            if key in keys:
+                return kind.from_table(table, name)  # type: ignore[return-value]
         return super().from_table(table, name)
 
     @classmethod
@@ -91,6 +94,28 @@ class Game(Actions):
         """
         table = dict(agents=agents, size=size, types=types, parameters=parameters, network=network)
         return Game.from_table(dict(cost=cost, lower=lower, upper=upper, constraints=constraints, **table))  # type: ignore[return-value]
+
+    @classmethod
+    def from_roads(cls, roads: Any, trips: Any, *, nodes: Any = None, first_thru_node: int | None = None) -> Self:
+        """Drivers on a road network, who each take a route of the least time plus toll.
+
+        The actions are the flows on the links, in their order. A link takes the time
+        free_flow_time·(1 + b·(flow/capacity)^power), where b is 0.15 and the power is 4 unless they are given.
+
+        Args:
+            roads: A TNTP file; a CSV file or a DataFrame with the columns `from`, `to`, `capacity`, `free_flow_time`,
+                `b` and `power`; rows of those; or a networkx graph whose edges have the last four as attributes.
+            trips: A TNTP file; a table or rows of `origin`, `destination` and `trips`; or a dictionary of those.
+            nodes: Positions for the map: a TNTP file, a table or rows of `node`, `x` and `y`, or a dictionary.
+            first_thru_node: Nodes with lower numbers are only origins and destinations. By default, as the file says.
+
+        Examples:
+            >>> game = Game.from_roads([[1, 2, 100, 10, 1, 2], [1, 2, 100, 30, 0, 1]], {(1, 2): 300})
+            >>> game.pseudo_gradient([200.0, 100.0]).tolist()
+            [50.0, 30.0]
+        """
+        table = dict(roads=roads, trips=trips, nodes=nodes, first_thru_node=first_thru_node)
+        return Game.from_table(table)  # type: ignore[return-value]
 
     @classmethod
     def from_costs(

@@ -28,6 +28,7 @@ def solve_nash(
     Semismooth Newton with projection solves most problems in a few steps. The rest go to a smoothing
     method that converges on any strongly monotone game. Costs are never evaluated outside the box.
     Constraints and populations take an interior point method in place of that, which needs only a monotone game.
+    On roads it gives the link flows, and the residual is the relative gap to the shortest paths.
 
     It works in the caller's precision, under `jit` and `vmap`. Derivatives of `x`, in either mode and of
     any order, come from the implicit function theorem with the active bounds and constraints held.

@@ -25,6 +25,8 @@ def complete(goal: Goal, box: Box, prices: Prices | None = None) -> Task:
     payment = xp.broadcast_to(xp.asarray(0 if goal.payment is None else goal.payment, box.lower.dtype), len(box.sizes))
     target = box.centre if goal.target is None else box.filled(goal.target)
     task = Task(box, target, payment, formula, prices=prices or Personal(), limits=limits, inside=_inside(box))
+    if box.scope.roads:  # the best flows take the game to find
+        return dataclasses.replace(task, hidden=goal.target is None)
     if goal.target is not None:
         if limits is None or formula is not None:
             return task

@@ -1,4 +1,4 @@
-"""The interface of Nash solvers, the one for small games on a box, and the one for all others."""
+"""The interface of Nash solvers, and the one for each kind of game."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from raidjax.numerics.precision import cast, full_products
 from raidjax.problem.feasible import Box
 from raidjax.solvers.inequality import NEWTON_STEPS, Inequality
 from raidjax.solvers.solve import solve, usual_tolerance
+from raidjax.solvers.traffic import assign
 
 if TYPE_CHECKING:
     from raidjax.games.game import Game
@@ -149,7 +150,23 @@ class StructuredSolver(Solver):
             return equilibrium
         multipliers = jnp.concatenate([each.ravel() for each in box.constraints.as_written(found.multipliers)])
         interior = equilibrium.interior & ~(box.constraints.equal | (found.multipliers != 0)).any()
-        return equilibrium._replace(interior=interior).with_status(equilibrium.status, multipliers)
+        return equilibrium._replace(interior=interior).with_extras(multipliers=multipliers)
+
+
+class TrafficSolver(Solver):
+    """For roads. Its residual is the relative gap, which shortest paths measure."""
+
+    def newton_only(self) -> Self:
+        return self
+
+    def solve(self, game: Game, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
+        game = cast(game, incentive.dtype)
+        box, tolerance = game.box, usual_tolerance(incentive.dtype) if self.tolerance is None else self.tolerance
+        assert box.scope.roads is not None
+        found = assign(box.scope.roads, lambda x: game.pseudo_gradient(x) + incentive, tolerance, self.max_steps)
+        equilibrium = _equilibrium(box, found.x, found.meets(tolerance), found.gap, self.max_steps >= MAX_STEPS)
+        status = jnp.where(found.looping, jnp.int8(SolverStatus.NEGATIVE_CYCLE), equilibrium.status)  # type: ignore[arg-type]
+        return equilibrium.with_extras(status=status, routes=found.routes)
 
 
 def _equilibrium(box: Box, x: Array, converged: Array, residual: Array, stalled: Any) -> Equilibrium:
@@ -157,7 +174,7 @@ def _equilibrium(box: Box, x: Array, converged: Array, residual: Array, stalled:
     status = jnp.where(stalled, SolverStatus.STALLED.value, SolverStatus.OUT_OF_STEPS.value)
     status = jnp.where(converged, 0, jnp.where(jnp.isfinite(residual), status, SolverStatus.NOT_FINITE.value))
     equilibrium = Equilibrium(x, active, converged & (active == 0).all(), converged, residual)
-    return equilibrium.with_status(status.astype(jnp.int8))
+    return equilibrium.with_extras(status=status.astype(jnp.int8))
 
 
 def _check(game: Game, incentive: Array, x: Array, tolerance: Array) -> tuple[Array, Array]:

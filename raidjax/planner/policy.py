@@ -126,7 +126,7 @@ class Policy(Variant):
 
     def reported_features(self, box: Box) -> Features:
         """The features in which its `Report` gives Θ̂."""
-        return Terms.of(box, ["1"]) if box.scope.crowd else Monomials(box, self.degree)
+        return Terms.of(box, ["1"]) if box.scope.crowd or box.scope.roads else Monomials(box, self.degree)
 
     def metrics(self) -> dict[str, Callable[[Any], Array]]:
         """More variables for a result to record, each a function from a `Snapshot` to a number."""
@@ -154,8 +154,8 @@ class Policy(Variant):
         """The form that it takes where there is endogenous noise."""
         return self
 
-    def for_prices(self, prices: Prices) -> Self:
-        """The form that it takes where it posts these prices."""
+    def for_problem(self, box: Box, prices: Prices) -> "Policy":
+        """The form that it takes where it posts these prices on these actions."""
         return self
 
     @batchable(1)

@@ -38,6 +38,23 @@ class Observation(NamedTuple):
     """For a policy that `aggregates`, the rounds of which this is the mean."""
 
 
+class ExtendedObservation(NamedTuple):
+    """An `Observation` in a problem where there is more to see."""
+
+    response: Float[Array, "trials n"]
+    incentive: Float[Array, "trials n"]
+    interior: Bool[Array, " trials"]
+    valid: Bool[Array, " trials"]
+    rounds: Any
+    routes: Bool[Array, "trials origins links"] | None = None
+    """On roads, the links that the trips from each origin used."""
+
+
+def extended(observation: Observation, **more: Any) -> Any:
+    """The observation with whatever more there is to see. With nothing more, it still unpacks into five fields."""
+    return observation if all(each is None for each in more.values()) else ExtendedObservation(*observation, **more)
+
+
 class Report(NamedTuple):
     """What a policy believes. Leave out whatever has no meaning for it."""
 

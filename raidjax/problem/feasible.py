@@ -142,3 +142,5 @@ def check_target(target: np.ndarray, box: Box, name: str, interior: bool) -> Non
         )
     if box.constraints is not None:
         check_met(box.constraints, target, upper - lower, name)
+    if box.scope.roads is not None:
+        box.scope.roads.check_conserved(target, name)

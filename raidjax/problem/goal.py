@@ -1,8 +1,9 @@
 """What the planner wants, and what it pays to get it."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -23,6 +24,7 @@ from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasibility import check_feasible, check_met
 from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.prices import Personal, Prices
+from raidjax.problem.roads import TravelTime
 from raidjax.problem.scope import Scope
 
 
@@ -56,6 +58,8 @@ def _changes(value: Any, name: str) -> tuple[Change, ...]:
 class Goal(Settings):
     """The social optimum that the planner steers towards. Give a target, a social cost, or both.
 
+    On roads the social cost is the total travel time, and the goal may be left out.
+
     Attributes:
         target: The desired actions x†. If left out, the minimiser of the social cost.
         payment: The desired payments u†, one for each agent. Zero where a target is given, and
@@ -75,10 +79,6 @@ class Goal(Settings):
     changes: tuple[Change, ...] | None = setting(_changes, None)
     constraints: tuple[str, ...] | None = setting(texts, None, static=True)
 
-    def __check_init__(self) -> None:
-        if self.target is None and self.social_cost is None:
-            raise InputError("goal needs goal.target, goal.social_cost, or both")
-
     @property
     def names_used(self) -> set[str]:
         """The words in its formulas. The planner knows any parameter or type among them."""
@@ -86,6 +86,10 @@ class Goal(Settings):
 
     def check(self, box: Box, interior: bool = True) -> None:
         """Raise `InputError` unless the goal fits the box, with its targets in the `interior` if that is needed."""
+        if box.scope.roads:
+            self._check_on_roads()
+        elif self.target is None and self.social_cost is None:
+            raise InputError("the table [goal] needs goal.target, goal.social_cost, or both")
         if (shape := np.shape(0 if self.payment is None else self.payment)) not in ((), (agents := len(box.sizes),)):
             raise InputError(f"goal.payment has {shape[0]} entries, but the game has {agents} agents")
         later: dict[str, Any] = {
@@ -101,6 +105,10 @@ class Goal(Settings):
         self.formula(box.sizes, box.scope)
         if self.constraints:
             self._check_constraints(box)
+
+    def _check_on_roads(self) -> None:
+        for key in set(self.to_table()) - {"target"}:
+            raise InputError(f"on roads the social cost is the total travel time, so there is no goal.{key}")
 
     def _check_constraints(self, box: Box) -> None:
         if self.changes:
@@ -145,7 +153,9 @@ class Distance(eqx.Module):
 
 
 def _as_tree(formula: Any) -> Any:
-    return formula if formula is None or isinstance(formula, Expression | Distance) else Function.of(formula)
+    return (
+        formula if formula is None or isinstance(formula, Expression | Distance | TravelTime) else Function.of(formula)
+    )
 
 
 class Task(eqx.Module):
@@ -164,6 +174,15 @@ class Task(eqx.Module):
     """Those of `goal.constraints`."""
     inside: Float[Array, " n"] | None = None
     """Where the agents have constraints, a feasible point that is well clear of them."""
+    hidden: bool = eqx.field(default=False, static=True)
+    """Whether the target depends on the private costs, as the best flows on roads do. A policy must then find it."""
+
+    @property
+    def briefing(self) -> Self:
+        """The task as a policy is told it: without whatever is made of the private costs."""
+        if (roads := self.box.scope.roads) is None:
+            return self
+        return dataclasses.replace(self, formula=None, target=roads.load if self.hidden else self.target)
 
     @property
     def unpriced(self) -> Float[Array, " prices"]:

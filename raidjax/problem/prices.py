@@ -1,18 +1,21 @@
 """From the prices that a planner posts to the force that they put on each coordinate."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from raidjax.config.checks import one_of, reals, traced
+from raidjax.config.checks import one_of, reals, refuse, traced
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.numerics.blocks import apply, orthonormalise
+from raidjax.numerics.precision import namespace
 from raidjax.problem.feasible import Box
+from raidjax.problem.roads import RoadMap
 
 MAX_PRICES = 200
 """The most, unless they are personal. The search for the best of them costs their number times a solve."""
@@ -115,28 +118,62 @@ class Mapped(Prices):
         return Mapped(abs(self.matrix))
 
 
+class Booths(Prices):
+    """Tolls on some of the links of a road network."""
+
+    links: Int[Array, " prices"]
+    n: int = eqx.field(static=True)
+
+    def count(self, n: int) -> int:
+        return len(self.links)
+
+    def force(self, posted: Array) -> Array:
+        return jnp.zeros(self.n, posted.dtype).at[self.links].set(posted)
+
+    def gather(self, values: Array) -> Array:
+        return values[self.links]
+
+    def posting(self, force: Array) -> Array:
+        return self.gather(force)
+
+
+def _links(value: Any, name: str) -> tuple[tuple[int, ...], ...]:
+    rows = reals(2)(value, name)
+    if rows.shape[1] != 2 or (rows != rows.round()).any():
+        raise refuse(name, "a list of links, each by its two nodes, such as [[2, 5], [5, 7]]", value)
+    return tuple(map(tuple, rows.astype(int).tolist()))
+
+
 class Pricing(Settings):
     """Which prices the planner can post. Limits on them are `policy.min_incentive` and `policy.max_incentive`.
 
     Attributes:
         kind: `"personal"`, for a price on each coordinate, or `"common"`, for one tariff that all agents pay.
         map: Or any matrix B, with a row for each coordinate and a column for each price.
+        links: Or, on roads, the links that may be tolled, each by its two nodes. By default all may be.
     """
 
     table = "prices"
 
     kind: str = setting(one_of(["personal", "common"]), "personal", static=True)
     map: Array | None = setting(reals(2), None)
+    links: tuple[tuple[int, ...], ...] | None = setting(_links, None, static=True)
 
     @property
     def personal(self) -> bool:
         """Whether each coordinate has a price of its own."""
-        return self.kind == "personal" and self.map is None
+        return self.kind == "personal" and self.map is None and self.links is None
 
     def on(self, box: Box) -> Prices:
         """The prices for some actions. It raises `InputError` if they don't fit."""
         prices: Prices = Personal()
-        if self.map is not None:
+        if (roads := box.scope.roads) is not None:
+            if self.kind != "personal" or self.map is not None:
+                raise InputError("on roads a price is a link's toll; choose the links with prices.links")
+            prices = self._booths(roads) if self.links else prices
+        elif self.links:
+            raise InputError("prices.links is for road networks; in other games give prices.map")
+        elif self.map is not None:
             prices = Mapped(self.map)
             if self.kind != "personal":
                 raise InputError("give prices.kind or prices.map, not both")
@@ -153,3 +190,18 @@ class Pricing(Settings):
         if not prices.personal and (count := prices.count(box.n)) > MAX_PRICES:
             raise InputError(f"there may be {MAX_PRICES} prices at most, unless they are personal; got {count:,}")
         return prices
+
+    def _booths(self, roads: RoadMap) -> Booths:
+        xp, wanted = namespace(roads), self.links or ()
+        matches = (xp.array(roads.node_names)[roads.ends.T][None] == np.array(wanted)[:, None]).all(2)
+        for index, link in enumerate([] if traced(roads) else wanted):
+            if (count := matches[index].sum()) != 1 or link in wanted[:index]:
+                fault = (
+                    "there is no such link"
+                    if not count
+                    else "two links join them"
+                    if count > 1
+                    else "it is there already"
+                )
+                raise InputError(f"prices.links, entry {index + 1}, from {link[0]} to {link[1]}: {fault}")
+        return Booths(matches.argmax(1), matches.shape[1])

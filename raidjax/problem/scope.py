@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,6 +13,9 @@ from jaxtyping import Float
 from raidjax.config.expressions import numbered
 from raidjax.numerics.blocks import Jacobian, times
 from raidjax.problem.network import Network
+
+if TYPE_CHECKING:
+    from raidjax.problem.roads import RoadMap
 
 AGGREGATES = ("total", "mean", "neighbours")
 
@@ -39,6 +42,11 @@ class Scope(eqx.Module):
     @property
     def crowd(self) -> "Crowd | None":
         """Itself, if it is a population's."""
+        return None
+
+    @property
+    def roads(self) -> "RoadMap | None":
+        """Itself, if it is a road network's."""
         return None
 
 

@@ -121,3 +121,18 @@ def _examine(terms: Terms) -> tuple[Array, Array, Array]:
     sizes = jnp.linalg.norm(design, axis=1)
     shares = abs(triangle @ (basis.mT @ design)) * sizes[..., None] / (sizes[:, None] + 1e-300)
     return jnp.isfinite(design).all((0, 1)), basis.any((0, 1)), shares.max(0)
+
+
+class LinkTerms(Features):
+    """On roads, the two parts of each link's time. Φ(x) has a row for each link."""
+
+    @property
+    def count(self) -> int:
+        return 2
+
+    def names(self) -> list[str]:
+        return ["1", "(x/capacity)^power"]
+
+    def __call__(self, x: Array) -> Array:
+        assert self.box.scope.roads is not None
+        return jnp.stack([jnp.ones_like(x), self.box.scope.roads.congestion(x)], 1)

@@ -16,6 +16,7 @@ from raidjax.planner.auto.planning import Plan
 from raidjax.planner.auto.policy import AutoState, Planned
 from raidjax.planner.auto.regression import BlockState
 from raidjax.planner.auto.scale import Scale
+from raidjax.planner.auto.tolls import Survey, TollState
 from raidjax.planner.baselines.dither import DitherState
 from raidjax.planner.baselines.gradient_estimate import GradientState
 from raidjax.planner.baselines.social_gradient import SocialGradientState
@@ -46,6 +47,8 @@ STORED: dict[type, dict[str, str]] = {
     Scale: fields("anchor spread searching level trend streak"),
     Planned: fields("plan target probes"),
     Plan: fields("incentive response"),
+    TollState: fields("learned survey probes information reach tolls theta planned"),
+    Survey: fields("spread trend usual used moved freedom"),
     DitherState: fields("learned lost"),
     GradientState: fields("theta information"),
     SocialGradientState: fields("incentive steps"),

@@ -21,6 +21,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
     "violation": (_CURVE, float, "the most by which the equilibrium under the best guess breaks goal.constraints"),
     "final_incentive": (("run", "action"), float, "best guess at the optimal incentive, at the horizon"),
     "final_response": (("run", "action"), float, "equilibrium under that guess"),
+    "toll": (("run", "action"), float, "that guess, as a toll on every link"),
+    "revenue": (_RUN, float, "sum over the links of that toll times the flow"),
     "theta": (("run", "action", "feature"), float, "final estimate, in monomials or in the policy's terms"),
     "first_exploitation": (_RUN, float, "first exploiting round after the first probe"),
     "boundary_contacts": (_RUN, np.int64, "accepted probes with a trial on the boundary"),
@@ -31,14 +33,14 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
 }
 """Each variable's dimensions, type and meaning."""
 
-OPTIONAL = {"violation", "incentive", "response", "probing"}
-"""The first is there only where the goal has constraints, and the others only with a trace."""
+OPTIONAL = {"violation", "toll", "revenue", "incentive", "response", "probing"}
+"""The first is there only where the goal has constraints, the next two on roads, and the others with a trace."""
 POSTED = {"incentive", "final_incentive"}
 """Where prices are not personal, these run over `price` in place of `action`."""
 
 RESERVED = {*VARIABLES, "run", "t", "round", "action", "feature", "statistic", "point", "member", "policy", "measure"}
 RESERVED |= {"target", "optimal_incentive", "spec", "fingerprint", "mean", "lower", "upper", "worst", "tuned"}
-RESERVED |= {"price", "optimal_social_cost", "personal_social_cost"}
+RESERVED |= {"price", "optimal_social_cost", "personal_social_cost", "unpriced_social_cost", "price_of_anarchy"}
 """The names that results, sweeps and comparisons use, and that a metric therefore can't."""
 
 ADDED = dict.fromkeys(["tracking_error", "excess_cost", "final_incentive", "final_response"], 2)

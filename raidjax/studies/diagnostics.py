@@ -40,6 +40,8 @@ class Warnings:
 
     def before(self, point: int, experiment: Experiment, environment: Environment) -> None:
         """Note each assumption of the method that the experiment is seen to break."""
+        if environment.task.box.scope.roads:
+            return self._note(point, _on_roads(experiment, environment))
         leaves, structure = jax.tree.flatten(experiment.game)
         monotonicity = _monotonicity(
             structure, tuple((leaf.shape, leaf.dtype, leaf.tobytes()) for leaf in map(np.asarray, leaves))
@@ -102,6 +104,25 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
     yield from _estimator(experiment, monotonicity)
     yield from _limits(experiment, environment)
     yield from _goal(environment)
+
+
+def _on_roads(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
+    task, roads = environment.task, environment.task.box.scope.roads
+    assert roads is not None
+    if (
+        task.hidden
+        and not experiment.policy.clairvoyant
+        and (linear := ((roads.power == 1) & roads.allowed.any(0)).sum()) > 1
+    ):
+        yield Concern(
+            "unidentified",
+            f"{linear:,} links have linear costs, which don't identify the optimum: with fixed trips, the choice of "
+            "routes can't part one link's slope from another's. Give the flows that you want as goal.target",
+        )
+    if not task.hidden and (miss := abs(environment.optimal_response - task.target).max()) > 1e-2 * task.target.max():
+        yield Concern(
+            "unreachable", f"no tolls were found that bring goal.target about; a link's flow is {miss:.3g} off"
+        )
 
 
 def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
@@ -221,13 +242,13 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
     parts, runs, horizon = parts_of(experiment), experiment.run.runs, experiment.run.horizon
     probes, informative, information = symptoms["probes"], symptoms["informative_probes"], symptoms["information"]
     if symptoms["failures"]:
+        cause = "Check that the costs are smooth on the box"
+        if experiment.game.scope(()).roads:
+            cause = "Check that no subsidy, or noise, makes a cycle of links cost less than nothing"
         yield Concern(
             "solver",
-            (
-                f"{symptoms['failures']:,.0f} Nash solves did not converge, in {symptoms['failing']:,.0f} of {runs:,} "
-                "runs. They were not used as data, and the regret leaves their rounds out. Check that the costs are "
-                "smooth on the box"
-            ),
+            f"{symptoms['failures']:,.0f} Nash solves did not converge, in {symptoms['failing']:,.0f} of {runs:,} "
+            f"runs. They were not used as data, and the regret leaves their rounds out. {cause}",
         )
     if symptoms["indefinite"]:
         yield Concern(

@@ -1,5 +1,6 @@
 """An experiment: everything that a spec file describes."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -57,7 +58,7 @@ class Experiment(Settings):
     """
 
     game: Game = setting(Game.from_table)
-    goal: Goal = setting(Goal.from_table)
+    goal: Goal = setting(Goal.from_table, factory=Goal)
     noise: Noise = setting(Noise.from_table, factory=Noise)
     policy: Policy = setting(Policy.choose, factory=Raid)
     run: Run = setting(Run.from_table, factory=Run)
@@ -73,7 +74,7 @@ class Experiment(Settings):
     @property
     def acting_policy(self) -> Policy:
         """The policy in the form that suits the noise and the prices."""
-        if self.noise.endogenous is None and self.prices.personal:
+        if self.noise.endogenous is None and self.prices.personal and not self.game.scope(()).roads:
             return self.policy
         box = self._box
         policy = acting(self.policy, box, self.noise, self.prices)
@@ -103,7 +104,9 @@ class Experiment(Settings):
 
 def acting(policy: Policy, box: Box, noise: Noise, pricing: Pricing) -> Policy:
     """A policy in the form that suits the noise and the prices."""
-    policy = policy.for_prices(pricing.on(box))
+    if box.scope.roads and policy.min_incentive is None:  # a subsidy may pay drivers to go round in circles
+        policy = dataclasses.replace(policy, min_incentive=np.zeros(()))
+    policy = policy.for_problem(box, pricing.on(box))
     return policy if noise.endogenous is None else policy.for_noisy_responses(box)
 
 
@@ -114,13 +117,14 @@ def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> Non
             "game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds"
         )
     prices = pricing.on(box)
-    if not policy.general and (box.constraints is not None or not prices.personal):
+    if not policy.general and (box.constraints is not None or box.scope.roads or not prices.personal):
         raise InputError(
             f"the policy {policy.label} needs the paper's setting, with a price for each coordinate and no "
-            'game.constraints; policy.kind = "raid-auto" does not'
+            'constraints or roads; policy.kind = "raid-auto" does not'
         )
+    policy = acting(policy, box, Noise(), pricing)
     check_limits(policy, prices.count(box.n))
-    policy.for_prices(prices).check(box)
+    policy.check(box)
     goal.check(box, not policy.general)
 
 

@@ -13,7 +13,7 @@ import raidjax
 from raidjax.config.functions import as_now, behaviour, functions_in
 from raidjax.engines.records import Study
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import Observation, Report, Request, State
+from raidjax.planner.protocol import Observation, Report, Request, State, extended
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import FEATURES, Features
 from raidjax.problem.goal import Goal, Task
@@ -34,7 +34,8 @@ def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[lis
     rows, yes = jnp.ones((policy.trials, 1)), jnp.ones(policy.trials, bool)
     rounds = t if policy.aggregates else None
     seen = Observation(rows * task.box.centre[None], rows + request.incentive[None], yes, yes & valid, rounds)
-    told = policy.tell(asked, seen, task)
+    roads = task.box.scope.roads
+    told = policy.tell(asked, extended(seen, routes=roads and yes[:, None, None] & roads.allowed[None]), task)
     return [first, asked, told], request, [policy.report(state, task) for state in (asked, told)]
 
 

@@ -13,6 +13,7 @@ from raidjax.planner.policy import Policy
 from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.goal import Change, Goal, Task
 from raidjax.problem.prices import Pricing
+from raidjax.problem.roads import RoadMap
 from raidjax.progress import announce
 from raidjax.studies.experiment import Experiment, Run, require_experiment
 from raidjax.world.environment import Environment
@@ -38,8 +39,18 @@ def prepare(experiment: Experiment) -> Environment:
         )
     if environment.optimal_response is not None and np.isnan(environment.optimal_response).any():
         raise InputError("no equilibrium was found under any prices that were tried; check that the game is monotone")
+    if roads := task.box.scope.roads:
+        with float64():
+            shares = np.asarray(kernel(_choice, optimised=False)(roads))
+        if not (np.asarray(task.prices.gather(shares)) > 1e-6).any():
+            raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
     targets = environment.targets and environment.targets._replace(since=since)
     return dataclasses.replace(environment, task=task, targets=targets)
+
+
+def _choice(roads: RoadMap) -> jax.Array:
+    """How free the flow on each link is, were every route in use."""
+    return 1 - (roads.fixed_directions(roads.allowed) ** 2).sum(1)
 
 
 def _warn_of_long_formulas(experiment: Experiment) -> None:

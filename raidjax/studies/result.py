@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from raidjax.engines.records import Arrays
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.random import STREAMS_VERSION
+from raidjax.problem.goal import Task
 from raidjax.storage.migrations import RESULT
 from raidjax.storage.variables import POSTED, describe_variable
 from raidjax.studies import provenance
@@ -21,29 +23,45 @@ def backend_attributes(unfused: str) -> dict[str, str]:
     return {"backend": "vmap" if unfused else "fused", "backend_reason": reason}
 
 
-def _social_costs(environment: Environment) -> tuple[Any, Any]:
-    task = environment.task
-    return environment.optimal_social_cost, task.social_cost(task.target, task.payment)
+def _social_costs(environment: Environment) -> dict[str, Any]:
+    task, unpriced = environment.task, environment.unpriced_response
+    costs = {"optimal_social_cost": environment.optimal_social_cost}
+    if unpriced is None:
+        return costs
+    costs["personal_social_cost"] = task.social_cost(task.target, task.payment)
+    costs["unpriced_social_cost"] = task.social_cost(unpriced, task.payments(unpriced, task.unpriced))
+    if task.hidden:
+        costs["price_of_anarchy"] = costs["unpriced_social_cost"] / costs["personal_social_cost"]
+    return costs
+
+
+def with_tolls(task: Task, arrays: Arrays) -> Arrays:
+    """On roads, the arrays with the final toll on every link, and the revenue."""
+    if not task.box.scope.roads:
+        return arrays
+    tolls = np.zeros_like(arrays["final_response"])
+    tolls[:, task.prices.gather(np.arange(task.box.n))] = arrays["final_incentive"]  # type: ignore[arg-type]
+    return arrays | {"toll": tolls, "revenue": (tolls * arrays["final_response"]).sum(1)}
 
 
 def assemble(
     experiment: Experiment, environment: Environment, engine: str, times: np.ndarray, arrays: Arrays
 ) -> xr.Dataset:
     """Label the engine's arrays, and attach all that it takes to run the study again."""
-    run, n = experiment.run, experiment.game.n
+    run, task, roads = experiment.run, environment.task, environment.task.box.scope.roads
+    actions = roads.link_names() if roads else [f"x{i + 1}" for i in range(task.box.n)]
     coordinates = {
         "run": np.arange(len(arrays["regret"])),
         "t": times,
-        "action": [f"x{i + 1}" for i in range(n)],
+        "action": actions,
         "feature": experiment.policy.reported_features(environment.task.box).names(),
     }
-    task, posted = environment.task, {"action": "price"}
-    if task.prices.personal:
-        posted = {}
-    else:
-        coordinates["price"] = [f"p{i + 1}" for i in range(len(environment.optimal_incentive))]
+    posted = {} if task.prices.personal else {"action": "price"}
+    if posted:
+        numbers = [f"p{i + 1}" for i in range(len(environment.optimal_incentive))]
+        coordinates["price"] = task.prices.gather(np.array(actions)) if roads else numbers  # type: ignore[arg-type]
     with float64():
-        least, personal = map(float, kernel(_social_costs, optimised=False)(environment))
+        costs = jax.tree.map(float, kernel(_social_costs, optimised=False)(environment))
     if "probing" in arrays:
         coordinates["round"] = np.arange(1, run.horizon + 1)
     attributes = {
@@ -59,8 +77,9 @@ def assemble(
         "target": np.asarray(environment.task.target),
         "payment": np.asarray(environment.task.payment),
         "optimal_incentive": np.asarray(environment.optimal_incentive),
-        "optimal_social_cost": least,
-        "personal_social_cost": None if task.prices.personal else personal,
+        "optimal_response": environment.optimal_response,
+        "unpriced_response": environment.unpriced_response,
+        **costs,
     }
     variables: dict[str, tuple[Any, ...]] = {
         name: (

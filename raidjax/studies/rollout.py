@@ -61,7 +61,7 @@ def rollout(
         [1.0, 10.0]
     """
     experiment, rounds = sized(experiment, None, None, None, times)
-    if not experiment.prices.personal and parts_of(experiment).threshold:
+    if (experiment.game.scope().roads or not experiment.prices.personal) and parts_of(experiment).threshold:
         raise InputError(
             "the search for the best prices has no derivative, so a rollout can't play it; use sensitivity"
         )
@@ -109,7 +109,7 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
     recorded = jax.tree.map(lambda array: array[np.searchsorted(ends, times)], positions)
 
     def curves(at: Position) -> Curves:
-        report = study.policy.report(at.state, study.environment.at(at.t).task)
+        report = study.policy.report(at.state, study.environment.at(at.t).task.briefing)
         return measure(study, report, at.t, at.probes, at.tally, at.first_exploitation)[0]
 
     return lax.map(curves, recorded)

@@ -31,7 +31,7 @@ from raidjax.studies.options import Options
 from raidjax.studies.outlook import Outlook
 from raidjax.studies.own_code import code_record
 from raidjax.studies.preparation import prepare
-from raidjax.studies.result import assemble, backend_attributes
+from raidjax.studies.result import assemble, backend_attributes, with_tolls
 from raidjax.studies.summary import Summary
 
 
@@ -170,7 +170,7 @@ def _collect(
     kept: Arrays = {}
     symptoms: collections.Counter[str] = collections.Counter()
     for job in jobs:
-        arrays, unfused = job.arrays(), unfused or job.plan.unfused
+        arrays, unfused = with_tolls(job.study.environment.task, job.arrays()), unfused or job.plan.unfused
         symptoms.update(diagnostics.symptoms(arrays, experiment.run.horizon))
         if not summarise:
             kept = kept or {

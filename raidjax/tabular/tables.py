@@ -68,11 +68,13 @@ def read_table(source: Any, names: Sequence[str]) -> Table:
     return _from_rows(str(source), _readings(source, _DELIMITERS), names)
 
 
-def read_listing(path: str | os.PathLike[str], columns: Mapping[str, Sequence[str]], required: int) -> Table:
+def read_listing(
+    path: str | os.PathLike[str], columns: Mapping[str, Sequence[str]], required: int, by_order: bool = True
+) -> Table:
     """Columns whose order is a convention, such as an edge's two ends and its weight. Spaces too may part them.
 
-    A header may call each by any of its other names. Without one that does, the first columns are taken in order.
-    Those after the `required` ones may be missing.
+    A header may call each by any of its other names. Without one that does, the first columns are taken
+    `by_order`, if that is allowed. Those after the `required` ones may be missing.
     """
     source, readings = str(path), _readings(path, _DELIMITERS + " ")
     firsts = {reading: _first_wide_row(rows, required) for reading, rows in readings.items()}
@@ -80,8 +82,14 @@ def read_listing(path: str | os.PathLike[str], columns: Mapping[str, Sequence[st
     (number, first), rows = firsts[reading], readings[reading]
     if not first:
         raise InputError(f"{source} has no table with the columns {', '.join(list(columns)[:required])}")
-    header = [next((name for name, others in columns.items() if _key(cell) in (name, *others)), "-") for cell in first]
-    if not set(list(columns)[:required]) <= set(header):
+    header = [
+        next((name for name, others in columns.items() if _key(cell) in (_key(name), *others)), "-") for cell in first
+    ]
+    if missing := [name for name in list(columns)[:required] if name not in header]:
+        if not by_order:
+            raise InputError(
+                f"{source} has no column {missing[0]}; its header must name {', '.join(list(columns)[:required])}"
+            )
         titled = any(map(_is_word, first[:required]))
         ordered = list(columns)[: required if titled else len(first)]
         header, rows = ordered + header[len(ordered) :], rows if titled else itertools.chain([(number, first)], rows)

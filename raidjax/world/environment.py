@@ -14,6 +14,7 @@ from jaxtyping import Float, Int, Key
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.games.game import Game
 from raidjax.games.optimum import complete
+from raidjax.games.roads import Roads
 from raidjax.games.solver import Solver
 from raidjax.games.types import type_matrix
 from raidjax.numerics.linalg import inverse
@@ -22,6 +23,7 @@ from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import forever
 from raidjax.problem.goal import Goal, Task
 from raidjax.problem.prices import Pricing
+from raidjax.problem.roads import TravelTime
 from raidjax.world.benchmark import benchmark
 from raidjax.world.dynamics import AtOnce, Dynamics
 from raidjax.world.noise import Distribution, Noise
@@ -57,31 +59,38 @@ class Environment(eqx.Module):
     """What the agents remember at the start of the round."""
     optimal_response: Float[Array, " n"] | None = None
     """The response to p*, where the prices are too few to bring the target about."""
+    unpriced_response: Float[Array, " n"] | None = None
+    """In that case, the response to no prices."""
 
     @classmethod
     def of(cls, game: Game, goal: Goal, noise: Noise, policy: Policy, pricing: Pricing | None = None) -> Self:
         """Work out the target, p* and Θ*. Traceable and differentiable."""
         box = game.known_box(goal.names_used | policy.names_used)
         task, targets = complete(goal, box, (pricing or Pricing()).on(box)), None
+        if isinstance(game, Roads):
+            task = dataclasses.replace(task, formula=TravelTime(game.times))
         aims = jnp.stack([task.target, *(box.filled(change.target) for change in goal.changes or ())])
-        optima = (jax.vmap if task.prices.personal else lambda function: functools.partial(lax.map, function))(
-            lambda aim: benchmark(game, dataclasses.replace(task, target=aim), policy.limits)
+        searched = not task.prices.personal or box.scope.roads
+        optima = ((lambda function: functools.partial(lax.map, function)) if searched else jax.vmap)(
+            lambda aim: benchmark(game, dataclasses.replace(task, target=aim), policy)
         )(aims)
-        optimal, responses = optima.incentive[0], None if task.prices.personal else optima.response
+        target, optimal, reached, unpriced = jax.tree.map(operator.itemgetter(0), optima)
+        task = dataclasses.replace(task, target=target)
         if goal.changes:
             since = jnp.array([1, *(min(change.at, forever()) for change in goal.changes)])
-            targets = Targets(since, aims, optima.incentive, responses)
+            targets = Targets(since, aims, optima.incentive, optima.response)
         if policy.clairvoyant:
             task = dataclasses.replace(task, optimal_incentive=optimal)
         slope = None
         if game.plain and task.prices.personal:
             slope = -inverse(lax.stop_gradient(game.linearise(task.target)[1]))
             slope = jnp.where(jnp.isfinite(slope).all(), slope, 0)
-        theta = type_matrix(game, policy.reported_features(box))
-        # An equation hides whatever part of the costs lies along its normal.
-        theta += jnp.nan if any(group.equal for group in box.rows.groups) else 0
-        reached = None if responses is None else responses[0]
-        return cls(game, noise, task, optimal, theta, slope, game.solver, targets, optimal_response=reached)
+        features = policy.reported_features(box)
+        # An equation hides whatever part of the costs lies along its normal, and trips are equations too.
+        hidden = box.scope.roads or any(group.equal for group in box.rows.groups)
+        theta = jnp.full((box.n, features.count), jnp.nan, target.dtype) if hidden else type_matrix(game, features)
+        responses = {"optimal_response": reached, "unpriced_response": unpriced}
+        return cls(game, noise, task, optimal, theta, slope, game.solver, targets, **responses)
 
     def at(self, t: Int[Array, ""]) -> Self:
         """The environment with the target of round `t`."""

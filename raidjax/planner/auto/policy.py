@@ -25,12 +25,12 @@ from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_DEGREE, Features, Legendre, check_count
 from raidjax.problem.goal import Task
 from raidjax.problem.prices import Posted, Prices
-from raidjax.problem.terms import Terms
+from raidjax.problem.terms import LinkTerms, Terms
 
 _QUADRATIC_UP_TO = 10
 _COMMON_SHARE = 0.2
 """Of the variance of a population's probes, the part that all agents share. Without it the total would hardly move."""
-_REPLAN_AFTER = 1.15
+REPLAN_AFTER = 1.15
 _UNSEEN = 2.0
 
 
@@ -95,7 +95,8 @@ class RaidAuto(WithThreshold):
     Examples:
         >>> import raidjax as rx
         >>> game = rx.Game.from_costs(["x1^2 - 900*x1 + x1*x2", "x2^2 - 700*x2"], lower=0, upper=500)
-        >>> experiment = rx.Experiment(game, {"target": [200, 250]}, {"measurement": {"variance": 25}}, RaidAuto())
+        >>> goal = {"social_cost": "(x1 - 200)^2 + (x2 - 250)^2"}
+        >>> experiment = rx.Experiment(game, goal, {"measurement": {"variance": 25}}, RaidAuto())
         >>> rx.simulate(experiment, runs=8).final_incentive.mean("run").values.round(-1).tolist()
         [250.0, 200.0]
     """
@@ -116,7 +117,11 @@ class RaidAuto(WithThreshold):
     def for_noisy_responses(self, box: Box) -> Self:
         return self if self.trials > 1 else dataclasses.replace(self, trials=3)
 
-    def for_prices(self, prices: Prices) -> Self:
+    def for_problem(self, box: Box, prices: Prices) -> "RaidAuto":
+        from raidjax.planner.auto.tolls import AutoTolls
+
+        if box.scope.roads:
+            return AutoTolls.of(self)
         # Few prices move the responses in few directions, and curvature across those could never be learned.
         default = self.degree is None and self.terms is None and self.agent_terms is None
         return dataclasses.replace(self, degree=1) if default and not prices.personal else self
@@ -126,6 +131,8 @@ class RaidAuto(WithThreshold):
 
     def features(self, box: Box) -> Features:
         """Its model: the user's terms, or else a polynomial in all actions, or in a population a few terms."""
+        if box.scope.roads:
+            return LinkTerms(box, 1)
         if self.terms is not None or self.agent_terms is not None:
             return Terms.of(box, ("1",) if self.terms is None else self.terms, self.agent_terms or ())
         if (crowd := box.scope.crowd) is None:
@@ -185,17 +192,14 @@ class RaidAuto(WithThreshold):
             free = regression.free(Contact.at(box, x, _rounding(task)))
             variances = regression.predict(state.learned, x, free)[1]
             trusted = jnp.broadcast_to(state.planned.probes > 0, guess.shape)
-        variance = variances.sum() / jnp.maximum(free.shares.sum(), 1)
-        information = jnp.where(
-            (variance < 1) & trusted.any(), state.probes / jnp.maximum(state.probes * variance, 1), 0
-        )
+        information = jnp.where(trusted.any(), worth(variances, free, state.probes), 0)
         return Belief(self.limit(jnp.where(trusted, guess, anchor)), trusted, information)
 
     def ask(self, state: AutoState, t: Array, key: Array, task: Task) -> tuple[AutoState, Request]:
         if state.planned is not None:
             state = self._replanned(state, state.planned, task)
         (guess, _, information), scale = self.believe(state, task), state.scale
-        probing, draw = self.schedule.probes(information, t), jnp.where(scale.searching, 0, _draw(key, task))
+        probing, draw = self.schedule.probes(information, t), jnp.where(scale.searching, 0, draw_probe(key, task))
         probe = jnp.where(scale.searching, scale.anchor, guess + scale.spread * draw)
         request = Request(jnp.where(probing, probe, guess), probing, self.schedule.due(information) - t)
         centred = scale._replace(anchor=jnp.where(probing & ~scale.searching, guess, scale.anchor))
@@ -213,7 +217,7 @@ class RaidAuto(WithThreshold):
             plan = planning.replan(regression, learned, task, last, spread, stuck, self.limits)
             return learned, Planned(plan, jnp.asarray(task.target), state.probes)
 
-        due = (state.probes > _REPLAN_AFTER * planned.probes) | (planned.target != task.target).any()
+        due = (state.probes > REPLAN_AFTER * planned.probes) | (planned.target != task.target).any()
         ready = ~searching.any() & (state.probes > len(anchor))
         learned, planned = rare_cond(due & ready, replan, (state.learned, planned))
         return state._replace(learned=learned, planned=planned)
@@ -261,13 +265,19 @@ class RaidAuto(WithThreshold):
         )
 
 
+def worth(variances: Float[Array, " n"], free: Free, probes: Array) -> Float[Array, ""]:
+    """1/v, for the mean variance v along the free directions. It is never more than the probes could have given."""
+    variance = variances.sum() / jnp.maximum(free.shares.sum(), 1)
+    return jnp.where(variance < 1, probes / jnp.maximum(probes * variance, 1), 0)
+
+
 def _rounding(task: Task) -> Float[Array, " n"]:
     """How near to a bound or a constraint a response counts as on it."""
     box, eps = task.box, float(jnp.finfo(task.precision or task.target.dtype).eps)
     return max(1e-7, 100 * eps) * (box.upper - box.lower) + 4 * eps * jnp.maximum(abs(box.lower), abs(box.upper))
 
 
-def _draw(key: Array, task: Task) -> Posted:
+def draw_probe(key: Array, task: Task) -> Posted:
     """Standard normal for each price, but cut off at two, since the regret of a probe grows steeply with its size."""
     count, dtype, crowd = len(task.unpriced), task.target.dtype, task.box.scope.crowd
     shared = crowd.shape[1] if crowd and task.prices.personal else 0

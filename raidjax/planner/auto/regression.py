@@ -55,7 +55,7 @@ class BlockRegression(eqx.Module):
     def width(self) -> int:
         """The coordinates in a block."""
         box, rows = self.features.box, self.features.box.rows
-        if len(rows.shared) and self._unknowns(box.n) <= MAX_JOINED:
+        if box.scope.roads or (len(rows.shared) and self._unknowns(box.n) <= MAX_JOINED):
             return box.n
         return rows.shape[1] if self._pooled or rows.own.size else 1
 
@@ -96,10 +96,11 @@ class BlockRegression(eqx.Module):
         rows = jax.vmap(lambda x: self._spread(self._values(x)), out_axes=1)(points)
         return points, rows.reshape(len(rows), -1, rows.shape[-1]) / len(points) ** 0.5
 
-    def init(self) -> BlockState:
-        """The state before any observation."""
-        sampled = self._sampled()[1]
-        basis = jax.vmap(lambda columns: orthonormalise(columns, dependence_tolerance(sampled))[1])(sampled)
+    def init(self, basis: Square | None = None) -> BlockState:
+        """The state before any observation. Where the box says little of the responses, give a `basis`."""
+        if basis is None:
+            sampled = self._sampled()[1]
+            basis = jax.vmap(lambda columns: orthonormalise(columns, dependence_tolerance(sampled))[1])(sampled)
         square, vector, number = (jnp.zeros(basis.shape[:rank], basis.dtype) for rank in (3, 2, 1))
         gram = square if self.instrumental else None
         return BlockState(basis, square, gram, vector, vector, blocks.full(1 / self._ridge(square)), number, number)

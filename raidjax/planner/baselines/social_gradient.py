@@ -9,9 +9,11 @@ from jaxtyping import Float
 
 from raidjax.config.checks import reals
 from raidjax.config.settings import setting
+from raidjax.errors import InputError
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Report, Request
 from raidjax.problem.directions import Contact, Free
+from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Task
 
 
@@ -39,6 +41,13 @@ class SocialGradient(Policy):
     step_size: Array = setting(reals(gt=0), 1.0)
     step_decay: Array = setting(reals(ge=0, le=1), 0.0)
     initial_incentive: Array = setting(reals(0, 1), 0.0)
+
+    def check(self, box: Box) -> None:
+        if box.scope.roads:
+            raise InputError(
+                "social-gradient needs the slope of the social cost, which on roads is made of the private costs; "
+                'policy.kind = "raid-auto" estimates them'
+            )
 
     def init(self, task: Task) -> SocialGradientState:
         self.check_shapes(initial_incentive=[task.unpriced.shape])

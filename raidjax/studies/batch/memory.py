@@ -64,8 +64,12 @@ class Sizes(NamedTuple):
         if study.policy.parts(box).estimator is None:
             with float64():
                 state = sum(
-                    leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_init, study.policy, environment.task))
+                    leaf.size
+                    for leaf in jax.tree.leaves(jax.eval_shape(_init, study.policy, environment.task.briefing))
                 )
+        if roads := box.scope.roads:
+            origins, nodes = roads.trips.shape
+            return cls(state, origins * (nodes**2 + n**2), nodes)
         if crowd is None:
             return cls(state, n * n, n)
         edges = 0 if crowd.network is None else crowd.network.weights.size

@@ -1,0 +1,171 @@
+"""Wardrop's equilibrium, in which every trip takes a route of the least cost.
+
+The unknowns are each origin's flows on every link, so that no route has to be listed, and none can be missing. A
+primal-dual interior point method eliminates each origin alone, which leaves one system of the links' size for a step.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from raidjax.numerics import linalg
+from raidjax.numerics.blocks import apply
+from raidjax.numerics.derivatives import without_derivatives
+from raidjax.numerics.loops import select_tree
+from raidjax.numerics.precision import full_products
+from raidjax.problem.roads import ByOrigin, RoadMap, Routes
+
+Costs = Callable[[Float[Array, " links"]], Float[Array, " links"]]
+"""Each link's time plus its toll, which depends on its own flow alone, and does not fall with it."""
+
+MOST_STEPS = 150
+_PATIENCE = 3
+"""Steps that gain nothing, once the tolerance is met, before the search ends."""
+
+
+class Traffic(NamedTuple):
+    """A link that nobody uses has a flow of exactly zero."""
+
+    x: Float[Array, " links"]
+    routes: Routes
+    gap: Float[Array, ""]
+    """What trips pay beyond their shortest routes, or the share of them that is lost, relative to the whole."""
+    looping: Bool[Array, ""]
+    """Whether flow goes round a cycle, which it does only for a subsidy."""
+
+    def meets(self, tolerance: Any) -> Bool[Array, ""]:
+        """Whether it is the equilibrium."""
+        return (self.gap <= tolerance) & ~self.looping
+
+
+class _Point(NamedTuple):
+    flows: ByOrigin
+    excess: ByOrigin
+    """How much more it costs to reach a link's head by that link than by the best way."""
+    potentials: Float[Array, "origins nodes"]
+
+
+def with_slopes(costs: Costs, x: Array) -> tuple[Array, Array]:
+    """The costs, and the derivative of each in its own flow."""
+    return jax.jvp(costs, (x,), (jnp.ones_like(x),))
+
+
+@full_products()
+def assign(roads: RoadMap, costs: Costs, tolerance: Any, max_steps: int = MOST_STEPS) -> Traffic:
+    """The equilibrium. The derivatives of its flows are those with the routes in use, and the trips, held fixed."""
+    found = without_derivatives(lambda: _checked(roads, costs, _search(roads, costs, tolerance, max_steps)))
+
+    def conditions(x: Array) -> Array:
+        """Between routes in use the costs balance, and no other direction is open to the flows."""
+        fixed, value = lax.stop_gradient(roads).fixed_directions(found.routes), costs(x)
+        return value + fixed @ (fixed.T @ (stiffness * (x - found.x) - value))
+
+    def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
+        identity = jnp.eye(len(rhs), dtype=rhs.dtype)
+        # Routes whose costs are equal and constant share their trips in any way, and then the flows stay as they are.
+        slack = float(jnp.finfo(rhs.dtype).eps) ** 0.8 * stiffness * identity
+        return apply(linalg.inverse(jax.vmap(linear, out_axes=1)(identity) + slack), rhs)
+
+    stiffness = lax.stop_gradient(_paid(costs, found.x) / (found.x @ found.x))
+    return found._replace(x=lax.custom_root(conditions, found.x, lambda _, x: x, solve_tangent))
+
+
+def _paid(costs: Costs, x: Array) -> Array:
+    """The size of what all trips pay, which a subsidy does not cancel."""
+    value, slope = with_slopes(costs, x)
+    return x @ jnp.maximum(abs(value), x * slope / 8) + jnp.finfo(x.dtype).tiny ** 0.5
+
+
+def _lost(roads: RoadMap, flows: ByOrigin) -> Float[Array, "origins nodes"]:
+    """The trips that don't arrive. Each origin supplies whatever leaves it."""
+    lost = roads.trips - roads.arrivals(flows)
+    return jnp.where(jax.nn.one_hot(roads.origins, lost.shape[1], dtype=bool), 0, lost)
+
+
+def _checked(roads: RoadMap, costs: Costs, point: _Point) -> Traffic:
+    """Drop the flows that are only the method's, and judge the rest by shortest paths, which owe nothing to it."""
+    sizes, total = roads.trips.sum(1, keepdims=True), roads.trips.sum()
+    unit = _paid(costs, point.flows.sum(0)) / total
+    routes = roads.allowed & (point.flows * unit > 1e-2 * point.excess * sizes)
+    flows = jnp.where(routes, point.flows, 0)
+    x = flows.sum(0)
+    value = costs(x)
+    # The second search gains one for each link in use, so it never ends if they form a cycle.
+    both = jnp.stack(
+        [jnp.where(roads.allowed, value[None], jnp.inf), jnp.where(routes, -jnp.ones_like(flows), jnp.inf)]
+    )
+    (least, _), (_, looping) = jax.vmap(roads.distances)(both)
+    gap = abs(x @ value - (roads.trips * jnp.where(roads.trips > 0, least, 0)).sum()) / _paid(costs, x)
+    return Traffic(x, routes, jnp.maximum(gap, abs(_lost(roads, flows)).max() / total), looping)
+
+
+def _search(roads: RoadMap, costs: Costs, tolerance: Any, max_steps: int) -> _Point:
+    """The best point on the way. It goes on past the tolerance, so that the routes in use stand out clearly."""
+    on, sizes = roads.allowed, roads.trips.sum(1, keepdims=True)
+    flows = jnp.where(on, roads.load[None] * sizes / sizes.sum(), 0)
+    value, slope = with_slopes(costs, flows.sum(0))
+    level = (abs(value) + slope * flows.sum(0)).mean()
+    start = _Point(flows, abs(value)[None] + jnp.where(level > 0, level, 1) + 0 * flows, 0 * roads.trips)
+
+    def advance(carry: tuple[_Point, _Point, Array, Array, Array]) -> tuple[_Point, _Point, Array, Array, Array]:
+        point, best, least, idle, steps = carry
+        miss, moved = _step(roads, costs, point)
+        idle = jnp.where(
+            jnp.isfinite(miss), jnp.where((miss < least / 2) | (least > tolerance), 0, idle + 1), _PATIENCE
+        )
+        return moved, select_tree(miss < least, point, best), jnp.fmin(miss, least), idle, steps + 1
+
+    def going(carry: tuple[_Point, _Point, Array, Array, Array]) -> Array:
+        return (carry[2] > tolerance / 1e3) & (carry[3] < _PATIENCE) & (carry[4] < min(max_steps, MOST_STEPS))
+
+    return lax.while_loop(going, advance, (start, start, jnp.inf + 0 * level, jnp.int32(0), jnp.int32(0)))[1]
+
+
+def _step(roads: RoadMap, costs: Costs, point: _Point) -> tuple[Array, _Point]:
+    """How far a point is from the equilibrium, and the next one, by Mehrotra's predictor and corrector."""
+    (flows, excess, potentials), on, sizes = point, roads.allowed, roads.trips.sum(1, keepdims=True)
+    value, slope = with_slopes(costs, x := flows.sum(0))
+    imbalance, lost = jnp.where(on, value[None] - roads.rises(potentials) - excess, 0), _lost(roads, flows)
+    # A little drag on each flow keeps the weights within what rounding allows. It does not move the solution.
+    drag = float(jnp.finfo(x.dtype).eps) ** 0.45 * _paid(costs, x) / (x @ x)
+    weights = flows / (excess + drag * flows)
+    resistances = roads.resistances(weights)
+    matrix = jnp.eye(len(x), dtype=x.dtype) + roads.rerouting(weights, resistances) * slope[None]
+    inverse = linalg.inverse(matrix)
+
+    def crowded(change: Array) -> Array:
+        """What is left of a change in the flows, once trips have made way for it. An inverse alone loses too much."""
+        rough = apply(inverse, change)
+        return rough + apply(inverse, change - apply(matrix, rough))
+
+    def conserved(push: ByOrigin, wanted: Any) -> tuple[Array, Array]:
+        """The nearest change in the flows that brings so many more trips to each node, and its potentials."""
+        change = apply(resistances, wanted - roads.arrivals(push))
+        return push + weights * roads.rises(change), change
+
+    def direction(products: ByOrigin) -> tuple[_Point, Array]:
+        """The change that would make these the products of flow and excess, and the longest step along it."""
+        push = jnp.where(on, (products - flows * excess) / (excess + drag * flows), 0) - weights * imbalance
+        dearer = slope * crowded(conserved(push, lost)[0].sum(0))
+        d_flows, d_potentials = conserved(push - weights * dearer[None], lost)
+        d_excess = jnp.where(on, dearer[None] - roads.rises(d_potentials) + imbalance + drag * d_flows, 0)
+        d_flows = conserved(d_flows, lost)[0]  # since the weights are huge, rounding loses some trips
+        steepest = jnp.where(on, jnp.maximum(-d_flows / flows, -d_excess / excess), 0).max()
+        return _Point(d_flows, d_excess, d_potentials), jnp.minimum(0.995 / steepest.clip(0.5), 1)
+
+    def improve(turn: Array, earlier: tuple[_Point, Array]) -> tuple[_Point, Array]:
+        (d_flows, d_excess, _), length = earlier
+        reached = ((flows + length * d_flows) * (excess + length * d_excess)).sum() / slack
+        # While the costs are far from balance, the products must not run ahead of them.
+        share = jnp.maximum(reached**3, jnp.minimum(unbalanced / slack, 3) / 10)
+        corrected = share * slack * sizes / (on * sizes).sum() - length * d_flows * d_excess
+        return direction(jnp.where(turn == 0, 0, corrected))
+
+    slack, unbalanced = (flows * excess).sum(), (flows * abs(imbalance)).sum()
+    change, length = lax.fori_loop(0, 2, improve, (point, 0 * slack))
+    miss = jnp.maximum((slack + unbalanced) / _paid(costs, x), abs(lost).max() / sizes.sum())
+    return miss, jax.tree.map(lambda old, step: old + length * step, point, change)
