@@ -86,11 +86,15 @@ def _lost(roads: RoadMap, flows: ByOrigin) -> Float[Array, "origins nodes"]:
     return jnp.where(jax.nn.one_hot(roads.origins, lost.shape[1], dtype=bool), 0, lost)
 
 
+def _in_use(roads: RoadMap, point: _Point, paid: Array) -> Routes:
+    """The other flows are only the method's: they are far smaller than their excess, each in its own units."""
+    sizes = roads.trips.sum(1, keepdims=True)
+    return roads.allowed & (point.flows * paid / sizes.sum() > 1e-2 * point.excess * sizes)
+
+
 def _checked(roads: RoadMap, costs: Costs, point: _Point) -> Traffic:
-    """Drop the flows that are only the method's, and judge the rest by shortest paths, which owe nothing to it."""
-    sizes, total = roads.trips.sum(1, keepdims=True), roads.trips.sum()
-    unit = _paid(costs, point.flows.sum(0)) / total
-    routes = roads.allowed & (point.flows * unit > 1e-2 * point.excess * sizes)
+    """Judge the flows that are in use by shortest paths, which owe nothing to the method."""
+    total, routes = roads.trips.sum(), _in_use(roads, point, _paid(costs, point.flows.sum(0)))
     flows = jnp.where(routes, point.flows, 0)
     x = flows.sum(0)
     value = costs(x)
@@ -131,7 +135,7 @@ def _step(roads: RoadMap, costs: Costs, point: _Point) -> tuple[Array, _Point]:
     value, slope = with_slopes(costs, x := flows.sum(0))
     imbalance, lost = jnp.where(on, value[None] - roads.rises(potentials) - excess, 0), _lost(roads, flows)
     # A little drag on each flow keeps the weights within what rounding allows. It does not move the solution.
-    drag = float(jnp.finfo(x.dtype).eps) ** 0.45 * _paid(costs, x) / (x @ x)
+    drag = float(jnp.finfo(x.dtype).eps) ** 0.45 * (paid := _paid(costs, x)) / (x @ x)
     weights = flows / (excess + drag * flows)
     resistances = roads.resistances(weights)
     matrix = jnp.eye(len(x), dtype=x.dtype) + roads.rerouting(weights, resistances) * slope[None]
@@ -167,5 +171,7 @@ def _step(roads: RoadMap, costs: Costs, point: _Point) -> tuple[Array, _Point]:
 
     slack, unbalanced = (flows * excess).sum(), (flows * abs(imbalance)).sum()
     change, length = lax.fori_loop(0, 2, improve, (point, 0 * slack))
-    miss = jnp.maximum((slack + unbalanced) / _paid(costs, x), abs(lost).max() / sizes.sum())
+    # A route that is nearly worth taking keeps a flow for longest, and that will count as lost.
+    dropped = jnp.where(_in_use(roads, point, paid), 0, flows).max() / 30
+    miss = jnp.maximum((slack + unbalanced) / paid, jnp.maximum(abs(lost).max(), dropped) / sizes.sum())
     return miss, jax.tree.map(lambda old, step: old + length * step, point, change)

@@ -22,7 +22,7 @@ from raidjax.storage.checkpoints import Checkpoint
 from raidjax.storage.variables import RESERVED, describe_variable
 from raidjax.studies import diagnostics, provenance
 from raidjax.studies.batch import memory
-from raidjax.studies.batch.dispatch import Workers, dispatch
+from raidjax.studies.batch.dispatch import Workers, dispatch, lapack_on_one_thread
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.batch.segments import Player
@@ -75,6 +75,8 @@ def _conduct(
             for point, firsts in zip(points, tiles, strict=True)
             for first in firsts
         )
+        if sum(len(firsts) for point, firsts in zip(points, tiles, strict=True) if point.plan.unfused) > 1:
+            stack.enter_context(lapack_on_one_thread())
         outlook = Outlook(sum(map(len, tiles)), stack.enter_context(progress_bar(options.progress, task)))
 
         def moved(job: Job) -> None:

@@ -4,6 +4,7 @@ import abc
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -76,6 +77,14 @@ class Local(Workers):
     def close(self) -> None:
         self._stop.set()
         self._pool.shutdown(cancel_futures=True)
+
+
+def lapack_on_one_thread() -> AbstractContextManager[Any]:
+    """While each core has a tile of its own, LAPACK's helper threads would only spin, and take a third of the time."""
+    import scipy.linalg  # noqa: F401 (JAX calls this copy of it)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
 
 
 def dispatch(jobs: Iterable[Job], workers: Workers, moved: Callable[[Job], None]) -> Iterator[Job]:
