@@ -1,6 +1,7 @@
 from . import extend as extend
 from .analysis.compare import compare as compare
 from .analysis.contract import check_policy as check_policy
+from .analysis.links import link_table as link_table
 from .analysis.rates import verify as verify
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.summary import tidy as tidy
@@ -25,6 +26,7 @@ from .planner.raid import Raid as Raid
 from .planner.raid import RaidDesigned as RaidDesigned
 from .planner.raid import RaidRepeated as RaidRepeated
 from .plots.comparisons import plot_comparison as plot_comparison
+from .plots.outcome import plot_outcome as plot_outcome
 from .plots.region import plot_informative_region as plot_informative_region
 from .plots.residuals import plot_fit as plot_fit
 from .plots.results import plot_rates as plot_rates

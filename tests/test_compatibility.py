@@ -51,13 +51,25 @@ def signature(function):
 def serves(now, released):
     """Whether every call that fitted the released signature still fits, and means the same."""
     (order, every), (released_order, released_every) = parameters(now), parameters(released)
-    optional = all(default is not None for _, default in every - released_every)
-    return optional and released_every <= every and order[: len(released_order)] == released_order
+    required, released_required = (
+        {name for name, default in each if default is None} for each in (every, released_every)
+    )
+    # An argument that had to be given may gain a default.
+    kept = all(entry in every or entry[0] in released_required & dict(every).keys() for entry in released_every)
+    in_order = [name for name, _ in order[: len(released_order)]] == [name for name, _ in released_order]
+    return kept and in_order and required <= released_required
 
 
 @pytest.mark.parametrize(
     ("now", "fits"),
-    [("(a, b=1, c=2, *, d=3)", True), ("(a, c=2, b=1)", False), ("(a, b=2)", False), ("(a, b=1, *, d)", False)],
+    [
+        ("(a, b=1, c=2, *, d=3)", True),
+        ("(a=0, b=1)", True),
+        ("(a, b)", False),
+        ("(a, c=2, b=1)", False),
+        ("(a, b=2)", False),
+        ("(a, b=1, *, d)", False),
+    ],
 )
 def test_a_signature_may_only_gain_optional_arguments(now, fits):
     assert serves(now, "(a, b=1)") == fits

@@ -48,7 +48,7 @@ def _root(
     """Simulate adaptive incentive design.
 
     A SPEC is a TOML file, or one of the presets: cubic, cubic-endogenous, oscillator, congestion,
-    demand-response, river-basin.
+    demand-response, river-basin, karate-club, vehicles, braess, nine-node.
     Exit status: 0 done, 1 a check or a solve failed, 2 bad input, 3 inconclusive.
     """
 

@@ -3,13 +3,15 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from raidjax.cli import options, output
+from raidjax.files import write_csv
 
-FILES = ("result.nc", "result.png")
+FILES = ("result.nc", "result.png", "outcome.png")
+_COSTS = ("unpriced_social_cost", "optimal_social_cost", "personal_social_cost", "price_of_anarchy")
 
 
 def run(
@@ -30,15 +32,15 @@ def run(
     json: options.Json = False,
     backend: options.Backend = "auto",
 ) -> None:
-    """Run a Monte Carlo study, and write result.nc and a figure."""
+    """Run a Monte Carlo study, and write result.nc and its figures. On roads it writes links.csv too."""
     from raidjax.analysis.summary import summarise
     from raidjax.cli.study import Destination, load_writers, running
-    from raidjax.storage.results import save_result
     from raidjax.studies.simulate import simulate
 
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)
-        destination = Destination(out, FILES, overwrite, resume, checkpoint and not trace)
+        names = (*FILES, *["links.csv"] * bool(experiment.game.scope(()).roads))
+        destination = Destination(out, names, overwrite, resume, checkpoint and not trace)
         kept = {"trace": trace, "min_eigenvalue": min_eigenvalue, "summary": summary}
         with running(destination, scheduler, engine=engine, backend=backend, **kept) as how:
             began = time.perf_counter()
@@ -46,24 +48,44 @@ def run(
                 if out:
                     pool.submit(load_writers)
                 result = simulate(experiment, **vars(how))
-            seconds, files = time.perf_counter() - began, [out / name for name in FILES] if out else []
+            seconds, files = time.perf_counter() - began, [out / name for name in names] if out else []
             if files:
-                from raidjax.plots.figures import save
-                from raidjax.plots.results import plot_result
-
-                save_result(result, files[0])
-                save(plot_result(result, title=Path(spec).stem), files[1])
+                _write(result, Path(spec).stem, files)
 
     final, failures, size = summarise(result), output.failures(result), experiment.run
     played = {name: result.attrs[name] for name in ("engine", "backend", "backend_reason")}
+    costs = {name: result.attrs[name] for name in _COSTS if name in result.attrs}
     if json:
         study = {**size.to_table(), **played, "seconds": seconds, "solver_failures": failures}
         goal = {name: result.attrs[name] for name in ("target", "optimal_incentive")}
-        output.print_json({**study, **goal, **final, "files": files, "warnings": warnings})
+        output.print_json({**study, **goal, **costs, **final, "files": files, "warnings": warnings})
     else:
         method = f"{played['engine']}, {played['backend']}"
         print(f"{spec}: {size.runs:,} runs of {size.horizon:,} rounds in {seconds:.1f} s ({method})\n")
         rows = [[name, *map(output.format_number, numbers.values())] for name, numbers in final.items()]
         output.print_table(["at the horizon", "mean", "standard error", "median", "least", "greatest"], rows)
+        if len(costs) > 1:
+            print("\n" + _in_words(*costs.values()))
         print("\n" + output.written(files))
     raise typer.Exit(output.FAILED if failures else 0)
+
+
+def _in_words(unpriced: float, optimal: float, personal: float, anarchy: float | None = None) -> str:
+    return (
+        f"Social cost: {unpriced:,.7g} with no prices, {optimal:,.7g} with the best of these, and {personal:,.7g} with "
+        "a price on everything" + ("" if anarchy is None else f"\nPrice of anarchy: {anarchy:.4f}")
+    )
+
+
+def _write(result: Any, title: str, files: list[Path]) -> None:
+    from raidjax.analysis.links import link_table
+    from raidjax.plots.figures import save
+    from raidjax.plots.outcome import plot_outcome
+    from raidjax.plots.results import plot_result
+    from raidjax.storage.results import save_result
+
+    save_result(result, files[0])
+    save(plot_result(result, title=title), files[1])
+    save(plot_outcome(result, title=title), files[2])
+    for file in files[3:]:
+        write_csv(link_table(result), file)

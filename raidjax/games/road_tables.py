@@ -15,7 +15,7 @@ from raidjax.tabular.tables import read_listing
 MAX_LINKS, MAX_NODES, MAX_ORIGINS = 1000, 500, 100
 
 _USUAL_CURVE = {"b": 0.15, "power": 4.0}
-_COLUMNS = {
+_COLUMNS: dict[str, dict[str, tuple[str, ...]]] = {
     "roads": {
         "from": ("initnode", "fromnode", "source", "tail", "anode"),
         "to": ("termnode", "tonode", "target", "head", "bnode"),
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     place: Callable[[Any], str]
     first_thru_node: int | None = None
 
-    def refuse(self, faulty: np.ndarray, fault: str) -> None:
+    def refuse(self, faulty: Any, fault: str) -> None:
         """Raise `InputError` for the first row that is faulty. Its first two numbers fill any braces in the `fault`."""
         for index in np.flatnonzero(faulty):
             raise InputError(f"{self.place(index)}: " + fault.format(*(f"{each:.10g}" for each in self.values[index])))

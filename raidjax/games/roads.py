@@ -47,7 +47,9 @@ class Roads(Game):
         nodes = None if self.nodes is None else read_rows(self.nodes, "nodes").values
         for node in [] if nodes is None else np.setdiff1d(links.values[:, :2], nodes[:, 0]):
             raise InputError(f"game.nodes has no position for node {node:.0f}")
-        found = dict(roads=links.values, trips=trips.values, nodes=nodes, map=road_map(links, trips, first))
+        found: dict[str, Any] = dict(
+            roads=links.values, trips=trips.values, nodes=nodes, map=road_map(links, trips, first)
+        )
         found |= dict(first_thru_node=first, lower=np.zeros(()), upper=np.asarray(trips.values[:, 2].sum()))
         for name, value in found.items():
             object.__setattr__(self, name, value)

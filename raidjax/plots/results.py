@@ -29,7 +29,7 @@ LABELS = {
 
 def chosen_variables(result: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
     """The variables to draw: by default the error and the regret."""
-    error = "excess_cost" if "price" in result.dims else error_variable(result)
+    error = "excess_cost" if "price" in result.dims or "toll" in result else error_variable(result)
     variables = [variables] if isinstance(variables, str) else variables or (error, "regret")
     return [one_of([name for name in LABELS if name in result])(name, "variables") for name in variables]
 

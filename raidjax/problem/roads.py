@@ -113,7 +113,8 @@ class RoadMap(Scope):
             nearer = carry[0].at[:, head].min(carry[0][:, tail] + costs)
             return nearer, (nearer < carry[0]).any(), carry[2] + 1
 
-        return lax.while_loop(lambda carry: carry[1] & (carry[2] <= nodes), relax, (start, jnp.bool_(True), 0))[:2]
+        first = start, jnp.bool_(True), jnp.int32(0)
+        return lax.while_loop(lambda carry: carry[1] & (carry[2] <= nodes), relax, first)[:2]
 
 
 class LinkTimes(eqx.Module):

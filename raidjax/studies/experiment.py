@@ -105,7 +105,7 @@ class Experiment(Settings):
 def acting(policy: Policy, box: Box, noise: Noise, pricing: Pricing) -> Policy:
     """A policy in the form that suits the noise and the prices."""
     if box.scope.roads and policy.min_incentive is None:  # a subsidy may pay drivers to go round in circles
-        policy = dataclasses.replace(policy, min_incentive=np.zeros(()))
+        policy = dataclasses.replace(policy, min_incentive=np.zeros(()))  # type: ignore[arg-type]
     policy = policy.for_problem(box, pricing.on(box))
     return policy if noise.endogenous is None else policy.for_noisy_responses(box)
 

@@ -1,6 +1,7 @@
 """From settings to what an engine or a live planner works with, in float64 and with clear refusals."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -41,7 +42,7 @@ def prepare(experiment: Experiment) -> Environment:
         raise InputError("no equilibrium was found under any prices that were tried; check that the game is monotone")
     if roads := task.box.scope.roads:
         with float64():
-            shares = np.asarray(kernel(_choice, optimised=False)(roads))
+            shares: Any = np.asarray(kernel(_choice, optimised=False)(roads))
         if not (np.asarray(task.prices.gather(shares)) > 1e-6).any():
             raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
     targets = environment.targets and environment.targets._replace(since=since)

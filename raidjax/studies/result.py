@@ -54,7 +54,7 @@ def assemble(
         "run": np.arange(len(arrays["regret"])),
         "t": times,
         "action": actions,
-        "feature": experiment.policy.reported_features(environment.task.box).names(),
+        "feature": experiment.acting_policy.reported_features(environment.task.box).names(),
     }
     posted = {} if task.prices.personal else {"action": "price"}
     if posted:

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,8 @@ def read_links(path: str | os.PathLike[str]) -> Listing:
 def read_trips(path: str | os.PathLike[str]) -> Listing:
     """A row for each entry: origin, destination and trips."""
     header: dict[str, tuple[float, int]] = {}
-    rows, lines, origin = [], [], None
+    rows: list[list[Any]] = []
+    lines, origin = [], None
     for number, line in _lines(path, header):
         place = f"{path}, line {number}"
         if found := re.match(r"origin\s*(\S*)(.*)", line, re.IGNORECASE):
@@ -113,7 +114,8 @@ def read_trips(path: str | os.PathLike[str]) -> Listing:
 
 def read_nodes(path: str | os.PathLike[str]) -> Listing:
     """A row for each node: its number and its position."""
-    rows, lines = [], []
+    rows: list[list[float]] = []
+    lines = []
     for number, line in _lines(path, {}):
         cells, place = line.removesuffix(";").split(), f"{path}, line {number}"
         if rows or not line[0].isalpha():

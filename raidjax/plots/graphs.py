@@ -1,0 +1,72 @@
+"""Numbers drawn on a graph: on the nodes of a population's network, and on the links of roads."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm, Normalize
+from scipy.sparse import csgraph, csr_array
+
+MAX_NODES = 500
+_NAMED_NODES = 40
+_SMOOTHINGS = 200
+
+
+def layout(ends: np.ndarray, nodes: int) -> np.ndarray:
+    """Positions in the plane whose distances are like those along the graph, by stress majorisation."""
+    graph = csr_array((np.ones(ends.shape[1]), tuple(ends)), (nodes, nodes))
+    hops = csgraph.shortest_path(graph, directed=False, unweighted=True)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
+    inverse = np.linalg.pinv(np.diag(weights.sum(1)) - weights, 1e-10, hermitian=True)
+    # It starts from classical scaling, shaken so that nodes with the same neighbours come apart.
+    centring = np.eye(nodes) - 1 / nodes
+    values, vectors = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
+    points = vectors[:, :-3:-1] * np.sqrt(abs(values[:-3:-1])) + np.random.default_rng(0).normal(0, 0.01, (nodes, 2))
+    for _ in range(_SMOOTHINGS):
+        pulls = weights * hops / np.maximum(np.linalg.norm(points[:, None] - points, axis=2), 1e-9)
+        points = inverse @ (pulls.sum(1)[:, None] * points - pulls @ points)
+    return points
+
+
+def draw_nodes(axes: Axes, points: np.ndarray, ends: np.ndarray, values: np.ndarray, label: str) -> None:
+    """A network whose nodes are coloured by their values."""
+    axes.add_collection(LineCollection(list(points[ends.T]), colors="0.75", linewidths=0.7, zorder=1))
+    size = min(130, 6000 / len(points))
+    _finish(
+        axes, axes.scatter(*points.T, s=size, c=values, edgecolors="0.3", linewidths=0.5, **_colours(values)), label
+    )
+
+
+def draw_links(
+    axes: Axes, points: np.ndarray, names: Any, ends: np.ndarray, flows: np.ndarray, values: np.ndarray, label: str
+) -> None:
+    """Roads, as wide as their flows and coloured by their values. Traffic keeps to the right."""
+    segments = points[ends.T]
+    along = segments[:, 1] - segments[:, 0]
+    lengths = np.linalg.norm(along, axis=1, keepdims=True)
+    right = along[:, ::-1] * [1, -1] / np.where(lengths > 0, lengths, 1)
+    segments = segments + (right * np.ptp(points, axis=0).max() / 90)[:, None]
+    widths = 0.8 + 4.2 * flows / flows.max()
+    axes.add_collection(LineCollection(list(segments), colors="0.45", linewidths=widths + 0.7))
+    links = LineCollection(list(segments), array=values, linewidths=widths, **_colours(values))
+    axes.add_collection(links)
+    named = len(points) <= _NAMED_NODES
+    axes.scatter(*points.T, s=120 if named else 8, c="white", edgecolors="0.3", linewidths=0.7, zorder=3)
+    for point, name in zip(points, names, strict=True) if named else ():
+        axes.text(point[0], point[1], str(name), ha="center", va="center_baseline", fontsize=6)
+    _finish(axes, links, label)
+
+
+def _colours(values: np.ndarray) -> dict[str, Any]:
+    """Values of both signs are red above zero and blue below it."""
+    if np.nanmin(values) < 0 < np.nanmax(values):
+        return {"cmap": "RdBu_r", "norm": CenteredNorm()}
+    return {"cmap": "YlGnBu" if np.nanmax(values) > 0 else "YlGnBu_r", "norm": Normalize()}
+
+
+def _finish(axes: Axes, coloured: Any, label: str) -> None:
+    axes.set_aspect("equal", "datalim")
+    axes.set_axis_off()
+    axes.figure.colorbar(coloured, ax=axes, label=label, location="bottom", shrink=0.7, pad=0.02)

@@ -1,0 +1,101 @@
+"""The figure of where a study ended: the prices that were learned, and what the agents then do."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from raidjax.analysis.links import link_table
+from raidjax.games.roads import Roads
+from raidjax.plots import graphs
+from raidjax.plots.figures import BLUE, ORANGE, Figure, panels
+from raidjax.spec.recall import experiment_of
+from raidjax.storage.results import check_study
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.summary import statistics
+
+_LISTED = 30
+"""With more coordinates than this, they are plotted against their optimal values, and not side by side."""
+
+
+def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, title: str | None = None) -> Figure:
+    """The prices and the actions at the horizon, in the form that suits the problem.
+
+    Roads get a map, and a network of up to 500 agents a picture of it. Where agents with several coordinates pay a
+    common tariff, it shows their total before and after. Otherwise it sets each price and action against its optimum.
+
+    Args:
+        result: What `simulate` returned.
+        experiment: Needed only to draw a population whose cost is a Python function, which a result does not store.
+        title: Plain text.
+    """
+    check_study(result)
+    known = experiment_of(result, experiment) if experiment or result.attrs.get("spec") else None
+    prices, actions = (statistics(result[name]) for name in ("final_incentive", "final_response"))
+    figure, grid = panels(1, 2, (4.8, 4.0), title)
+    game = known.game if known else None
+    if isinstance(game, Roads):
+        _map(grid[0], game, result)
+    elif game and known and known.prices.kind == "common" and (game.size or 1) > 1:
+        _tariff(grid[0], known, result, prices)
+    elif game and game.network and game.n == game.agents == prices.shape[1] <= graphs.MAX_NODES:
+        points = graphs.layout(game.network.ends, game.n)
+        for axes, values, label in zip(grid[0], (prices, actions), ("price", "action"), strict=True):
+            graphs.draw_nodes(axes, points, game.network.ends, values.sel(statistic="mean").to_numpy(), label)
+    else:
+        _against(grid[0, 0], prices, result.attrs["optimal_incentive"], "price", "optimal")
+        _against(grid[0, 1], actions, result.attrs["target"], "action", "target")
+    return figure
+
+
+def _map(pair: Any, game: Roads, result: xr.Dataset) -> None:
+    roads, table = game.map, link_table(result)
+    if game.nodes is None:
+        points = graphs.layout(roads.ends, len(roads.node_names))
+    else:
+        rows = {row[0]: row[1:] for row in game.nodes}
+        points = np.array([rows[name] for name in roads.node_names])
+    shown = {"toll": table["toll"], "flow, less that with no tolls": table["flow"] - table["untolled_flow"]}
+    for axes, (label, values) in zip(pair, shown.items(), strict=True):
+        graphs.draw_links(
+            axes, points, roads.node_names, roads.ends, table["flow"].to_numpy(), values.to_numpy(), label
+        )
+    pair[0].set_title("A link is as wide as its flow, and keeps to the right", fontsize="small", color="0.4")
+
+
+def _tariff(pair: Any, experiment: Experiment, result: xr.Dataset, prices: xr.DataArray) -> None:
+    """A tariff's level may have no effect, so the best one is drawn at the level of the learned one if it has none."""
+    mean = statistics(result["final_response"]).sel(statistic="mean").to_numpy()
+    learned, best = prices.sel(statistic="mean").to_numpy(), result.attrs["optimal_incentive"]
+    edges, rows = np.arange(len(best) + 1) + 0.5, experiment.game.host_box().rows
+    if any(group.equal for group in rows.groups) and (np.ptp(rows.own, axis=2) == 0).all(0).any():
+        best = best + np.median(learned - best)
+    before, after, ideal = (
+        x.reshape(-1, len(best)).sum(0)
+        for x in (result.attrs["unpriced_response"], mean, result.attrs["optimal_response"])
+    )
+    pair[1].stairs(before, edges, baseline=None, color=ORANGE, linewidth=1.8, label="no tariff")
+    for axes, found, optimal, label in zip(pair, (learned, after), (best, ideal), ("tariff", "total"), strict=True):
+        axes.stairs(found, edges, baseline=None, color=BLUE, linewidth=1.8, label="learned tariff")
+        axes.stairs(optimal, edges, baseline=None, color="black", linestyle="--", linewidth=1, label="best tariff")
+        axes.set(xlabel="coordinate, such as the hour", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    pair[1].figure.legend(*pair[1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+
+
+def _against(axes: Axes, values: xr.DataArray, optimal: Any, what: str, ideal: str) -> None:
+    (low, median, high), optimal = values.sel(statistic=["q05", "median", "q95"]).to_numpy(), np.atleast_1d(optimal)
+    if len(optimal) > _LISTED:
+        axes.plot(optimal, median, ".", color=BLUE, markersize=4, label="median run", rasterized=True)
+        axes.axline((optimal[0], optimal[0]), slope=1, color="black", linestyle="--", linewidth=1, label=ideal)
+        axes.set(xlabel=f"{ideal} {what}", ylabel=what)
+    else:
+        places = np.arange(1, len(optimal) + 1)
+        axes.plot(places, optimal, "k_", markersize=min(24, 200 / len(places)), label=ideal)
+        bars = np.maximum([median - low, high - median], 0)
+        axes.errorbar(places, median, bars, fmt="o", color=BLUE, markersize=4, label="median, and 5% to 95%")
+        axes.set(xlabel="coordinate", ylabel=what, xlim=(0.5, len(places) + 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
