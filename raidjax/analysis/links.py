@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from raidjax.errors import InputError
-from raidjax.storage.results import check_study
+from raidjax.storage.results import attribute, check_study
 from raidjax.studies.summary import statistics
 
 
@@ -23,9 +23,11 @@ def link_table(result: xr.Dataset) -> pd.DataFrame:
     for column, variable in (("flow", "final_response"), ("toll", "toll")):
         table[column], variance = statistics(result[variable]).sel(statistic=["mean", "variance"]).to_numpy()
         table[f"{column}_deviation"] = np.sqrt(variance)
-    best = pd.Series(np.atleast_1d(result.attrs["optimal_incentive"]), result.get("price", result["action"]).values)
+    best = pd.Series(
+        np.atleast_1d(attribute(result, "optimal_incentive")), result.get("price", result["action"]).values
+    )
     return table.assign(
-        untolled_flow=result.attrs["unpriced_response"],
-        best_flow=result.attrs["optimal_response"],
+        untolled_flow=attribute(result, "unpriced_response"),
+        best_flow=attribute(result, "optimal_response"),
         best_toll=best.reindex(names, fill_value=0).to_numpy(),
     )

@@ -12,7 +12,7 @@ from raidjax.games.roads import Roads
 from raidjax.plots import graphs
 from raidjax.plots.figures import BLUE, ORANGE, Figure, panels
 from raidjax.spec.recall import experiment_of
-from raidjax.storage.results import check_study
+from raidjax.storage.results import attribute, check_study
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.summary import statistics
 
@@ -32,7 +32,7 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
         title: Plain text.
     """
     check_study(result)
-    known = experiment_of(result, experiment) if experiment or result.attrs.get("spec") else None
+    known = experiment_of(result, experiment) if experiment or attribute(result, "spec") else None
     prices, actions = (statistics(result[name]) for name in ("final_incentive", "final_response"))
     figure, grid = panels(1, 2, (4.8, 4.0), title)
     game = known.game if known else None
@@ -45,8 +45,8 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
         for axes, values, label in zip(grid[0], (prices, actions), ("price", "action"), strict=True):
             graphs.draw_nodes(axes, points, game.network.ends, values.sel(statistic="mean").to_numpy(), label)
     else:
-        _against(grid[0, 0], prices, result.attrs["optimal_incentive"], "price", "optimal")
-        _against(grid[0, 1], actions, result.attrs["target"], "action", "target")
+        _against(grid[0, 0], prices, attribute(result, "optimal_incentive"), "price", "optimal")
+        _against(grid[0, 1], actions, attribute(result, "target"), "action", "target")
     return figure
 
 
@@ -68,13 +68,13 @@ def _map(pair: Any, game: Roads, result: xr.Dataset) -> None:
 def _tariff(pair: Any, experiment: Experiment, result: xr.Dataset, prices: xr.DataArray) -> None:
     """A tariff's level may have no effect, so the best one is drawn at the level of the learned one if it has none."""
     mean = statistics(result["final_response"]).sel(statistic="mean").to_numpy()
-    learned, best = prices.sel(statistic="mean").to_numpy(), result.attrs["optimal_incentive"]
+    learned, best = prices.sel(statistic="mean").to_numpy(), attribute(result, "optimal_incentive")
     edges, rows = np.arange(len(best) + 1) + 0.5, experiment.game.host_box().rows
     if any(group.equal for group in rows.groups) and (np.ptp(rows.own, axis=2) == 0).all(0).any():
         best = best + np.median(learned - best)
     before, after, ideal = (
         x.reshape(-1, len(best)).sum(0)
-        for x in (result.attrs["unpriced_response"], mean, result.attrs["optimal_response"])
+        for x in (attribute(result, "unpriced_response"), mean, attribute(result, "optimal_response"))
     )
     pair[1].stairs(before, edges, baseline=None, color=ORANGE, linewidth=1.8, label="no tariff")
     for axes, found, optimal, label in zip(pair, (learned, after), (best, ideal), ("tariff", "total"), strict=True):

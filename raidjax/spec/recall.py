@@ -4,6 +4,7 @@ import xarray as xr
 
 from raidjax.errors import InputError
 from raidjax.spec.load import parse_toml
+from raidjax.storage.results import attribute
 from raidjax.studies import provenance
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.preparation import prepare
@@ -11,10 +12,7 @@ from raidjax.studies.preparation import prepare
 
 def experiment_of(result: xr.Dataset, experiment: Experiment | None = None) -> Experiment:
     """The experiment that a result stores, or else the one given, if its fingerprint is the result's."""
-    # A sweep has these for each point, and so keeps them as variables.
-    spec, fingerprint = (
-        result[key].item() if key in result else result.attrs.get(key) for key in ("spec", "fingerprint")
-    )
+    spec, fingerprint = attribute(result, "spec"), attribute(result, "fingerprint")
     if experiment is not None:
         if provenance.fingerprint(experiment, prepare(experiment)) != fingerprint:
             raise InputError("this result is of another experiment than the one given")

@@ -4,6 +4,7 @@ import os
 import sys
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -103,3 +104,8 @@ def check_study(result: xr.Dataset, runs: bool = False) -> None:
         raise InputError(f"this is a sweep; pick one point of it first, as in result.isel({{{axes[0]!r}: 0}})")
     if runs and "run" not in result.dims:
         raise InputError("this is a summary, and the runs themselves are needed")
+
+
+def attribute(result: xr.Dataset, name: str) -> Any:
+    """An attribute of a study, or None. A point of a sweep has it as a variable, since it differs between points."""
+    return result[name].to_numpy()[()] if name in result else result.attrs.get(name)

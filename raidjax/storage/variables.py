@@ -40,6 +40,7 @@ POSTED = {"incentive", "final_incentive"}
 
 RESERVED = {*VARIABLES, "run", "t", "round", "action", "feature", "statistic", "point", "member", "policy", "measure"}
 RESERVED |= {"target", "optimal_incentive", "spec", "fingerprint", "mean", "lower", "upper", "worst", "tuned"}
+RESERVED |= {"optimal_response", "unpriced_response"}
 RESERVED |= {"price", "optimal_social_cost", "personal_social_cost", "unpriced_social_cost", "price_of_anarchy"}
 """The names that results, sweeps and comparisons use, and that a metric therefore can't."""
 

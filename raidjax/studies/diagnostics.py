@@ -108,7 +108,8 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
 
 def _on_roads(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
     task, roads = environment.task, environment.task.box.scope.roads
-    assert roads is not None and environment.optimal_response is not None
+    assert roads is not None
+    assert environment.optimal_response is not None
     if (
         task.hidden
         and not experiment.policy.clairvoyant

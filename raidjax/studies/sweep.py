@@ -30,6 +30,12 @@ _PER_POINT = {
     "spec": (),
     "fingerprint": (),
 }
+_WHERE_SEARCHED = {
+    "optimal_response": ("action",),
+    "unpriced_response": ("action",),
+    **dict.fromkeys(["unpriced_social_cost", "personal_social_cost", "price_of_anarchy"], ()),
+}
+"""More attributes that become variables, if every point has them."""
 
 Overrides = Mapping[str, Any]
 
@@ -201,7 +207,8 @@ def _join(results: list[xr.Dataset], axes: list[Axis]) -> xr.Dataset:
             for each in results
         ]
         variables[name] = ((*names, *array.dims), np.stack(parts).reshape(*shape, *parts[0].shape), array.attrs)
-    for name, dims in _PER_POINT.items():
+    searched = {name: dims for name, dims in _WHERE_SEARCHED.items() if all(name in each.attrs for each in results)}
+    for name, dims in (_PER_POINT | searched).items():
         values: Any = [each.attrs.get(name, "") for each in results]
         if dims := (posted,) if name == "optimal_incentive" else dims:
             values = [np.pad(value, (0, len(ragged[dims[0]]) - len(value)), constant_values=np.nan) for value in values]
