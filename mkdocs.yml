@@ -27,6 +27,8 @@ validation:
 nav:
   - index.md
   - specs.md
+  - populations.md
+  - roads.md
   - studies.md
   - rates.md
   - sensitivity.md

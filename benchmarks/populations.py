@@ -30,7 +30,7 @@ def vehicles(agents):
     return preset.replace({"game.agents": agents, **changes})
 
 
-CASES = {"ring": (1000, 10_000, 100_000), "vehicles": (50, 250, 500, 1000)}
+CASES = {"ring": (1000, 10_000, 100_000), "vehicles": (50, 500, 1000)}
 
 
 def case(name, agents):

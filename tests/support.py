@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax.monitoring
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 import raidjax as rx
@@ -15,6 +16,7 @@ from raidjax.extend import Policy
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = {game["name"]: game for game in json.loads((ROOT / "tests/data/published_games.json").read_text())}
+SLOW = pytest.mark.slow
 UNIFORM_SHOCKS = {"noise.endogenous": {"kind": "uniform", "bound": 1}}
 # One agent, with p + 0.5 + 4x = 0. It is the game of `check_policy`, so the two share their compilations.
 LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
@@ -90,3 +92,13 @@ def assert_unit_squares(misses):
     """
     squares = np.square(np.asarray(misses, float)).reshape(len(misses), -1).mean(1)
     assert abs(squares.mean() - 1) <= 4 * squares.std(ddof=1) / np.sqrt(len(squares)) < 0.6, squares.mean()
+
+
+def share_of_gain(result):
+    """For each run, how much it has by the horizon of what the best of these prices gain over none."""
+    return 1 - result.excess_cost.values[:, -1] / (result.unpriced_social_cost - result.optimal_social_cost)
+
+
+def differences(function, x, step=1e-6):
+    """The Jacobian by central differences, with the derivative's axis last."""
+    return np.stack([(function(x + move) - function(x - move)) / (2 * step) for move in step * np.eye(len(x))], -1)

@@ -18,10 +18,9 @@ from raidjax.studies.batch import dispatch, segments, stretches
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.preparation import prepare
 from tests import custom
-from tests.support import BUILT_IN, LINE, UNIFORM_SHOCKS, assert_same_study, quiet
+from tests.support import BUILT_IN, LINE, SLOW, UNIFORM_SHOCKS, assert_same_study, quiet
 
 CUBIC = rx.load("cubic")
-SLOW = pytest.mark.slow
 
 
 def simulate(*arguments, **options):

@@ -19,13 +19,12 @@ from raidjax.numerics.loops import accelerating
 from raidjax.studies.batch import backends, dispatch, memory, segments
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.preparation import prepare
-from tests.support import LINE, UNIFORM_SHOCKS, assert_same_study, quiet
+from tests.support import LINE, SLOW, UNIFORM_SHOCKS, assert_same_study, quiet
 
 CUBIC = rx.load("cubic")
 REPEATED = LINE.replace({"policy": {"kind": "raid-repeated", "degree": 3, "threshold_scale": 1e-4}, **UNIFORM_SHOCKS})
 DESIGNED = LINE.replace({"policy.kind": "raid-designed"})
 H100 = Machine(1, accelerator_bytes=6e10)
-SLOW = pytest.mark.slow
 
 
 def study_of(experiment):

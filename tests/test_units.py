@@ -10,10 +10,9 @@ from numpy.testing import assert_allclose
 
 import raidjax as rx
 from raidjax.studies.preparation import prepare
-from tests.support import quiet, raidjax
+from tests.support import SLOW, quiet, raidjax
 from tests.test_fit import fit
 
-SLOW = pytest.mark.slow
 WATER = """
 [game]
 costs = [

@@ -119,7 +119,14 @@ def _gathering(call: Callable[[list[Any]], Any], axes: list[tuple[bool, ...]]) -
             served = jax.tree.map(lambda rows, new: rows.at[places].set(new), results, jax.vmap(one)(*places))
             return pending.at[places].set(False), served
 
-        return lax.while_loop(lambda carry: carry[0].any(), serve, (flags, otherwise))[1] if flags.size else otherwise
+        def serve_all() -> Any:
+            return lax.while_loop(lambda carry: carry[0].any(), serve, (flags, otherwise))[1]
+
+        if not flags.size:
+            return otherwise
+        # XLA moves whatever the runs share out of the loop, where it would always be computed. Only a branch stops
+        # that, and on an accelerator one would cost another wait for the host.
+        return serve_all() if on_accelerator() else lax.cond(flags.any(), serve_all, lambda: otherwise)
 
     @branch.def_vmap
     def with_another_axis(size: int, mapped: list[Any], flags: Array, operands: list[Any], otherwise: Any) -> Any:
