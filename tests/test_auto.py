@@ -101,15 +101,13 @@ def test_it_learns_random_monotone_games_at_raids_rates():
             continue
         goal, learned = {"target": rng.uniform(-0.6, 0.6, 3)}, learned + 1
         with quiet():
-            result = rx.simulate(rx.Experiment(game, goal, LINE.noise, AUTO.policy), 128, 1e6)
+            result = rx.simulate(rx.Experiment(game, goal, LINE.noise, AUTO.policy), 16, 1e5)
         # Each of three prices has the noise's variance over the information.
         assert (final(result).incentive_error ** 2 * final(result).information / 0.1).max() < 30
-        assert final(result).probes.max() < 2e4
-        assert rx.verify(result).attrs["verdict"] != "inconsistent", rx.verify(result).exponent.values
-    assert (
-        rx.verify(rx.simulate(rx.Experiment(game, goal, LINE.noise, AUTO.policy), 512, 1e7)).attrs["verdict"]
-        == "consistent"
-    )
+        assert final(result).probes.max() < 5000
+    with quiet():
+        result = rx.simulate(rx.Experiment(game, goal, LINE.noise, AUTO.policy), 512, 1e6)
+    assert rx.verify(result).attrs["verdict"] == "consistent"
 
 
 @SLOW

@@ -125,7 +125,7 @@ def test_own_and_shared_constraints_of_a_population_have_a_closed_form(x64):
         (["x1 <= 1", "abs(x2) <= 1"], "entry 2 .* is not linear"),
         (["x1 + x3 <= 1"], "entry 1: x3 is not defined"),
         (["1 <= 2"], "names no action"),
-        (["x1 + x2"], "==, <= or >="),
+        (["x1 + x2"], "just one of ==, <= and >="),
         (["x1 + x2 >= 5"], r"entry 1 \(x1 \+ x2 >= 5\) can't be met"),
         (["x1 - x2 >= 1", "x1 <= 9", "x2 - x1 >= 1"], "entry 1 .* and game.constraints, entry 3 .* can't all be met"),
         (["x1 <= 1"] * 1001, "1,000 entries at most"),

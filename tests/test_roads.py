@@ -202,15 +202,7 @@ def test_it_learns_to_empty_braess_middle_link():
 @SLOW
 def test_linear_costs_do_not_identify_the_optimum():
     with pytest.warns(rx.RaidWarning, match="linear costs, which don't identify the optimum"):
-        rx.simulate(
-            BRAESS.replace(
-                {
-                    "goal": None,
-                }
-            ),
-            1,
-            1,
-        )
+        rx.simulate(BRAESS.replace({"goal": None}), 1, 1)
 
 
 def test_the_policy_is_told_nothing_that_depends_on_the_costs():

@@ -96,7 +96,7 @@ def test_what_does_not_fit_is_refused(changes, message):
 
 def test_commands_that_need_the_papers_setting_say_so():
     for command in ("predict", "tune"):
-        done = raidjax(command, "karate-club")
+        done = raidjax(command, "cubic", "--set", "policy.kind=raid-auto")
         assert done.exit_code == 2
         assert "predictions cover" in done.stderr
 

@@ -25,6 +25,8 @@ RESAMPLINGS = 32
 _HIDDEN = 1e-8
 """A quantity with a larger share of itself along directions that the data say nothing of is not identified."""
 _REPLANS = 4
+_PRIOR_WEIGHT = 1e-5
+"""It only settles what the data leave open. The policy's own would bias a fit of a few precise rows."""
 
 Responses = Float[Array, "rows trials n"]
 Incentives = Float[Array, "rows prices"]
@@ -191,7 +193,7 @@ def _searched(
     regression, spread = policy.regression(task.box), incentives.std(0)
     spread = jnp.where(spread > 0, spread, spread.max())
     start = Plan(policy.limit(incentives.mean(0)), responses[:, 0].mean(0))
-    learned = planning.with_prior(regression, learned, task, start, spread, planning.PRIOR_WEIGHT)
+    learned = planning.with_prior(regression, learned, task, start, spread, _PRIOR_WEIGHT)
 
     def replan(best: Plan, turn: tuple[Array, Array]) -> tuple[Plan, Array]:
         moved = learned._replace(theta=learned.theta + turn[1])

@@ -86,7 +86,7 @@ class RoadMap(Scope):
         between = jnp.zeros((origins, nodes, nodes), weights.dtype).at[:, tail, head].add(weights)
         between += between.mT
         degrees = between.sum(2)
-        kept = (degrees > 0) & (jnp.arange(nodes)[None] != self.origins[:, None])
+        kept = (degrees > 0) & ~jax.nn.one_hot(self.origins, nodes, dtype=bool)
         scale = jnp.where(kept, lax.rsqrt(jnp.where(kept, degrees, 1)), 0)
         scale = scale[..., None] * scale[:, None]
         return scale * blocks.inverse(blocks.full(jnp.full_like(degrees, 1 + ridge)) - scale * between)

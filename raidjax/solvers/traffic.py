@@ -166,7 +166,7 @@ def _step(roads: RoadMap, costs: Costs, point: _Point) -> tuple[Array, _Point]:
         reached = ((flows + length * d_flows) * (excess + length * d_excess)).sum() / slack
         # While the costs are far from balance, the products must not run ahead of them.
         share = jnp.maximum(reached**3, jnp.minimum(unbalanced / slack, 3) / 10)
-        corrected = share * slack * sizes / (on * sizes).sum() - length * d_flows * d_excess
+        corrected = share * slack * sizes / jnp.where(on, sizes, 0).sum() - length * d_flows * d_excess
         return direction(jnp.where(turn == 0, 0, corrected))
 
     slack, unbalanced = (flows * excess).sum(), (flows * abs(imbalance)).sum()

@@ -250,7 +250,7 @@ class RaidAuto(WithThreshold):
             latest = jnp.where(planned.probes == 0, x, planned.plan.response)
             planned = planned._replace(plan=planned.plan._replace(response=latest))
         lost = side if planned is None else task.unpriced
-        scale = adapt(state.scale, signal(task, x), state.draw, prices.average(shares), lost, self.limits)
+        scale = adapt(state.scale, signal(task, x), state.draw, prices.average(shares), lost, self.limits, state.probes)
         jitter = state.jitter
         if jitter is not None:
             jitter += jnp.where(touching.bounds, 0, (x - observation.response[1]) ** 2 - jitter) / 20

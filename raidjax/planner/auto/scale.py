@@ -18,6 +18,8 @@ REACH = 0.1
 """The spread settles where a price moves its own actions by about one and a half times this share of the box."""
 _NEAR = 0.2
 _LONGEST_SEARCH = 150
+_SETTLED = 100
+"""After so many probes the spread changes ever more slowly, since a chance run of wide probes costs much regret."""
 _LOST = 8
 """So many responses in a row on the same bound start the search again."""
 
@@ -50,7 +52,9 @@ def signal(task: Task, x: Float[Array, " n"]) -> Posted:
     return prices.gather(x - aim) / prices.unsigned.gather(box.upper - box.lower)
 
 
-def adapt(scale: Scale, seen: Posted, draw: Posted, freedom: Posted, side: Posted, limits: tuple[Any, Any]) -> Scale:
+def adapt(
+    scale: Scale, seen: Posted, draw: Posted, freedom: Posted, side: Posted, limits: tuple[Any, Any], probes: Array
+) -> Scale:
     """The scale after a signal was `seen`.
 
     Args:
@@ -60,9 +64,11 @@ def adapt(scale: Scale, seen: Posted, draw: Posted, freedom: Posted, side: Poste
         freedom: The share of each price's coordinates that were free.
         side: The bound that its coordinate was on, where a long stay there is a reason to search again.
         limits: On the prices.
+        probes: Those so far.
     """
+    pace = jnp.sqrt(_SETTLED / jnp.maximum(probes, _SETTLED))
     after = select_tree(
-        scale.searching, _search(scale, seen, freedom, limits), _probe(scale, seen, draw, freedom, side)
+        scale.searching, _search(scale, seen, freedom, limits), _probe(scale, seen, draw, freedom, side, pace)
     )
     spread = jnp.clip(after.spread, 1e-30, jnp.minimum((limits[1] - limits[0]) / 3, 1e30))
     return after._replace(anchor=jnp.clip(after.anchor, *limits), spread=spread)
@@ -82,7 +88,7 @@ def _search(scale: Scale, seen: Posted, freedom: Posted, limits: tuple[Any, Any]
     return select_tree(going, moved, Scale(scale.anchor, step, going, seen, 0 * seen, 0 * seen))
 
 
-def _probe(scale: Scale, seen: Posted, draw: Posted, freedom: Posted, side: Posted) -> Scale:
+def _probe(scale: Scale, seen: Posted, draw: Posted, freedom: Posted, side: Posted, pace: Array) -> Scale:
     """Widen the spread while a price's own effect is too small. Actions that are pinned can only narrow it."""
     wanting = jnp.clip(freedom + draw * (seen - scale.level) / REACH, -1, 1)
     trend = scale.trend + (wanting - scale.trend) / 5
@@ -90,7 +96,7 @@ def _probe(scale: Scale, seen: Posted, draw: Posted, freedom: Posted, side: Post
     lost = abs(streak) >= _LOST
     return Scale(
         anchor=scale.anchor + scale.spread * jnp.clip(seen / REACH, -1, 1) / 10,
-        spread=scale.spread * jnp.exp((0.03 + 0.7 * scale.trend**2) * wanting),
+        spread=scale.spread * jnp.exp(pace * (0.03 + 0.7 * scale.trend**2) * wanting),
         searching=lost,
         level=scale.level + (seen - scale.level) / 5,
         trend=jnp.where(lost, 0, trend),
