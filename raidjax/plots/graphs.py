@@ -35,7 +35,11 @@ def draw_nodes(axes: Axes, points: np.ndarray, ends: np.ndarray, values: np.ndar
     axes.add_collection(LineCollection(list(points[ends.T]), colors="0.75", linewidths=0.7, zorder=1))
     size = min(130, 6000 / len(points))
     _finish(
-        axes, axes.scatter(*points.T, s=size, c=values, edgecolors="0.3", linewidths=0.5, **_colours(values)), label
+        axes,
+        axes.scatter(
+            points[:, 0], points[:, 1], s=size, c=values, edgecolors="0.3", linewidths=0.5, **_colours(values)
+        ),
+        label,
     )
 
 
@@ -53,7 +57,9 @@ def draw_links(
     links = LineCollection(list(segments), array=values, linewidths=widths, **_colours(values))
     axes.add_collection(links)
     named = len(points) <= _NAMED_NODES
-    axes.scatter(*points.T, s=120 if named else 8, c="white", edgecolors="0.3", linewidths=0.7, zorder=3)
+    axes.scatter(
+        points[:, 0], points[:, 1], s=120 if named else 8, c="white", edgecolors="0.3", linewidths=0.7, zorder=3
+    )
     for point, name in zip(points, names, strict=True) if named else ():
         axes.text(point[0], point[1], str(name), ha="center", va="center_baseline", fontsize=6)
     _finish(axes, links, label)

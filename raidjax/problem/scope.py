@@ -101,7 +101,7 @@ class Crowd(Scope):
             actions = [values[name] for name in ("x", "total", "neighbours")]
 
             def moved(k: int, action: Array) -> Array:
-                own, total, neighbours = [*actions[:k], action, *actions[k + 1 :]]
+                own, total, neighbours = (action if j == k else each for j, each in enumerate(actions))
                 return marginal(self.with_actions(values, own, total, neighbours), *row)
 
             return [_slope(functools.partial(moved, k), action, separable) for k, action in enumerate(actions)]
