@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,10 +46,49 @@ def sweep(points, _):
     return lambda: rx.sweep(LINE, {"policy.gamma": np.linspace(0.5, 0.9, points)}, 1, 20)
 
 
+def steering(game, **tables):
+    noise = {"measurement": {"variance": 0.01}}
+    return rx.Experiment(game, noise=noise, policy={"kind": "raid-auto"}, **tables)
+
+
+def population(agents, _):
+    first = np.arange(10 * agents) // 10
+    edges = np.column_stack([first, (first + np.arange(10 * agents) % 10 + 1) % agents]) + 1
+    cost = "x^2/2 - x*(1 + 0.02*neighbours)"
+    game = partial(rx.Game.from_population, cost, 0, 3, agents=agents, network=edges)
+    return briefly(lambda: steering(game(), goal={"target": 1.2}))
+
+
+def constraints(count, _):
+    rng, n = np.random.default_rng(0), 100
+    rows = [" + ".join(f"x{i + 1}" for i in rng.choice(n, 3, replace=False)) + " <= 2" for _ in range(count)]
+    costs = [f"(x{i + 1} - {wish:.3f})^2" for i, wish in enumerate(rng.uniform(size=n))]
+    return lambda: rx.solve_nash(rx.Game.from_costs(costs, 0, 1, constraints=rows), np.zeros(n))
+
+
+def tariff(hours, _):
+    types = {"wish": np.random.default_rng(0).uniform(1, 2, (10, hours))}
+    game = partial(rx.Game.from_population, "sum((x - wish)^2 + 0.01*x*total)", 0, 3, size=hours, types=types)
+    return briefly(lambda: steering(game(), goal={"target": 1}, prices={"kind": "common"}))
+
+
+def roads(links, _):
+    """One-way streets that join every node to the next, and to one further on."""
+    rng, nodes = np.random.default_rng(0), links // 2
+    ends = [(i + 1, (i + step) % nodes + 1) for i in range(nodes) for step in (1, round(nodes**0.5))]
+    streets = [[*pair, 1000, rng.uniform(5, 10)] for pair in ends]
+    trips = {(i + 1, (i + step) % nodes + 1): 50 for i in range(0, nodes, 5) for step in rng.integers(1, nodes, 5)}
+    return briefly(lambda: steering(rx.Game.from_roads(streets, trips)))
+
+
 CASES = {
     "characters in a sum of cosines": (cosines, 5000, 50_000),
     "coordinates": (lambda n, _: briefly(lambda: random_game(n, 1)), 100, 1000),
     "coordinates of degree 2, for 190 and 1,953 features": (lambda n, _: briefly(lambda: random_game(n, 2)), 18, 61),
+    "agents of a population, with ten edges for each": (population, 10**5, 10**6),
+    "constraints on 100 coordinates, for one solve": (constraints, 100, 1000),
+    "common prices, for ten agents": (tariff, 20, 200),
+    "links, with half as many nodes and a tenth as many origins": (roads, 100, 1000),
     "degree": (lambda d, _: briefly(lambda: LINE.replace({"policy.degree": d, "policy.features": "legendre"})), 3, 30),
     "rounds": (lambda t, _: lambda: rx.simulate(LINE.replace({"policy.threshold_scale": 1e-4}), 2, t), 1e14, 1e15),
     "runs of 20 rounds, as a summary": (lambda r, _: lambda: rx.simulate(LINE, r, 20, summary=True), 10**5, 10**6),

@@ -30,9 +30,9 @@ def check_feasible(constraints: Constraints, lower: Any, upper: Any) -> None:
     size = abs(matrix) @ side
     size, low, high = np.where(size > 0, size, 1), (lower - start) / side, (upper - start) / side
     bound, matrix = (bound - matrix @ start) / size, sparse.diags_array(1 / size) @ matrix @ sparse.diags_array(side)
-    rising, falling = matrix.maximum(0), matrix.minimum(0)
+    rising, falling = matrix.maximum(0).copy(), matrix.minimum(0).copy()  # SciPy 1.15 would let them share indices
     for part in (rising, falling):
-        part.eliminate_zeros()
+        part.eliminate_zeros()  # which would make NaN of an infinite bound
     alone = (rising @ low + falling @ high > bound + _SLACK) | (
         equal & (rising @ high + falling @ low < bound - _SLACK)
     )
