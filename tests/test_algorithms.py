@@ -110,7 +110,8 @@ def test_as_printed_the_cubic_game_is_still_in_the_burn_in():
 
 @pytest.mark.slow
 def test_the_cournot_example_finds_the_tax():
-    result = rx.simulate(rx.load(ROOT / "examples/cournot.toml"))
+    with pytest.warns(rx.RaidWarning, match="payments weigh"):
+        result = rx.simulate(rx.load(ROOT / "examples/cournot.toml"))
     prices = -result.theta.values @ np.prod(result.target ** exponents(5, 2), 1)
     assert abs(prices - 27.92856).max() < 0.05
     assert result.estimation_error.isnull().all()

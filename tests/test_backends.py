@@ -40,7 +40,10 @@ def simulate(*arguments, **options):
         ),
         pytest.param(LINE.replace({"policy.kind": "raid-designed"}), 2000, marks=pytest.mark.slow),
         (LINE.replace({"policy.kind": "dither"}), 300),
-        *(pytest.param(rx.load(name), 20_000, marks=SLOW) for name in rx.presets() if name != "cubic"),
+        *(
+            pytest.param(rx.load(name), 20_000, marks=SLOW)
+            for name in ("congestion", "cubic-endogenous", "demand-response", "oscillator", "river-basin")
+        ),
     ],
 )
 def test_the_backends_agree(experiment, horizon):
@@ -52,6 +55,16 @@ def test_the_backends_agree(experiment, horizon):
 @pytest.mark.parametrize("kind", BUILT_IN)
 def test_every_built_in_policy_is_fused(kind):
     assert simulate(LINE.replace({"policy": {"kind": kind}}), 2, 400).backend == "fused"
+
+
+@pytest.mark.slow
+def test_a_game_with_constraints_is_mapped():
+    braess = rx.load("braess")
+    result = simulate(braess, 1, 20)
+    assert result.backend == "vmap"
+    with pytest.raises(rx.InputError, match="can't play this study") as refusal:
+        rx.simulate(braess, 1, 20, backend="fused")
+    assert result.backend_reason in str(refusal.value)
 
 
 @pytest.mark.slow
