@@ -84,6 +84,7 @@ def answers(corner, side, money, shape, prices):
 
 
 @SLOW
+@pytest.mark.filterwarnings("ignore:payments weigh")  # regret has units, and is not compared
 @pytest.mark.parametrize("seed", range(12))
 def test_every_tool_gives_the_moved_answer_to_a_moved_game(x64, seed):
     rng = np.random.default_rng(seed)
@@ -120,6 +121,7 @@ def test_a_fit_of_high_degree_in_a_distant_box_is_exported_whole():
 
 
 @SLOW
+@pytest.mark.filterwarnings("ignore:payments weigh")
 def test_advice_for_a_game_in_real_units_works():
     water = rx.Experiment.from_table(tomllib.loads(WATER)).replace({"policy.features": "legendre"})
     with pytest.warns(rx.RaidWarning, match="predicted to work") as caught:
