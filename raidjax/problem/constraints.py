@@ -127,7 +127,12 @@ def matrices(relations: Sequence[Relation], scope: Scope, n: int, setting: str, 
     crowd, zero = scope.crowd, jnp.zeros(n, dtype)
     none = Constraints.none(crowd.shape if crowd else (1, n), dtype)
     if crowd is None:
-        matrix, bound = _linear(lambda x: jnp.stack([each.excess(scope.values(x)) for each in relations]), zero)
+
+        def excesses(x: Array) -> Array:
+            values = scope.values(x)
+            return jnp.stack([each.excess(values) for each in relations])
+
+        matrix, bound = _linear(excesses, zero)
         groups = tuple(Group(_name(setting, i, each), each.equal, False, 1) for i, each in enumerate(relations))
         return Constraints(matrix[None], bound[None], none.shared, none.shared_bound, groups)
     rows = (_of_crowd(each, crowd, none, _name(setting, i, each)) for i, each in enumerate(relations))

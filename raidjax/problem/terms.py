@@ -70,7 +70,8 @@ class Terms(Features):
             return scope.crowd.each(self._of_agent, x).reshape(len(x), -1)
         if x.ndim > 1:
             return jax.vmap(self, -1, -1)(x)
-        return jnp.stack([formula(scope.values(x)).astype(x.dtype) for formula in self.formulas])
+        values = scope.values(x)
+        return jnp.stack([formula(values).astype(x.dtype) for formula in self.formulas])
 
     def _of_agent(self, values: Values) -> Float[Array, "m D"]:
         own = values["x"]
