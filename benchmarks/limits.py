@@ -16,8 +16,8 @@ from benchmarks.scale import peak_bytes, random_game
 LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
 
 
-def briefly(experiment):
-    return lambda: rx.simulate(experiment(), 2, 20)
+def briefly(experiment, runs=2):
+    return lambda: rx.simulate(experiment(), runs, 20)
 
 
 def cosines(characters, _):
@@ -56,7 +56,7 @@ def population(agents, _):
     edges = np.column_stack([first, (first + np.arange(10 * agents) % 10 + 1) % agents]) + 1
     cost = "x^2/2 - x*(1 + 0.02*neighbours)"
     game = partial(rx.Game.from_population, cost, 0, 3, agents=agents, network=edges)
-    return briefly(lambda: steering(game(), goal={"target": 1.2}))
+    return briefly(lambda: steering(game(), goal={"target": 1.2}), runs=1)
 
 
 def constraints(count, _):
@@ -78,17 +78,17 @@ def roads(links, _):
     ends = [(i + 1, (i + step) % nodes + 1) for i in range(nodes) for step in (1, round(nodes**0.5))]
     streets = [[*pair, 1000, rng.uniform(5, 10)] for pair in ends]
     trips = {(i + 1, (i + step) % nodes + 1): 50 for i in range(0, nodes, 5) for step in rng.integers(1, nodes, 5)}
-    return briefly(lambda: steering(rx.Game.from_roads(streets, trips)))
+    return lambda: rx.solve_nash(rx.Game.from_roads(streets, trips), np.zeros(links))
 
 
 CASES = {
     "characters in a sum of cosines": (cosines, 5000, 50_000),
     "coordinates": (lambda n, _: briefly(lambda: random_game(n, 1)), 100, 1000),
     "coordinates of degree 2, for 190 and 1,953 features": (lambda n, _: briefly(lambda: random_game(n, 2)), 18, 61),
-    "agents of a population, with ten edges for each": (population, 10**5, 10**6),
+    "agents of a population, with ten edges for each, in one run": (population, 10**5, 10**6),
     "constraints on 100 coordinates, for one solve": (constraints, 100, 1000),
     "common prices, for ten agents": (tariff, 20, 200),
-    "links, with half as many nodes and a tenth as many origins": (roads, 100, 1000),
+    "links, with half as many nodes and a tenth as many origins, for one solve": (roads, 100, 1000),
     "degree": (lambda d, _: briefly(lambda: LINE.replace({"policy.degree": d, "policy.features": "legendre"})), 3, 30),
     "rounds": (lambda t, _: lambda: rx.simulate(LINE.replace({"policy.threshold_scale": 1e-4}), 2, t), 1e14, 1e15),
     "runs of 20 rounds, as a summary": (lambda r, _: lambda: rx.simulate(LINE, r, 20, summary=True), 10**5, 10**6),

@@ -17,6 +17,7 @@ from raidjax.engines.engine import Progress
 from raidjax.engines.records import Records, Study, pad_times
 from raidjax.numerics.loops import accelerating
 from raidjax.studies.batch import backends, dispatch, memory, segments
+from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.preparation import prepare
 from tests.support import LINE, SLOW, UNIFORM_SHOCKS, assert_same_study, quiet
@@ -99,6 +100,16 @@ def test_tiles_follow_the_free_memory(x64, monkeypatch):
     monkeypatch.setattr(dispatch, "available_on", lambda device: 1000)
     with pytest.raises(rx.InputError, match="of the device's memory"):
         rx.simulate(CUBIC, backend="gpu-plan")
+
+
+def test_idle_cores_need_no_memory(x64, monkeypatch):
+    study, machine = study_of(LINE), Machine(64)
+    plan = Plan.of(study, "stepwise", 1, machine)
+    points = [Job(0, study, plan, 0, range(0))]
+    monkeypatch.setattr(memory, "available", lambda: 4 * memory.working_bytes(study, plan.engine))
+    memory.require_memory(points, 1, False, machine, 65)
+    with pytest.raises(rx.InputError, match=r"GB of memory.*fewer runs"):
+        memory.require_memory(points, 8, False, machine, 65)
 
 
 def test_kernels_and_waits_are_counted_through_loops_and_branches():

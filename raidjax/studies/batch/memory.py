@@ -1,6 +1,7 @@
 """How much memory a study takes, and refusing one that can't fit before it starts."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -103,17 +104,17 @@ def working_bytes(study: Study, engine: Engine) -> float:
     return 8 * (6 * states * sizes.state + 3 * records + solves * (3 * sizes.solve + 12 * trials * n + features))
 
 
-def require_memory(points: Sequence["Job"], runs: int, summary: bool, machine: "Machine", tiles: int) -> None:
-    """Raise `InputError` unless the result fits, with so many `tiles` in this process. `points` has a job of each."""
+def require_memory(points: Sequence["Job"], runs: int, summary: bool, machine: "Machine", slots: int) -> None:
+    """Raise `InputError` unless the result fits, with up to `slots` tiles in play here. `points` has a job of each."""
+    tiles = min(slots, sum(math.ceil(runs / job.plan.width) for job in points))
     kept = _COPIES * sum(record_bytes(job.study) for job in points) * (16 if summary else runs)
     tile = max(job.plan.width * job.plan.stretches * working_bytes(job.study, job.plan.engine) for job in points)
-    working = tiles * tile
+    working, smaller = tiles * tile, "Make the game smaller, or the policy's model of it"
     if machine.accelerator_bytes is not None:
         if (each := tile / max(1, len(machine.devices))) > machine.accelerator_bytes:
             raise InputError(
                 f"this needs about {each / 1e9:,.3g} GB of the device's memory, and "
-                f"{machine.accelerator_bytes / 1e9:.3g} GB is free. Lower policy.degree, or end whatever else is using "
-                "the device"
+                f"{machine.accelerator_bytes / 1e9:.3g} GB is free. {smaller}, or end whatever else is using the device"
             )
         working = tiles * max(job.plan.width * state_bytes(job.study) for job in points)
     if kept + working > (free := available()):
@@ -122,7 +123,7 @@ def require_memory(points: Sequence["Job"], runs: int, summary: bool, machine: "
         elif kept > working and not summary:
             cure = "Keep statistics instead of runs with summary=True (--summary), or record fewer times"
         else:
-            cure = "Lower policy.degree, or sweep fewer points"
+            cure = f"{smaller}, or ask for fewer runs or points" if tiles > 1 else smaller
         raise InputError(
             f"this needs about {(kept + working) / 1e9:,.3g} GB of memory, and {free / 1e9:.3g} GB is free. {cure}"
         )
