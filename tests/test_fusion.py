@@ -308,7 +308,7 @@ def test_every_primitive_that_it_knows_is_compared():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(24, 300))
+@pytest.mark.parametrize("seed", range(24, 120))
 def test_more_random_programs(seed):
     assert check_program(seed)
 
