@@ -178,3 +178,20 @@ def test_ctrl_c_ends_even_an_endless_kernel():
             assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
         finally:
             process.kill()
+
+
+def test_clearing_jaxs_caches_frees_the_mapped_kernels():
+    """In a process of its own, so that other tests keep what they have compiled."""
+    program = """
+import gc, weakref, jax, numpy as np
+from types import SimpleNamespace
+from raidjax.studies.batch.backends import mapped
+plan = SimpleNamespace(engine=None, devices=(), accelerator=False)
+code = weakref.ref(mapped(lambda engine, shared, own: 2 * own, plan, (), np.ones(3, "float32")))
+gc.collect()
+assert code() is not None
+jax.clear_caches()
+gc.collect()
+assert code() is None
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.backend import register_backend_cache
 from jax.sharding import Mesh, PartitionSpec
 
 from raidjax import fusion
@@ -66,6 +67,10 @@ def _map(
     jitted = kernel(over_runs, "function", "engine", "devices")
     with accelerating(accelerator):
         return jitted.lower(*_examples(*signature), function=function, engine=engine, devices=devices).compile()
+
+
+# XLA's code takes hundreds of a process's limited memory maps, so `jax.clear_caches` must be able to free it.
+register_backend_cache(_map, "raidjax's mapped kernels")
 
 
 def mapped(function: Function, plan: Plan, shared: Any, own: Any) -> Callable[..., Any]:
