@@ -1,4 +1,4 @@
-"""The parts from which to build a policy, an estimator, a basis or a metric of your own."""
+"""The parts from which to build a policy, an estimator, a basis, a metric or dynamics of your own."""
 
 from raidjax.config.checks import reals
 from raidjax.config.settings import setting
@@ -17,11 +17,13 @@ from raidjax.planner.schedule import Always, Schedule, Threshold
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, Legendre, Monomials
 from raidjax.problem.goal import Task
+from raidjax.world.dynamics import Dynamics, Situation
 
 __all__ = [
     "Always",
     "Box",
     "Composed",
+    "Dynamics",
     "Estimator",
     "Features",
     "Gaussian",
@@ -39,6 +41,7 @@ __all__ = [
     "Report",
     "Request",
     "Schedule",
+    "Situation",
     "Snapshot",
     "Switching",
     "Task",

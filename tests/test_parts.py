@@ -1,7 +1,5 @@
 """What a user can add: policies made of parts, bases and metrics. And the seams for other prices and other agents."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.engines import staged
-from raidjax.engines.records import Study, pad_times
-from raidjax.engines.rounds import Run
-from raidjax.engines.stepwise import Stepwise
 from raidjax.extend import Composed, Features, Gaussian, LeastSquares, Parts, Probes, RepeatedSampling, Threshold
-from raidjax.problem.prices import Mapped
-from raidjax.studies.preparation import prepare
-from raidjax.world.dynamics import Dynamics
 from tests.support import LINE, assert_mean, assert_same_study
 
 RAID = LINE.replace({"policy": {"degree": 1, "threshold_scale": 0.02}})
@@ -140,30 +131,3 @@ def test_a_policy_and_a_user_add_metrics(tmp_path):
 def test_bad_metrics(metrics, message):
     with pytest.raises(rx.InputError, match=message):
         rx.simulate(RAID, 4, 100, metrics=metrics)
-
-
-class Inertial(Dynamics):
-    def init(self, game):
-        return jnp.zeros(game.n)
-
-    def respond(self, game, memory, force, equilibrium):
-        return equilibrium._replace(x=(memory + equilibrium.x) / 2)
-
-    def remember(self, memory, response):
-        return response.x
-
-
-def test_a_round_goes_through_the_prices_and_the_dynamics(x64):
-    environment = prepare(RAID)
-    task = dataclasses.replace(environment.task, prices=Mapped(np.array([[2.0]])))
-    environment = dataclasses.replace(environment, task=task, dynamics=Inertial()).newton_only()
-    study, engine = Study(environment, RAID.policy, pad_times(np.array([30]))), Stepwise(30)
-
-    @jax.jit
-    def play(study):
-        return engine.move(Run.of(study.environment, study.policy, jax.random.key(0)), engine.begin(study), 30)
-
-    position, _, (p, x, _) = jax.device_get(play(study))
-    assert_allclose(2 * x - np.vstack([[0], x[:-1]]), np.clip(-(0.5 + 2 * p) / 4, -1, 1), atol=1e-12)
-    assert_allclose(position.tally.cost_gap, ((0.5 + 4 * p**2) * (x - 0.3) ** 2).sum())
-    assert not staged.supports(study.policy, environment)

@@ -15,6 +15,7 @@ from raidjax.field import state_file
 from tests.support import BUILT_IN, LINE, MOVES, quiet, raidjax
 from tests.test_fit import fit, measured
 
+LAGGING = {"dynamics": {"kind": "inertial", "rate": 0.9}, "noise.response": {"variance": 0.01}, **MOVES}
 NOISY = {"noise.endogenous": {"kind": "uniform", "bound": 0.2}, **MOVES}
 LEARNING = {"degree": 1, "threshold_scale": 0.02}
 
@@ -31,7 +32,7 @@ def play(planner, agents, rounds):
         *(
             pytest.param({"kind": kind}, {}, marks=() if kind == "raid" else pytest.mark.slow)
             for kind in BUILT_IN
-            if kind != "oracle"
+            if kind not in ("oracle", "externality")
         ),
         pytest.param(
             {"kind": "raid-designed", **LEARNING, "min_incentive": -4, "max_incentive": [2]},
@@ -39,6 +40,12 @@ def play(planner, agents, rounds):
             marks=pytest.mark.slow,
         ),
         pytest.param({"kind": "raid-designed", **LEARNING}, NOISY, marks=pytest.mark.slow),
+        pytest.param({"kind": "raid-auto", "settle": 3, "memory": 90}, LAGGING, marks=pytest.mark.slow),
+        pytest.param(
+            {"kind": "raid-designed", **LEARNING, "settle": 3},
+            {"dynamics": LAGGING["dynamics"]},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=lambda value: value.get("kind", len(value)),
 )
@@ -54,7 +61,8 @@ def test_it_issues_the_incentives_of_simulate_though_saved_at_every_call(tmp_pat
             if saving:
                 planner.save(path)
                 planner = rx.Planner.load(path)
-    history, now = planner.history.query("trial == 1"), planner.status()
+    with quiet():
+        history, now = planner.history.query("trial == 1"), planner.status()
     assert_allclose(history.p1, expected.incentive[:, 0], rtol=1e-7, atol=1e-9)
     assert_array_equal(history.probing, expected.probing)
     assert (len(planner.history), now.probes) == (expected.trials[-1], expected.probes[-1])

@@ -74,7 +74,8 @@ def compare(
         experiment: The problem. Settings that its policy shares with another, such as the degree, carry over.
         policies: Kinds, `[policy]` tables or policies, in a list or by name. What a table sets is not tuned,
             and a policy is taken as it is. By default the paper's algorithm, `raid-designed` and every baseline;
-            or `raid-auto`, `social-gradient` and `oracle`, where the paper's algorithm can't run.
+            or `raid-auto`, `social-gradient` and `oracle`, where the paper's algorithm can't run. Where the agents
+            lag, `externality` joins them.
         runs: This, the next two, `times`, `client` and `progress` are as in `simulate`.
         horizon: The rounds in each run.
         seed: The seed. The pilot uses the next one.
@@ -116,9 +117,10 @@ def compare(
 
 def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
     if policies is None:
-        paper = ["raid"] + ["raid-repeated"] * (experiment.noise.endogenous is not None)
+        paper = ["raid"] + ["raid-repeated"] * experiment.noise.scatters
         own = experiment.policy
         kinds = (*paper, *RIVALS) if _as_in_paper(experiment) else GENERAL_RIVALS
+        kinds += ("externality",) * experiment.dynamics.lags
         return {kind: kind for kind in (ROAD_RIVALS if experiment.game.scope(()).roads else kinds)} | {own.label: own}
     if isinstance(policies, str) or not isinstance(policies, Sequence | Mapping) or not policies:
         raise refuse("policies", 'a list such as ["raid", "dither"]', policies)

@@ -38,7 +38,7 @@ def _entries(experiment: Experiment, given: str) -> list[Parameter]:
     path, value = ".".join(split(given)), lookup(experiment, given)
     if value is None:
         raise InputError(f"{path} is not set in this experiment; give it a value first")
-    if isinstance(value, int) or path == "game.sizes":
+    if isinstance(value, int) or path in ("game.sizes", "policy.settle"):
         raise InputError(f"{path} is a whole number, so there is no derivative in it; sweep it instead")
     if not isinstance(value, np.ndarray | float):
         raise InputError(f"{path} is not a number, so there is no derivative in it")

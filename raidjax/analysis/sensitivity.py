@@ -65,11 +65,8 @@ def sensitivity(
     """
     prepare(experiment)
     experiment = sized(experiment, runs, horizon, seed)[0]
-    simulated = [
-        name
-        for name, (dims, *_) in VARIABLES.items()
-        if "round" not in dims and (name != "violation" or experiment.goal.constraints)
-    ]
+    there = {"violation": experiment.goal.constraints, "lag": experiment.dynamics.lags}
+    simulated = [name for name, (dims, *_) in VARIABLES.items() if "round" not in dims and there.get(name, True)]
     if wrt is _USUAL:
         wrt = [path for path in _USUAL if path.removeprefix("policy.") in experiment.policy.names()] or _USUAL
     of = one_of([*CONSTANTS, *(CURVES if predicted else simulated)])(of, "of")

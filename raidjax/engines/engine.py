@@ -61,9 +61,7 @@ class Engine(abc.ABC):
         """The position before round 1."""
         zero, tally = jnp.zeros((), int), jax.tree.map(lambda _: jnp.zeros(()), Tally())
         state = jax.tree.map(jnp.asarray, study.policy.init(study.environment.task.briefing))
-        return Position(
-            state, zero, zero, zero, tally, zero, agents=study.environment.dynamics.init(study.environment.game)
-        )
+        return Position(state, zero, zero, zero, tally, zero, agents=study.environment.agents())
 
     def advance(
         self, study: Study, key: Key[Array, ""], progress: Progress, steps: Array
@@ -107,6 +105,8 @@ def record(study: Study, position: Position) -> tuple[Float[Array, " curves"], F
         excess_cost=task.social_cost(x, task.payments(x, incentive)) - now.optimal_social_cost,
     )
     values = [value + failed for value in (*outcome, *([] if task.limits is None else [task.violation(x)]))]
+    if position.agents is not None:
+        values.append(root(((position.agents.x - now.equilibrium(position.agents.price).or_nan()) ** 2).sum()))
     snapshot = Snapshot(position.t, state, report, task, now.game, now.optimal_incentive)
     finals = finals._replace(final_incentive=incentive, final_response=x + failed)
     return jnp.stack([*curves, *values, *evaluate(study.metrics, snapshot)]), finals

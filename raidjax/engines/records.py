@@ -82,8 +82,8 @@ class Study(eqx.Module):
     @property
     def curves(self) -> tuple[str, ...]:
         """The names of the columns of the records."""
-        limited = self.environment.task.limits is not None
-        return (*Curves._fields, *Outcome._fields, *["violation"] * limited, *self.metrics)
+        limited, lagging = self.environment.task.limits is not None, self.environment.dynamics.lags
+        return (*Curves._fields, *Outcome._fields, *["violation"] * limited, *["lag"] * lagging, *self.metrics)
 
     @property
     def recorded(self) -> np.ndarray:
@@ -101,7 +101,7 @@ def measure(
     study: Study, report: Report, t: Array, probes: Array, tally: Tally, first_exploitation: Array
 ) -> tuple[Curves, Finals]:
     """Score a policy's report at the end of round `t`."""
-    environment, dtype = study.environment, tally.regret.dtype
+    environment, dtype = study.environment.at(t), tally.regret.dtype
     try:
         theta = jnp.broadcast_to(jnp.asarray(report.theta, dtype), environment.theta.shape)
     except ValueError:
@@ -109,17 +109,16 @@ def measure(
             f"{study.policy.label} reported a Report.theta of shape {jnp.shape(report.theta)}; a row for each "
             f"coordinate and a column for each feature of its degree make {environment.theta.shape}"
         ) from None
+    settle = study.policy.cures.settle  # only the last round of a probe has all its trials
     curves = Curves(
         estimation_error=environment.estimation_error(theta),
-        incentive_error=root(
-            (environment.task.effective(report.incentive - environment.at(t).optimal_incentive) ** 2).sum()
-        ),
+        incentive_error=root((environment.task.effective(report.incentive - environment.optimal_incentive) ** 2).sum()),
         regret=tally.regret,
         regret_standard_error=root(tally.regret_variance),
         cost_gap=tally.cost_gap,
         cost_gap_standard_error=root(tally.cost_gap_variance),
         probes=probes,
-        trials=t + (study.policy.trials - 1) * probes,
+        trials=t + (study.policy.trials - 1) * (probes if settle is None else probes // settle),
         informative_probes=tally.informative_probes,
         information=report.information,
         min_eigenvalue=report.min_eigenvalue,

@@ -63,7 +63,7 @@ def play(study: Study, key: Key[Array, ""], horizon: int, temperature: float) ->
         held, weight = jnp.clip(times - born, 0, t - born - 1), done_by(t)
         now, current = score(state, t, t, Tally(jnp.zeros(()))), jnp.where(index == 0, 1, done_by(born)) - weight
         values = now.estimation_error, now.incentive_error, now.information
-        holding = run.play(policy.limit(policy.exploit(state.theta, task)), index, index, False)[1].gap
+        holding = environment.play(policy.limit(policy.exploit(state.theta, task)), run.draws.holding.key(index))[1].gap
 
         observation, (probing, _) = staged.probe(run, index)
         delta = soft_delta(study, observation.response[-1], temperature) * estimator.weight(observation)

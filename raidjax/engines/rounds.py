@@ -1,12 +1,11 @@
 """A round, written once for every engine and for the live planner: ask, respond, score, observe, tell."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int, Key
+from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.numerics import random
@@ -15,11 +14,14 @@ from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Request, State, extended
 from raidjax.problem.goal import Task
-from raidjax.world.environment import Environment
+from raidjax.world.agents import Agents
+from raidjax.world.environment import Environment, Posed
 from raidjax.world.scoring import Score, Tally
 
 SAMPLED_ROUNDS = 4
 """Under endogenous noise, this many rounds at the start of a hold are played, and stand for the rest."""
+_READINGS = 2**20
+"""The number of the first stream of response noise, far beyond those of any policy's trials."""
 
 
 class Draws(NamedTuple):
@@ -32,20 +34,45 @@ class Draws(NamedTuple):
     """One for each trial."""
     endogenous: list[random.Stream]
     """One for each trial."""
+    response: list[random.Stream]
+    """One for each trial, or none."""
 
     @classmethod
-    def of(cls, key: Key[Array, ""], trials: int) -> "Draws":
-        """The streams of the run that has this key."""
+    def of(cls, key: Key[Array, ""], trials: int, readings: bool = False) -> "Draws":
+        """The streams of the run that has this key. Those of the response noise are only for noisy `readings`."""
         policy, holding, *others = random.streams(key, 2 + 2 * trials)
-        return cls(policy, holding, others[0::2], others[1::2])
+        response = random.streams(key, trials, _READINGS) if readings else []
+        return cls(policy, holding, others[0::2], others[1::2], response)
+
+
+class Mean(NamedTuple):
+    """Of the responses in some rounds. A flag is set if it was in all of them."""
+
+    x: Float[Array, " n"]
+    interior: Bool[Array, ""]
+    converged: Bool[Array, ""]
 
 
 class Hold(NamedTuple):
-    """The open request of a policy that aggregates, for an engine that plays it round by round."""
+    """An open request that the policy will learn from, for an engine that plays it round by round."""
 
     request: Request
     rounds: Int[Array, ""]
+    """Those at its end that the policy will be told of. Any before them let the agents settle."""
     last: Int[Array, ""]
+    mean: Mean | None = None
+    """Over those so far, if the policy aggregates and the responses can vary."""
+
+    def seeing(self, response: Equilibrium, t: Int[Array, ""], rounds: Int[Array, ""]) -> "Hold":
+        """The hold once so many rounds, which end with round `t`, have had this response."""
+        if self.mean is None:
+            return self
+        seen = self.rounds - (self.last - t)
+        share = jnp.minimum(rounds.astype(float) / jnp.maximum(seen, 1).astype(float), 1)
+        (x, interior, converged), afresh = self.mean, seen <= rounds
+        x = response.x + (1 - share) * (x - response.x)
+        mean = Mean(x, response.interior & (afresh | interior), response.converged & (afresh | converged))
+        return self._replace(mean=mean)
 
 
 class Position(NamedTuple):
@@ -60,8 +87,8 @@ class Position(NamedTuple):
     first_exploitation: Int[Array, ""]
     """Zero until there is one."""
     hold: Hold | None = None
-    agents: Any = None
-    """What the agents remember, if their dynamics have a memory."""
+    agents: Agents | None = None
+    """If they lag."""
 
     def after(self, rounds: Int[Array, ""], probing: Any, tally: Tally) -> "Position":
         """The position once so many more rounds have passed, whose scores sum to `tally`."""
@@ -85,11 +112,13 @@ class Run(NamedTuple):
     environment: Environment
     policy: Policy
     draws: Draws
+    agents: Agents | None = None
+    """As they stand before the round, if they lag."""
 
     @classmethod
     def of(cls, environment: Environment, policy: Policy, key: Key[Array, ""]) -> "Run":
         """The run that has this key."""
-        return cls(environment, policy, Draws.of(key, policy.trials))
+        return cls(environment, policy, Draws.of(key, policy.trials, environment.noise.response is not None))
 
     @property
     def task(self) -> Task:
@@ -102,24 +131,23 @@ class Run(NamedTuple):
         return self.policy.parts(self.task.box)
 
     def following(self, position: Position) -> "Run":
-        """The run with the target and the agents of the round that follows a position."""
-        environment = self.environment.at(position.t + 1)
-        return self._replace(environment=dataclasses.replace(environment, memory=position.agents))
+        """The run with the game, the target and the agents of the round that follows a position."""
+        return self._replace(environment=self.environment.at(position.t + 1), agents=position.agents)
 
     def ask(self, position: Position) -> tuple[State, Request]:
-        """The request that follows a position. Its hold ends, at the latest, where the target moves."""
+        """The request that follows a position. Its hold ends, at the latest, at the next change that it is told of."""
         t = position.t + 1
         state, request = ask(self.policy, self.task, self.draws, position.state, t, position.told)
-        return state, request._replace(hold=self.environment.steady(t, request.hold))
+        return state, request._replace(hold=self.environment.steady(t, request.hold, announced=True))
 
-    def play(
-        self, incentive: Float[Array, " n"], told: Array, t: Any = None, telling: Any = True
-    ) -> tuple[Equilibrium, Score]:
-        """The first trial of a round, and its score. The round `t` matters only if the policy will not be told."""
-        key = self.draws.endogenous[0].key(told)
-        return self.environment.play(
-            incentive, key if t is None else lax.select(telling, key, self.draws.holding.key(t))
-        )
+    def pose(self, incentive: Float[Array, " n"], told: Array, t: Array, telling: Array) -> Posed:
+        """Post the first trial of round `t`. Its noise depends on whether the policy will be told of it."""
+        key = lax.select(telling, self.draws.endogenous[0].key(told), self.draws.holding.key(t))
+        return self.environment.pose(incentive, key)
+
+    def play(self, incentive: Float[Array, " n"], told: Array) -> tuple[Equilibrium, Score]:
+        """For agents who don't lag, the first trial of a round that the policy will be told of, and its score."""
+        return self.environment.play(incentive, self.draws.endogenous[0].key(told))
 
     def observe(
         self, incentive: Float[Array, " n"], first: Equilibrium, told: Array, rounds: Int[Array, ""] | None = None
@@ -129,19 +157,25 @@ class Run(NamedTuple):
         The noise of such a mean is one draw over √rounds: exact for normal noise, and of the right variance
         for any. Under endogenous noise the rounds differ, and only the last is seen.
         """
-        environment, repeats = self.environment, self.policy.trials - 1
+        environment, repeats, handed = self.environment, self.policy.trials - 1, None
         if environment.noise.endogenous is not None and repeats:
             keys = jnp.stack([stream.key(told) for stream in self.draws.endogenous[1:]])
-            later = map_rows(lambda key: environment.respond(incentive, key, first.x), keys)
+            later = map_rows(lambda key: environment.retry(incentive, key, first.x, self.agents), keys)
         else:
             later = jax.tree.map(lambda array: lax.broadcast(array, (repeats,)), first)
         trials = jax.tree.map(lambda array, rest: jnp.concatenate([array[None], rest]), first, later)
         errors = jnp.stack([environment.error(stream.key(told)) for stream in self.draws.measurement])
+        root: Any = 1
         if rounds is not None:
             rounds = rounds if environment.noise.endogenous is None else jnp.ones_like(rounds)
-            errors = errors / jnp.sqrt(rounds.astype(errors.dtype))
+            errors = errors / (root := jnp.sqrt(rounds.astype(errors.dtype)))
+        if self.policy.reads_externality:
+            handed = map_rows(lambda x: environment.externality(x, incentive), trials.x)
+        if self.draws.response:
+            keys = jnp.stack([stream.key(told) for stream in self.draws.response])
+            trials = map_rows(lambda trial, key: environment.reading(trial, key, 1 / root), trials, keys)
         seen = Observation(trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds)
-        return extended(seen, routes=trials.routes)
+        return self.policy.wary(extended(seen, routes=trials.routes, externality=handed), self.task)
 
     def tally(self, observation: Observation, probes: Any = 1) -> Tally:
         """What an observation of so many probing rounds adds to a run's sums."""

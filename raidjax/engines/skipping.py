@@ -1,6 +1,7 @@
 """The skipping engine, for any policy: one step for each request, however long it is held.
 
-`staged` is a quicker form of it, for policies whose probes can be drawn in bulk.
+`staged` is a quicker form of it, for policies whose probes can be drawn in bulk. `Coasting` is the form for
+agents who lag.
 """
 
 import dataclasses
@@ -14,7 +15,6 @@ from jaxtyping import Int
 from raidjax.engines.engine import Engine, Move, Progress, Trace, towards_record
 from raidjax.engines.records import Study
 from raidjax.engines.rounds import Position, Run
-from raidjax.errors import InputError
 from raidjax.numerics.loops import any_run, fusing, select_tree, when
 
 
@@ -33,8 +33,6 @@ class Skipping(Engine):
 
     def move(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
         """Play one request, but not beyond round `until`."""
-        if position.agents is not None:
-            raise InputError('agents who remember answer differently in each round of a hold; use engine = "stepwise"')
         run = run.following(position)
         key = run.draws.policy.key(position.told)
         if not fusing.value or (costly := run.policy.replans(position.state, position.t + 1, key, run.task)) is False:
@@ -44,6 +42,8 @@ class Skipping(Engine):
 
     def _play(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
         state, request = run.ask(position)
+        if run.environment.varies:
+            request = request._replace(hold=run.environment.steady(position.t + 1, request.hold))
         rounds = jnp.minimum(request.hold, until - position.t)
         whole = rounds == request.hold
         telling = whole & request.learns  # of its last round

@@ -31,9 +31,8 @@ from raidjax.world.scoring import Score, Tally
 
 
 def supports(policy: Policy, environment: Environment) -> bool:
-    """Whether the work falls into those stages: the policy only switches, for one target, and the agents forget."""
-    steady = environment.targets is None and environment.dynamics.init(environment.game) is None
-    return steady and policy.switches(environment.task.box)
+    """Whether the work falls into those stages: the policy only switches, nothing changes, and no agent lags."""
+    return environment.timeline is None and not environment.dynamics.lags and policy.switches(environment.task.box)
 
 
 def _draw(run: Run, number: Int[Array, ""]) -> Float[Array, " n"]:
@@ -158,7 +157,9 @@ def _screen(run: Run, number: Int[Array, ""]) -> tuple[Array, Equilibrium, Bool[
     first, score = run.play(incentive, number)
     last = first
     if len(run.draws.endogenous) > 1 and run.environment.noise.endogenous is not None:
-        last = run.environment.respond(incentive, run.draws.endogenous[-1].key(number), first.x)
+        last = run.environment.retry(incentive, run.draws.endogenous[-1].key(number), first.x)
+    if run.draws.response:
+        last = run.environment.reading(last, run.draws.response[-1].key(number))
     return incentive, first, run.parts.estimator.screen(last.x, last.interior) | ~last.converged, score
 
 

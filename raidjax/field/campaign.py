@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from raidjax.config.checks import reals, texts, wholes
@@ -13,9 +14,11 @@ from raidjax.config.overrides import override
 from raidjax.config.settings import Settings, entries, setting
 from raidjax.errors import InputError
 from raidjax.games.game import Game
+from raidjax.numerics.precision import float64
 from raidjax.planner.policy import Policy
 from raidjax.planner.raid import Raid
 from raidjax.problem.actions import MAX_COORDINATES, Actions
+from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal, Task
 from raidjax.problem.prices import Pricing
@@ -27,6 +30,7 @@ from raidjax.studies.preparation import prepare_task
 from raidjax.world.noise import Noise
 
 _COSTS = {"costs", "marginal_costs", "theta", "cost"}
+_IGNORED = (*EXTRA_TABLES, "dynamics")
 
 
 class KnownGame(Actions):
@@ -52,6 +56,8 @@ class Campaign(Settings):
     policy: Policy = setting(Policy.choose, factory=Raid)
     run: Run = setting(Run.from_table, factory=Run)
     prices: Pricing = setting(Pricing.from_table, factory=Pricing)
+    noise: Noise | None = setting(Noise.from_table, None)
+    """Only that of the responses, if there is any, since a reading may then lie outside the box."""
 
     @property
     def box(self) -> Box:
@@ -65,8 +71,10 @@ class Campaign(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_problem(box := self.box, self.goal, self.policy, self.prices)
-        if self.policy.clairvoyant:
-            raise InputError(f"the policy {self.policy.label} is handed the answer, so no real planner could run it")
+        if self.policy.clairvoyant or self.policy.reads_externality:
+            raise InputError(
+                f"the policy {self.policy.label} is handed what only the agents know, so no real planner could run it"
+            )
         for name, part in zip(
             ("goal", "policy"), problem_as_now(box, self.goal, self.policy, self.prices), strict=True
         ):
@@ -76,15 +84,21 @@ class Campaign(Settings):
     def of(cls, spec: Any, overrides: Mapping[str, Any]) -> "Campaign":
         """From an experiment, a spec or its tables. The game needs only its bounds."""
         if isinstance(spec, Settings):
-            spec = {name: getattr(spec, name) for name in spec.names()}
+            spec = {name: getattr(spec, name) for name in spec.names() if getattr(spec, name) is not None}
         tables = entries(read_tables(spec) if isinstance(spec, str | os.PathLike) else spec, "the spec")
-        tables = {name: table for name, table in override(tables, overrides).items() if name not in EXTRA_TABLES}
+        tables = {name: table for name, table in override(tables, overrides).items() if name not in _IGNORED}
         noise, policy = Noise.from_table(tables.pop("noise", {})), Policy.choose(tables.get("policy", {}), "policy")
         campaign = cls.from_table(
             tables | {"game": _known(tables.get("game", {}), tables.get("goal"), policy), "policy": policy}
         )
-        noise.check(campaign.prices.on(box := campaign.box).count(box.n))
+        noise.check(campaign.prices.on(box := campaign.box).count(box.n), box.n)
         policy = acting(campaign.policy, box, noise, campaign.prices)
+        if noise.response is not None:
+            with float64():  # as a variance, which can be stored whatever the kind
+                variance = np.asarray(noise.response.variances(box.n))
+            return dataclasses.replace(
+                campaign, policy=policy, noise=Noise.from_table({"response": {"variance": variance}})
+            )
         return campaign if policy is campaign.policy else dataclasses.replace(campaign, policy=policy)
 
 
@@ -102,6 +116,12 @@ def _known(game: Any, goal: Any, policy: Policy) -> dict[str, Any]:
         game["sizes"] = (1,) * _coordinates(game, goal or {})
     names = words(*texts(game.get("constraints", []), "game.constraints")) | policy.names_used
     names |= set() if goal is None else Goal.from_table(goal).names_used
+    for change in GameChange.listed()(game.pop("changes", None) or (), "game.changes"):
+        for name in names & set(change.values):
+            raise InputError(
+                f"game.changes alters {name}, which the goal, the terms or the constraints use; a live planner can "
+                "follow only a change of target"
+            )
     for key in {"parameters", "types"} & set(game):
         if isinstance(game[key], Mapping):
             game[key] = {name: value for name, value in game[key].items() if name in names} or None

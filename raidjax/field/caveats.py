@@ -1,18 +1,24 @@
 """Reasons to doubt a fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from raidjax.errors import Concern, format_vector
+from raidjax.field.alarms import Advice, Residuals, alarms
 from raidjax.field.log import Bounds, Log
 from raidjax.field.regression import Regression
 from raidjax.tabular.tables import CUT_SHORT
 
 _WEAK = 10
 """The usual least first-stage F statistic for an instrument."""
+_ADVICE = Advice(
+    drift="Fit only the later rows, and give a planner a policy.memory",
+    lag="Hold each price until they have, and log only its last response, as a planner does with policy.settle",
+    spread="Take three responses to each price, and name the column that groups those repeated trials with --rounds",
+)
 
 
 def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset) -> Iterator[Concern]:
@@ -38,6 +44,7 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
         )
         yield from _trials(log, bounds, regression)
     yield from left_out(log)
+    yield from assumptions(log, regression.residuals, lambda prices: prices)
     if fitted["sways"].any():
         yield Concern(
             "sways",
@@ -73,6 +80,14 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
             yield Concern(
                 "extrapolation", "the target is beyond the logged responses, so its incentive is an extrapolation"
             )
+
+
+def assumptions(log: Log, residuals: np.ndarray, force: Callable[[np.ndarray], np.ndarray]) -> Iterator[Concern]:
+    """The alarms of a log, whose rows are taken to be in the order of time. `force` is B, for rows of prices."""
+    prices, x, labels = log.incentives[:, 0], log.actions[:, 0], np.char.add("row ", log.rows.astype(str))
+    felt, previous = force(prices), force(log.previous)
+    free = np.where(np.isnan(residuals), np.nan, x)
+    return alarms(Residuals(residuals, x, felt, felt, previous, labels), prices, free, log.actions.shape[1], _ADVICE)
 
 
 def name_rows(rows: Sequence[Any] | np.ndarray, most: int = 8) -> str:

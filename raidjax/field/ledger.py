@@ -15,6 +15,8 @@ class Entry(NamedTuple):
     incentive: list[float]
     response: list[float]
     observed_incentive: list[float]
+    settling: bool | None = None
+    """Set if the round only let the agents settle."""
 
 
 class Open(NamedTuple):
@@ -27,6 +29,8 @@ class Open(NamedTuple):
     trials: int
     """In each round."""
     answers: int = 0
+    settling: int | None = None
+    """The rounds that are still to pass before those, for the agents to settle."""
 
 
 class Prior(NamedTuple):

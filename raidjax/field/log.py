@@ -30,15 +30,16 @@ class Log(NamedTuple):
     """What the source calls the first row of each round."""
     left_out: dict[str, list[Any]]
     """For each reason, what the source calls the rows that are gone, or the first rows of such rounds."""
+    previous: Any = None
+    """For each round, the prices of the one before it in the source, once `usable_rounds` has noted them."""
 
     def without(self, dropped: Any, reason: str) -> "Log":
         """The log less some rounds."""
         if not dropped.any():
             return self
         kept, gone = ~dropped, self.left_out | {reason: list(self.rows[dropped])}
-        return self._replace(
-            incentives=self.incentives[kept], actions=self.actions[kept], rows=self.rows[kept], left_out=gone
-        )
+        rows = {name: getattr(self, name) for name in ("incentives", "actions", "rows", "previous")}
+        return self._replace(left_out=gone, **{name: each[kept] for name, each in rows.items() if each is not None})
 
     def as_dataset(self, bounds: "Bounds") -> xr.Dataset:
         """The part of a fit that says which data it used."""
@@ -184,6 +185,8 @@ class Bounds(NamedTuple):
 
 def usable_rounds(log: Log, bounds: Bounds) -> Log:
     """The rounds that are complete, and within the bounds."""
+    prices = log.incentives[:, 0]
+    log = log._replace(previous=np.vstack([np.nan * prices[:1], prices[:-1]]))
     log = log.without(np.isnan(log.incentives[:, 0]).any(1) | np.isnan(log.actions).any((1, 2)), "a missing value")
     return log.without((bounds.depth(log.actions) < 0).any((1, 2)), "a response outside the bounds")
 

@@ -1,6 +1,7 @@
 """`fit` for a model of the user's own, a population, constraints or common prices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,9 +12,9 @@ from scipy import stats
 from raidjax.config.expressions import numbered
 from raidjax.errors import Concern, InputError, warn
 from raidjax.field.campaign import Campaign
-from raidjax.field.caveats import left_out, name_rows
+from raidjax.field.caveats import assumptions, left_out, name_rows
 from raidjax.field.log import Bounds, Log, usable_rounds
-from raidjax.field.structured import RESAMPLINGS, Findings, examine
+from raidjax.field.structured import RESAMPLINGS, Findings, examine, forces
 from raidjax.planner.auto.policy import RaidAuto
 from raidjax.studies.provenance import to_toml
 
@@ -79,7 +80,9 @@ def fit_model(
             str(fitted["price"].dims[0]), findings.incentive, findings.incentive_standard_error, freedom
         )
         fitted = fitted.assign(target=("action", task.target), **found_prices)
-    for concern in _caveats(log, findings, stray, "incentive" in fitted):
+    tested = np.where(findings.free[findings.informative], residuals, np.nan)
+    alarms = assumptions(log, tested, functools.partial(forces, task))
+    for concern in (*_caveats(log, findings, stray, "incentive" in fitted), *alarms):
         warn(*concern)
     estimator = "least squares" if policy.trials == 1 else "instrumental"
     return fitted.assign_attrs(

@@ -28,6 +28,7 @@ from raidjax.planner.learning import Learning
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.goal import Task
 from raidjax.studies.experiment import Experiment
+from raidjax.world.noise import Noise
 
 PathLike = str | os.PathLike[str]
 
@@ -90,14 +91,19 @@ class Planner:
     @property
     def experiment(self) -> Experiment:
         """The campaign's settings as an experiment. The costs are not known, so they are all zero in its game."""
-        known, goal, policy, run, prices = (getattr(self.campaign, name) for name in Campaign.names())
+        known, goal, policy, run, prices, noise = (getattr(self.campaign, name) for name in Campaign.names())
         costs = {"cost": "0"} if known.agents else {"theta": np.zeros((known.n, 1))}
-        return Experiment(Game.from_table(known.to_table() | costs), goal, policy=policy, run=run, prices=prices)
+        return Experiment(Game.from_table(known.to_table() | costs), goal, noise or Noise(), policy, run, prices)
 
     @property
     def round(self) -> int:
         """The round that is open, or else the next one. The first is 1."""
         return self.ledger.round
+
+    @property
+    def _moves(self) -> list[int]:
+        """The rounds in which the target moves."""
+        return [change.at for change in self.campaign.goal.changes or ()]
 
     def _task_at(self, t: int) -> Task:
         """The box and the goal of round `t`."""
@@ -116,9 +122,11 @@ class Planner:
                 raise InputError(f"the policy {policy.label} has no finite incentive to offer; check the responses")
             probing, learns = bool(request.probing), bool(request.learns)
             rounds, trials = int(request.hold) if learns else 1, policy.trials if probing else 1
-            ledger = dataclasses.replace(
-                ledger, state=state, open=Open(request.incentive.tolist(), probing, learns, rounds, trials)
-            )
+            opened = Open(request.incentive.tolist(), probing, learns, rounds, trials)
+            if learns and policy.cures.settle is not None:
+                rounds = min([rounds, *(at - self.round for at in self._moves if at > self.round)])
+                opened = opened._replace(rounds=rounds, settling=int(policy.cures.settle) - 1)
+            ledger = dataclasses.replace(ledger, state=state, open=opened)
         assert ledger.open is not None
         self.ledger = dataclasses.replace(ledger, asked=True)
         return np.array(ledger.open.incentive)
@@ -137,18 +145,25 @@ class Planner:
         seen: Any = request.incentive
         if observed_incentive is not None:
             seen = _vector(observed_incentive, "observed_incentive", len(seen), "prices")
-        depth, (lower, upper, _) = self.bounds.depth(x), self.bounds
-        for i in np.flatnonzero(depth < 0):
-            raise InputError(
-                f"the response is outside the box: x{i + 1} = {x[i]:g} is not in [{lower[i]:g}, {upper[i]:g}]"
-            )
-        x = self.bounds.snapped(x)
+        if self.campaign.noise is None:
+            depth, (lower, upper, _) = self.bounds.depth(x), self.bounds
+            for i in np.flatnonzero(depth < 0):
+                raise InputError(
+                    f"the response is outside the box: x{i + 1} = {x[i]:g} is not in [{lower[i]:g}, {upper[i]:g}]. "
+                    "If the readings are noisy, say so in the spec's noise.response"
+                )
+            x = self.bounds.snapped(x)
 
         trial, t = request.answers % request.trials + 1, self.round
         entry = Entry(t, trial, request.probing, request.incentive, x.tolist(), list(map(float, seen)))
+        if request.settling:
+            request = request._replace(settling=request.settling - 1 or None)
+            ledger.history.append(entry._replace(settling=True))
+            self.ledger = dataclasses.replace(ledger, open=request, asked=False, round=t + 1)
+            return
         request = request._replace(answers=request.answers + 1)
         ledger = dataclasses.replace(ledger, open=request, asked=False, round=t + (trial == request.trials))
-        moves = any(change.at == t + 1 for change in self.campaign.goal.changes or ())
+        moves = t + 1 in self._moves and self.campaign.policy.cures.settle is None
         if request.answers == request.rounds * request.trials or (moves and trial == request.trials):
             ledger = self._closed(ledger, [*ledger.history[len(ledger.history) + 1 - request.answers :], entry])
         ledger.history.append(entry)
@@ -164,7 +179,7 @@ class Planner:
             {"goal.target": target} if at == 1 else {"goal.changes": [*changes, {"at": at, "target": target}]}
         )
         campaign = Campaign.of(self.campaign, moved)
-        if request is not None and not begun:  # a hold ends early
+        if request is not None and request.answers and not begun:  # a hold ends early
             self.ledger = self._closed(ledger, ledger.history[-request.answers :])
         self._adopt(campaign, self.bounds.tolerance)
 
@@ -180,6 +195,8 @@ class Planner:
             {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")},
             self._task.prices.count(n),
         )
+        if self.campaign.policy.cures.settle is not None:
+            table["settling"] = [bool(entry.settling) for entry in entries]
         for prefix, name, count in (
             ("p", "incentive", prices),
             ("x", "response", n),
@@ -244,7 +261,7 @@ class Planner:
                 f"{fitted.sizes['action']} and {fitted.sizes['trial']}"
             )
         x, seen = (fitted[name].to_numpy()[:, : policy.trials] for name in ("response", "observed_incentive"))
-        if (self.bounds.depth(x) < 0).any():
+        if (self.bounds.depth(x) < 0).any() and self.campaign.noise is None:
             raise InputError("the log has responses outside the planner's box; fit it with the same lower and upper")
         if seen.shape[2] != (prices := self._task.prices.count(n)):
             raise InputError(f"the planner posts {prices} prices, and the log has {seen.shape[2]}")

@@ -10,29 +10,43 @@ from raidjax.engines.rounds import Run
 from raidjax.errors import InputError, format_vector
 from raidjax.field import steps
 from raidjax.field.planner import Planner
+from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.preparation import prepare
+from raidjax.world.agents import Agents
 from raidjax.world.environment import Environment
 
+_UNTOLD = 2**61
+"""A round that the simulator does not observe takes the draws of this observation, plus its own number."""
 
-def _answer(environment: Environment, policy: Policy, seed: Any, incentive: Array, place: tuple[Any, ...]) -> Any:
-    """Every trial of a round: its responses and whether they converged, and the noise e with its variance."""
-    (t, told, telling), run, n = place, Run(environment, policy, steps.draws(policy, seed)), len(incentive)
-    seen, noise = run.observe(incentive, run.play(incentive, told, t, telling)[0], told), environment.noise.measurement
-    variance = jnp.zeros(n) if noise is None else noise.variances(n)
-    return seen.response, seen.valid, seen.incentive - incentive[None], variance
+
+def _answer(
+    environment: Environment, policy: Policy, seed: Any, incentive: Array, place: tuple[Any, ...], agents: Agents | None
+) -> Any:
+    """Every trial's response and whether it converged, the noise e with its variance, and the agents afterwards."""
+    (t, told, telling), n, noise = place, len(incentive), environment.noise.measurement
+    environment, agents = environment.at(t), agents or environment.agents()
+    run = Run.of(environment, policy, run_keys(seed, 0))._replace(agents=agents)
+    posed = run.pose(incentive, told, t, telling)
+    first, agents = environment.answer(posed.price, posed.equilibrium, agents)
+    seen = run.observe(incentive, first, jnp.where(telling, told, _UNTOLD + t))
+    errors = jnp.stack([environment.error(stream.key(told)) for stream in run.draws.measurement])
+    return seen.response, seen.valid, errors, jnp.zeros(n) if noise is None else noise.variances(n), agents
 
 
 class SimulatedAgents:
-    """An experiment's game and noise, to try a `Planner` on before it meets real agents.
+    """An experiment's game, noise and dynamics, to try a `Planner` on before it meets real agents.
 
     They answer with the random numbers of run 0 of `simulate`, at the planner's seed. Rounds that the
     simulator does not observe one by one get normal measurement noise, about the simulator's mean.
+    Agents who lag go on from the last round that they answered, and start afresh if asked about an earlier one.
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        self._environment = prepare(experiment)
+        self._environment, self._round = prepare(experiment), 0
+        self._before: Agents | None = None
+        self._after: Agents | None = None
 
     def answer(self, planner: Planner) -> tuple[np.ndarray, np.ndarray]:
         """The response to what the planner asks for, and the incentive as observed: the arguments of `tell`."""
@@ -41,15 +55,19 @@ class SimulatedAgents:
         incentive, ledger, seed = planner.ask(), planner.ledger, planner.campaign.run.seed
         assert ledger.open is not None
         done, trial = divmod(ledger.open.answers, ledger.open.trials)
-        began, changes = ledger.round - done, planner.campaign.goal.changes or ()
-        rounds = min([ledger.open.rounds, *(change.at - began for change in changes if change.at > began)])
-        place = ledger.round, ledger.told, ledger.open.learns and done == rounds - 1
-        x, valid, error, variance = steps.on_host(
-            _answer, self._environment, planner.campaign.policy, np.uint64(seed), incentive, place
+        began, settle = ledger.round - done, planner.campaign.policy.cures.settle
+        rounds = min([ledger.open.rounds, *(at - began for at in planner._moves if at > began and settle is None)])
+        counted = ledger.open.learns and not ledger.open.settling
+        if ledger.round != self._round:
+            self._before, self._round = self._after if ledger.round > self._round else None, ledger.round
+        place = ledger.round, ledger.told, counted and done == rounds - 1
+        x, valid, error, variance, self._after = steps.on_host(
+            _answer, self._environment, planner.campaign.policy, np.uint64(seed), incentive, place, self._before
         )
         if not valid[trial]:
             raise InputError(f"the game has no equilibrium that the solver can find under {format_vector(incentive)}")
-        scatter = np.sqrt(variance) * np.random.default_rng([seed, began]).standard_normal((rounds, len(incentive)))
-        if not ledger.open.learns:
+        shape = rounds if counted else 1, len(incentive)
+        scatter = np.sqrt(variance) * np.random.default_rng([seed, began]).standard_normal(shape)
+        if not counted:
             return x[trial], incentive + scatter[0]
         return x[trial], incentive + error[trial] / np.sqrt(rounds) + (scatter[done] - scatter.mean(0))

@@ -25,8 +25,8 @@ MAX_STATE_BYTES = 2**30
 _PATIENCE = 10
 _CURE = "restore it from a copy"
 _KEYS: dict[type, dict[str, str]] = {
-    Entry: names.fields("round trial probing incentive response observed_incentive"),
-    Open: names.fields("incentive probing learns rounds trials answers"),
+    Entry: names.fields("round trial probing incentive response observed_incentive settling"),
+    Open: names.fields("incentive probing learns rounds trials answers settling"),
     Prior: names.fields("rows noise_variance responses incentives"),
 }
 """The key in the file of each field of the ledger's records."""

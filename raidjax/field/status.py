@@ -10,10 +10,12 @@ import numpy as np
 from raidjax.errors import format_vector, warn
 from raidjax.field import steps
 from raidjax.field.campaign import Campaign
-from raidjax.field.ledger import Ledger, Prior
+from raidjax.field.ledger import Entry, Ledger, Prior
 from raidjax.field.log import Bounds
 from raidjax.field.structured import examine
+from raidjax.field.watch import recent, watch
 from raidjax.planner.auto.policy import RaidAuto
+from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Report, State
 from raidjax.problem.features import Features
 from raidjax.problem.goal import Task
@@ -75,19 +77,24 @@ def _beliefs(policy: Any, task: Task, state: State) -> _Beliefs:
     )
 
 
-def _noise_variance(theta: np.ndarray, basis: Features, ledger: Ledger, bounds: Bounds) -> np.ndarray:
+def _noise_variance(
+    theta: np.ndarray, basis: Features, entries: list[Entry], prior: Prior | None, bounds: Bounds
+) -> np.ndarray:
     """Pooled over the interior responses of the campaign, and the log that it started from."""
     n, features = theta.shape
-    x, seen = (
-        np.reshape([getattr(e, name) for e in ledger.history], (-1, n)) for name in ("response", "observed_incentive")
-    )
+    x, seen = (np.reshape([getattr(e, name) for e in entries], (-1, n)) for name in ("response", "observed_incentive"))
     inside = (bounds.depth(x) > 0).all(1)
     fitted = basis.at_rows(x[inside]) @ theta.T
     squares, freedom = ((seen[inside] + fitted) ** 2).sum(0), inside.sum() - features
-    if ledger.prior:
-        squares = squares + np.array(ledger.prior.noise_variance) * max(ledger.prior.rows - features, 0)
-        freedom += ledger.prior.rows
+    if prior:
+        squares = squares + np.array(prior.noise_variance) * max(prior.rows - features, 0)
+        freedom += prior.rows
     return squares / freedom if freedom > 0 else np.full(n, np.nan)
+
+
+def _prior(policy: Policy, ledger: Ledger) -> Prior | None:
+    """The log that the campaign started from, until it has faded."""
+    return ledger.prior if policy.cures.memory is None or ledger.round <= policy.cures.memory else None
 
 
 def _of_estimator(
@@ -95,10 +102,14 @@ def _of_estimator(
 ) -> tuple[Report, dict[str, Any]]:
     report, own_theta, variances, at_target, pull = steps.on_host(_beliefs, campaign.policy, task, ledger.state)
     theta, estimator = report.theta + np.zeros(shape), campaign.policy.parts(task.box).estimator
+    for concern in watch(campaign.policy, task, ledger, bounds, own_theta):
+        warn(*concern)
     if estimator is None:
         unknown = {"standard_error": theta * np.nan, "incentive_standard_error": report.incentive * np.nan}
         return report, {"theta": theta, **unknown}
-    noise = _noise_variance(own_theta, estimator.features, ledger, bounds)
+    noise = _noise_variance(
+        own_theta, estimator.features, recent(campaign.policy, ledger), _prior(campaign.policy, ledger), bounds
+    )
     if not ledger.prior and (abs(pull) > np.sqrt(noise * at_target) / 2).any():
         warn(
             "prior",
@@ -111,9 +122,9 @@ def _of_estimator(
 
 def _of_rows(policy: RaidAuto, task: Task, ledger: Ledger) -> dict[str, Any]:
     """What the probes so far say, with those of any log that the campaign started from."""
-    probes = [entry for entry in ledger.history if entry.probing]
+    probes = [entry for entry in recent(policy, ledger) if entry.probing]
     rounds = [probes[k : k + policy.trials] for k in range(0, len(probes) - policy.trials + 1, policy.trials)]
-    prior = ledger.prior or Prior(0, [])
+    prior = _prior(policy, ledger) or Prior(0, [])
     responses = [*(prior.responses or []), *([entry.response for entry in trials] for trials in rounds)]
     incentives = [*(prior.incentives or []), *(trials[0].observed_incentive for trials in rounds)]
     if len(responses) < 2:
@@ -135,12 +146,17 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
     seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
 
-    probes = sum(entry.probing and entry.trial == policy.trials for entry in ledger.history)
+    probes = sum(entry.probing and (entry.trial == policy.trials or bool(entry.settling)) for entry in ledger.history)
     horizon = campaign.run.horizon if campaign.run.horizon >= t else 2 * t
     threshold = to_come = math.nan
     if schedule := policy.parts(task.box).threshold:
         threshold, samples = float(schedule(t)), probes + (ledger.prior.rows if ledger.prior else 0)
-        if information > 0 and samples > len(names):
+        if schedule.memory is not None and t > schedule.memory:  # the pace is then steady
+            lately = sum(
+                entry.probing for entry in ledger.history if entry.trial == 1 and entry.round >= t - schedule.memory
+            )
+            to_come = lately / float(schedule.memory) * (horizon - t + 1)
+        elif information > 0 and samples > len(names) and schedule.memory is None:
             to_come = min(max(samples * (float(schedule(horizon)) / information - 1), 0), horizon - t + 1)
     return Status(
         round=t,

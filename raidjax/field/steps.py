@@ -20,21 +20,18 @@ def on_host(step: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(kernel(step)(*arguments))
 
 
-def draws(policy: Policy, seed: Any) -> rounds.Draws:
-    """The random streams of run 0 of `simulate`."""
-    return rounds.Draws.of(run_keys(seed, 0), policy.trials)
-
-
 def init(policy: Policy, task: Task) -> State:
     """The state before round 1."""
     return policy.init(task)
 
 
 def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: Any) -> tuple[State, Request]:
-    """The request of round `t`, after so many observations."""
-    return rounds.ask(policy, task, draws(policy, seed), state, t, told)
+    """The request of round `t`, after so many observations, with the draws of run 0 of `simulate`."""
+    return rounds.ask(policy, task, rounds.Draws.of(run_keys(seed, 0), policy.trials), state, t, told)
 
 
 def tell(policy: Policy, task: Task, state: State, observations: Observation) -> State:
     """Take in observations, which are stacked along a first axis."""
-    return lax.scan(lambda state, seen: (policy.tell(state, seen, task), None), state, observations)[0]
+    return lax.scan(lambda state, seen: (policy.tell(state, policy.wary(seen, task), task), None), state, observations)[
+        0
+    ]

@@ -24,6 +24,8 @@ RESAMPLINGS = 32
 """Behind the standard error of prices that come from a search."""
 _HIDDEN = 1e-8
 """A quantity with a larger share of itself along directions that the data say nothing of is not identified."""
+_FREE = 0.1
+"""The least share of a coordinate along the free directions for its residual to be tested."""
 _REPLANS = 4
 _PRIOR_WEIGHT = 1e-5
 """It only settles what the data leave open. The policy's own would bias a fit of a few precise rows."""
@@ -40,6 +42,8 @@ class Findings(NamedTuple):
     incentive: Any
     incentive_standard_error: Any
     residuals: Any
+    free: Any
+    """For each row, the coordinates that it says something of."""
     informative: Any
     """For each row."""
     noise_variance: Any
@@ -91,10 +95,43 @@ def _jitter(policy: RaidAuto, responses: Responses) -> Array | None:
 
 def examine(policy: RaidAuto, task: Task, responses: np.ndarray, incentives: np.ndarray) -> Findings:
     """Fit some rows. Their number is rounded up with blanks, so that a longer log seldom compiles again."""
-    rows = len(responses)
-    order = np.arange(max(64, 2 ** (rows - 1).bit_length())) % rows
+    order = _padded(rows := len(responses))
     found = steps.on_host(_examine, policy, task, responses[order], incentives[order], np.arange(len(order)) < rows)
-    return Findings(*found)._replace(residuals=found.residuals[:rows], informative=found.informative[:rows])
+    return Findings(*found)._replace(
+        **{name: getattr(found, name)[:rows] for name in ("residuals", "free", "informative")}
+    )
+
+
+def _padded(rows: int) -> np.ndarray:
+    return np.arange(max(64, 2 ** (rows - 1).bit_length())) % rows
+
+
+def forces(task: Task, incentives: np.ndarray) -> np.ndarray:
+    """Bp, for rows of prices."""
+    if task.prices.personal:
+        return incentives
+    return steps.on_host(_forces, task, incentives[_padded(len(incentives))])[: len(incentives)]
+
+
+def _forces(task: Task, incentives: Incentives) -> Array:
+    return jax.vmap(task.prices.force)(incentives)
+
+
+def surprises(policy: RaidAuto, task: Task, state: AutoState, responses: np.ndarray, felt: np.ndarray) -> np.ndarray:
+    """The residuals of some responses to some forces, under a state's estimate. NaN where a coordinate is not free."""
+    order = _padded(len(responses))
+    return steps.on_host(_surprises, policy, task, state, responses[order], felt[order])[: len(responses)]
+
+
+def _surprises(policy: RaidAuto, task: Task, state: AutoState, responses: Array, felt: Array) -> Array:
+    regression = policy.regression(task.box)
+
+    def surprise(row: tuple[Array, Array]) -> Array:
+        free = regression.free(policy.contact(jnp.tile(row[0][None], (policy.trials, 1)), state.jitter, task))
+        residual = regression.predict(state.learned, row[0], free)[0] + free(row[1])
+        return jnp.where(free.shares > _FREE, residual, jnp.nan)
+
+    return lax.map(surprise, (responses, felt))
 
 
 def _examine(
@@ -156,6 +193,7 @@ def _examine(
         incentive=incentive + 0 * incentive_error,
         incentive_standard_error=incentive_error,
         residuals=residuals,
+        free=shares > _FREE,
         informative=shares.sum(1) > 0.5,
         noise_variance=jnp.repeat(squares / seen * inflation, regression.width),
         unknowns=learned.theta.size,

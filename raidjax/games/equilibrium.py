@@ -4,6 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -54,6 +55,10 @@ class Equilibrium(_Fields):
     """Those of the game's constraints, in their order. One that each agent has gives its rows agent by agent."""
     routes: Bool[Array, "... origins links"] | None = None
     """On roads, the links that the trips from each origin use. The origins are in the order of their numbers."""
+
+    def or_nan(self) -> Float[Array, "... n"]:
+        """The actions, or NaN where the solve failed."""
+        return self.x + jnp.where(self.converged, 0, jnp.nan).astype(self.x.dtype)[..., None]
 
     def with_extras(self, **extras: Any) -> "Equilibrium":
         """A copy with another `status`, `multipliers` or `routes`."""

@@ -1,5 +1,6 @@
 """A game between selfish agents, whose actions lie in a box and may have to meet linear constraints."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -11,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from raidjax.config.checks import reals, refuse, wholes
-from raidjax.config.expressions import Expression, numbered, parse
+from raidjax.config.checks import reals, refuse, traced, wholes
+from raidjax.config.expressions import Expression, numbered, parse, words
 from raidjax.config.functions import Function, as_now
-from raidjax.config.settings import entries, setting
+from raidjax.config.settings import entries, setting, unknown
 from raidjax.errors import InputError
 from raidjax.games.solver import BoxSolver, Solver, StructuredSolver
 from raidjax.numerics import derivatives
@@ -22,9 +23,10 @@ from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.loops import map_rows
 from raidjax.numerics.precision import as_float, full_products
 from raidjax.problem.actions import MAX_COORDINATES, Actions
+from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
-from raidjax.problem.types import check_parameters
+from raidjax.problem.types import check_parameters, in_rows
 
 Formula = Callable[..., Any] | str
 Bound = ArrayLike | Sequence[float]
@@ -44,6 +46,7 @@ class Game(Actions):
     theta: Array | None = setting(reals(2), None)
     sizes: tuple[int, ...] | None = setting(wholes(1, MAX_COORDINATES, rank=1), None, static=True)
     parameters: dict[str, Array] | None = setting(check_parameters, None)
+    changes: tuple[GameChange, ...] | None = setting(GameChange.listed(), None, keyword=True)
 
     @classmethod
     def from_table(cls, table: Any, name: str = "") -> Self:
@@ -173,6 +176,43 @@ class Game(Actions):
         super().__post_init__()
         self._settle_costs()
         self.settle_actions()
+        self._check_changes()
+
+    def _check_changes(self) -> None:
+        for change in self.changes or ():
+            for key in ("parameters", "types"):
+                for name in set(getattr(change, key) or ()) - set(own := getattr(self, key) or ()):
+                    raise unknown(name, own or [f"none: the game has no {key}"], f"game.changes.{key}")
+        versions = self.versions()
+        for change, values in zip(self.changes or (), versions[1:], strict=True):
+            if words(*self.constraints or ()) & set(change.values) and not traced(self):
+                try:
+                    self.with_values(values).settle_actions()
+                except InputError as error:
+                    raise InputError(f"after game.changes at {change.at:,}, {error}") from None
+
+    def versions(self) -> list[dict[str, Any]]:
+        """The parameters and types that ever change: as they are at first, and after each change."""
+        changes, first = self.changes or (), (self.parameters or {}) | (self.types or {})
+        found = [{name: in_rows(first[name], self.agents, name) for change in changes for name in change.values}]
+        for change in changes:
+            given = {name: in_rows(value, self.agents, name) for name, value in change.values.items()}
+            for name, value in given.items():
+                if value.shape != (shape := found[0][name].shape):
+                    raise InputError(
+                        f"game.changes at {change.at:,} gives {name} the shape {value.shape}, but it has {shape}"
+                    )
+            found.append(found[-1] | given)
+        return found
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """The game with these values for some parameters and types, and with no changes to come. Traceable."""
+        game = copy.copy(self)
+        for key in ("parameters", "types"):
+            if own := getattr(self, key):
+                object.__setattr__(game, key, {name: values.get(name, value) for name, value in own.items()})
+        object.__setattr__(game, "changes", None)
+        return game
 
     def _settle_costs(self) -> None:
         for key in ("agents", "size", "types", "network"):
@@ -251,6 +291,12 @@ class Game(Actions):
     def pseudo_gradient(self, x: Any) -> Float[Array, " n"]:
         """G₀(x): the derivative of each agent's cost in its own coordinates."""
         return self._marginals(as_float(x))
+
+    def against(self, own: Float[Array, " n"], others: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Each agent's marginal costs at its `own` actions, were all the other agents at `others`."""
+        owner = np.repeat(np.arange(len(self.agent_sizes)), self.agent_sizes)
+        mine = jnp.asarray(owner[None] == np.arange(len(self.agent_sizes))[:, None])
+        return map_rows(lambda mine: jnp.where(mine, self._marginals(jnp.where(mine, own, others)), 0), mine).sum(0)
 
     def optimal_incentive(self, target: Any) -> Float[Array, " n"]:
         """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""

@@ -69,8 +69,7 @@ def _with_payments(task: Task, box: Box, fixed: bool) -> Array:
     far = jnp.full_like(task.payment, jnp.inf)
     game = Game.from_pseudo_gradient(slope, jnp.concatenate([box.lower, -far]), jnp.concatenate([box.upper, far]))
     if box.constraints is None:
-        found = game.solver.solve(game, jnp.zeros_like(start), start)
-        return _or_nan(found.x, found.converged)
+        return game.solver.solve(game, jnp.zeros_like(start), start).or_nan()
     own, shared = jnp.pad(box.rows.own, ((0, 0), (0, 0), (0, len(far)))), jnp.zeros((0, len(start)), start.dtype)
     wider = dataclasses.replace(game.box, constraints=dataclasses.replace(box.rows, own=own, shared=shared))
     solution = solve(Inequality(slope, game.jacobian, jnp.zeros_like(start), wider))

@@ -87,6 +87,15 @@ class Population(Game):
     def _marginals(self, x: Any) -> Array:
         return self._crowd.each(self._marginal, jnp.asarray(x)).ravel()
 
+    def against(self, own: Array, others: Array) -> Array:
+        crowd = self._crowd
+
+        def alone(values: Values, x: Array) -> Array:
+            total = values["total"] + (x - values["x"])
+            return self._marginal(crowd.with_actions(values, x, total, values["neighbours"]))
+
+        return crowd.each(alone, others, own.reshape(crowd.shape)).ravel()
+
     def jacobian(self, x: Array) -> Jacobian:
         crowd, separable = self._crowd, (self.size or 1) == 1
         if isinstance(self.cost, Expression) and not separable:  # it may be a plain sum over the coordinates

@@ -59,9 +59,9 @@ class Stream(NamedTuple):
         return _wrap(high + (index >> 16 >> 16).astype(jnp.uint32) + carry, moved)
 
 
-def streams(key: Key[Array, ""], count: int) -> list[Stream]:
-    """Independent streams from one run's key. Stream i does not depend on `count`."""
-    return [Stream(high, low) for high, low in zip(*_blocks(key, count), strict=True)]
+def streams(key: Key[Array, ""], count: int, first: int = 0) -> list[Stream]:
+    """Independent streams from one run's key, numbered from `first`. Stream i does not depend on `count`."""
+    return [Stream(high, low) for high, low in zip(*_blocks(key, count, first), strict=True)]
 
 
 def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, "..."]:
@@ -72,9 +72,9 @@ def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, "..."]:
     )
 
 
-def _blocks(key: Array, count: int) -> tuple[Array, Array]:
+def _blocks(key: Array, count: int, first: int = 0) -> tuple[Array, Array]:
     """`count` blocks of 64 random bits, as two words."""
-    counter = jnp.arange(count, dtype=jnp.uint32)
+    counter = jnp.arange(first, first + count, dtype=jnp.uint32)
     return threefry(tuple(jax.random.key_data(key)), (0 * counter, counter))
 
 

@@ -40,7 +40,8 @@ class FollowsParts(Learning):
         return self.parts(task.box).probes.replans(self, state, t, key, task)
 
     def switches(self, box: Box) -> bool:
-        return isinstance(self.parts(box).probes, IndependentProbes) and not self._redefines("ask", "tell", "request")
+        stock = all(each is None for each in self.cures) and not self._redefines("ask", "tell", "request")
+        return stock and isinstance(self.parts(box).probes, IndependentProbes)
 
     def margin_in(self, box: Box) -> Any:
         """How far inside the box a response must be for the estimator to accept it."""

@@ -80,6 +80,10 @@ class Estimator(eqx.Module):
         """Θ̂ for reports. It equals `state.theta` whenever there is any information."""
         return state.theta
 
+    def fade(self, state: Any, weight: Float[Array, ""]) -> Any:
+        """The state with the weight of every observation so far multiplied by this one. `policy.memory` needs it."""
+        raise NotImplementedError
+
     def statistics(self, sample: Any) -> Any:
         """A sample's terms of the sums that determine the state. Only `additive` estimators have them."""
         raise NotImplementedError

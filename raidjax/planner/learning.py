@@ -2,6 +2,7 @@
 
 import abc
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -14,15 +15,18 @@ from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import namespace
 from raidjax.planner.estimator import Estimator
 from raidjax.planner.parts import Parts
-from raidjax.planner.policy import Policy
+from raidjax.planner.policy import Curable
 from raidjax.planner.protocol import Observation, Report, State
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import FEATURES, MAX_DEGREE, Features, check_count
 from raidjax.problem.goal import Task
 from raidjax.problem.terms import Terms
 
+_NEARLY = 0.02
+"""With `settle`, a response that has this share of the way from the target to a bound left to go counts as on it."""
 
-class Learning(Policy):
+
+class Learning(Curable):
     """A policy built on an estimator, whose state is its own. A subclass says which one, and what to `ask`.
 
     Attributes:
@@ -86,6 +90,18 @@ class Learning(Policy):
     def accepts(self, observation: Observation, task: Task) -> Array:
         return self.estimator(task.box).accepts(observation)
 
+    def fade(self, state: State, weight: Array, task: Task) -> State:
+        faded = self.estimator(task.box).fade(self.learned(state), weight)
+        return faded if self.learned(state) is state else eqx.tree_at(self.learned, state, faded)
+
+    def wary(self, observation: Observation, task: Task) -> Observation:
+        """Agents who lag only creep up on a bound, so a response that is still on its way there is not interior."""
+        if self.cures.settle is None:
+            return observation
+        low, high = (bound + _NEARLY * (task.target - bound) for bound in (task.box.lower, task.box.upper))
+        clear = ((observation.response > low[None]) & (observation.response < high[None])).all(1)
+        return observation._replace(interior=observation.interior & clear)
+
     def report(self, state: State, task: Task, eigenvalue: bool = False) -> Report:
         estimator, state = self.estimator(task.box), self.learned(state)
         theta = estimator.estimate(state)
@@ -97,5 +113,9 @@ class Learning(Policy):
             if box.scope.crowd:
                 raise InputError('in a population each agent has its own terms, which takes policy.kind = "raid-auto"')
             Terms.of(box, self._terms).check()
+        if self.cures.memory is not None and type(self.estimator(box)).fade is Estimator.fade:
+            raise InputError(
+                f"policy.memory needs an estimator that can fade, and that of {self.label} has no such method"
+            )
         count = self._features(box).count
         self.check_shapes(initial_estimate=[(box.n, check_count(count, box.n, self.degree, "policy.degree"))])

@@ -66,6 +66,13 @@ class LeastSquares(Regression):
         covariance = (covariance + covariance.T) / 2
         return _state(state.theta - (moment + state.theta @ gram) @ covariance, covariance)
 
+    def fade(self, state: LeastSquaresState, weight: Array) -> LeastSquaresState:
+        """S⁻¹ ← weight·S⁻¹ + (1 - weight)/`prior_variance`, so that S never grows beyond its start."""
+        identity = jnp.eye(len(state.covariance), dtype=state.covariance.dtype)
+        shrinking = weight * identity + (1 - weight) * self.prior_precision * state.covariance
+        covariance = linalg.inverse(shrinking) @ state.covariance
+        return _state(state.theta, (covariance + covariance.T) / 2)
+
     def covariance(self, state: LeastSquaresState) -> Array:
         return state.covariance
 

@@ -14,10 +14,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, Key
 
-from raidjax.config.checks import reals, traced
+from raidjax.config.checks import reals, traced, wholes
 from raidjax.config.settings import Variant, setting
 from raidjax.errors import InputError
-from raidjax.numerics.loops import batchable
+from raidjax.numerics.loops import batchable, when
+from raidjax.planner.cures import Cures
 from raidjax.planner.parts import Parts
 from raidjax.planner.protocol import Observation, Report, Request, State, forever
 from raidjax.problem.feasible import Box
@@ -53,6 +54,8 @@ class Policy(Variant):
     """Whether its holds are long, so that the skipping engine is the quicker."""
     clairvoyant: ClassVar[bool] = False
     """Whether it is handed p*, which no real planner could be."""
+    reads_externality: ClassVar[bool] = False
+    """Whether it is handed the `externality` with each observation, which takes the private costs to know."""
     general: ClassVar[bool] = False
     """Whether it can do without the paper's setting: personal prices, no constraints, and an interior target."""
 
@@ -96,6 +99,11 @@ class Policy(Variant):
     def names_used(self) -> set[str]:
         """The words in its terms. The planner knows any parameter or type among them."""
         return set()
+
+    @property
+    def cures(self) -> Cures:
+        """What it does about lag and drift."""
+        return Cures()
 
     @abc.abstractmethod
     def init(self, task: Task) -> State:
@@ -143,6 +151,14 @@ class Policy(Variant):
         """Whether `tell` learns from this outcome. It serves only to count the informative probes."""
         return (observation.interior & observation.valid).all()
 
+    def fade(self, state: State, weight: Float[Array, ""], task: Task) -> State:
+        """For a policy with a `memory`, the state with all its observations' weights multiplied by this one."""
+        raise NotImplementedError
+
+    def wary(self, observation: Observation, task: Task) -> Observation:
+        """An observation as it is to be told it."""
+        return observation
+
     def check(self, box: Box) -> None:
         """Raise `InputError` if the settings don't fit the box. The box's arrays are NumPy's."""
 
@@ -151,7 +167,7 @@ class Policy(Variant):
         return {}
 
     def for_noisy_responses(self, box: Box) -> Self:
-        """The form that it takes where there is endogenous noise."""
+        """The form that it takes where there is endogenous noise, or noise on the responses."""
         return self
 
     def for_problem(self, box: Box, prices: Prices) -> "Policy":
@@ -174,7 +190,11 @@ class Policy(Variant):
         probing, hold = jnp.asarray(probing, bool), jnp.clip(jnp.asarray(hold, int), 1, forever())
         learns = probing if learns is None else jnp.asarray(learns, bool)
         hold = hold if self.aggregates else jnp.where(learns, 1, hold)
-        return state, Request(self.limit(jnp.asarray(incentive)).astype(task.target.dtype), probing, hold, learns)
+        request = Request(self.limit(jnp.asarray(incentive)).astype(task.target.dtype), probing, hold, learns)
+        if self.cures.memory is None:
+            return state, request
+        request, weight = self.cures.fading(request, t)
+        return when(weight < 1, lambda: self.fade(state, weight, task), state), request
 
     @classmethod
     def _redefines(cls, *methods: str) -> bool:
@@ -189,6 +209,32 @@ class Policy(Variant):
                 raise InputError(
                     f"policy.{key} must be a number or have shape {' or '.join(map(str, allowed))}; got {shape}"
                 )
+
+
+def _settle(value: Any, name: str) -> Any:
+    """It is kept as an array, so that a sweep over it compiles once. One round is the same as none."""
+    if traced(value):
+        return value
+    return None if (rounds := wholes(1, 10**9)(value, name)) == 1 else reals()(rounds, name)
+
+
+class Curable(Policy):
+    """A policy that estimates the costs, and so can be misled by agents who lag or by costs that drift.
+
+    Attributes:
+        settle: The rounds for which a probe is held. Only the response in the last of them is used.
+        memory: Observations fade over about so many rounds, and a threshold stops growing there. By default they
+            never do.
+    """
+
+    settle: Array | None = setting(_settle, None)
+    memory: Array | None = setting(reals(ge=10, le=1e15), None)
+
+    @property
+    def cures(self) -> Cures:
+        # A subclass may have something of its own by either name.
+        settle, memory = (None if self._redefines(name) else getattr(self, name) for name in Cures._fields)
+        return Cures(None if settle is None else settle.astype(int), memory)
 
 
 def check_limits(policy: Policy, n: int) -> None:

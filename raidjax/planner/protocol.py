@@ -48,6 +48,8 @@ class ExtendedObservation(NamedTuple):
     rounds: Any
     routes: Bool[Array, "trials origins links"] | None = None
     """On roads, the links that the trips from each origin used."""
+    externality: Float[Array, "trials n"] | None = None
+    """For a policy that `reads_externality`, ∇Ψ(x) - G₀(x) at the true actions."""
 
 
 def extended(observation: Observation, **more: Any) -> Any:

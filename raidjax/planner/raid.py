@@ -47,7 +47,7 @@ class WithThreshold(Policy):
     @property
     def schedule(self) -> Threshold:
         """When it probes."""
-        return Threshold(self.gamma, self.threshold_scale)
+        return Threshold(self.gamma, self.threshold_scale, memory=self.cures.memory)
 
 
 class Raid(WithLeastSquares, WithThreshold, Switching):
@@ -147,7 +147,7 @@ class RaidDesigned(WithThreshold, Probing, FollowsParts):
     responses that it can already predict. It holds a probe for many rounds, and learns from exploiting
     rounds too. It observes responses and noisy incentives, and never the game.
 
-    With a `margin`, and always under endogenous noise, it uses Algorithm 2's estimator. Each probe then
+    With a `margin`, and always where responses are noisy, it uses Algorithm 2's estimator. Each probe then
     has three trials and one round, and exploiting rounds, which have no instrument, teach it nothing.
 
     Attributes:

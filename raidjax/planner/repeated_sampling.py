@@ -94,6 +94,10 @@ class RepeatedSampling(Regression):
         theta = jnp.where(regular, -(moments.incentive @ inverse), self.initial)
         return RepeatedSamplingState(theta, jnp.where(regular, information, 0), moments)
 
+    def fade(self, state: RepeatedSamplingState, weight: Array) -> RepeatedSamplingState:
+        moments = jax.tree.map(lambda sums: weight * sums, state.moments)._replace(samples=state.moments.samples)
+        return RepeatedSamplingState(state.theta, weight * state.information, moments)
+
     @batchable(2)
     def estimate(self, state: RepeatedSamplingState) -> Array:
         singular, moments = (state.information == 0) & (state.moments.samples > 0), state.moments

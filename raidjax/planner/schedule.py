@@ -33,16 +33,18 @@ class Schedule(eqx.Module):
 class Threshold(Schedule):
     """Probe in round t while the information is below A(t - 1), where A(t) = scale·t^γ·log t.
 
-    Round 1 never probes. With no information at all, every later round does.
+    Round 1 never probes. With no information at all, every later round does. Where observations fade, the information
+    can't grow for ever, so A stops at round `memory`.
     """
 
     gamma: Any
     scale: Any
+    memory: Any = eqx.field(default=None, kw_only=True)
 
     def __call__(self, t: ArrayLike) -> Array:
         """A(t)."""
         xp = namespace(self, t)
-        t = xp.asarray(t, float)
+        t = xp.asarray(t, float) if self.memory is None else xp.minimum(xp.asarray(t, float), self.memory)
         return self.scale * t**self.gamma * xp.log(t)
 
     def probes(self, information: Array, t: Array) -> Array:
@@ -78,6 +80,8 @@ class Threshold(Schedule):
         """The s at which A(s) = information. In w = γ·log s, that is w·exp(w) = γ·information/scale."""
         w = lambert_w(jnp.clip(information * (self.gamma / self.scale), 1e-30, 1e30))
         latest = math.log(jnp.iinfo(jnp.result_type(int)).max // 2)
+        if self.memory is not None:
+            w = jnp.where(information < self(self.memory), w, jnp.inf)
         return jnp.where(information > 0, jnp.exp(jnp.minimum(w * (1 / self.gamma), latest)), 0)
 
 

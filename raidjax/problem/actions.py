@@ -17,7 +17,7 @@ from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box, check_bounds
 from raidjax.problem.network import Network, count_nodes
 from raidjax.problem.scope import AGGREGATES, Crowd, Scope
-from raidjax.problem.types import Drawn, check_types
+from raidjax.problem.types import Drawn, check_types, in_rows
 
 MAX_COORDINATES, MAX_POPULATION, MAX_SIZE = 1000, 10**6, 200
 """The most coordinates in a game of separate formulas, in a population, and of one agent in that."""
@@ -63,9 +63,7 @@ class Actions(Settings):
         )
         if not self.agents:
             return Scope(parameters)
-        rows = {
-            name: each.values(self.agents, name) if isinstance(each, Drawn) else each for name, each in types.items()
-        }
+        rows = {name: in_rows(each, self.agents, name) for name, each in types.items()}
         return Crowd(parameters, rows, self.network, (self.agents, self.size or 1))
 
     def known_box(self, names: Collection[str]) -> Box:

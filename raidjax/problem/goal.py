@@ -1,7 +1,6 @@
 """What the planner wants, and what it pays to get it."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,13 +11,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.config.checks import reals, refuse, texts, traced, wholes
+from raidjax.config.checks import reals, refuse, texts, traced
 from raidjax.config.expressions import Expression, numbered, parse, words
 from raidjax.config.functions import Function
 from raidjax.config.settings import Settings, Text, setting
 from raidjax.errors import InputError
 from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import float64, kernel
+from raidjax.problem.changes import GoalChange
 from raidjax.problem.constraints import Constraints, matrices, parse_constraints
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasibility import check_feasible, check_met
@@ -34,25 +34,6 @@ def _formula(value: Any, name: str) -> Any:
     if not isinstance(value, str):
         raise refuse(name, "an expression in quotes, or a function of x and u", value)
     return Text(value)
-
-
-class Change(Settings):
-    """From round `at` on, the target is `target`."""
-
-    table = "goal.changes"
-
-    at: int = setting(wholes(2, 10**18), static=True)
-    target: Array = setting(reals(0, 1))
-
-
-def _changes(value: Any, name: str) -> tuple[Change, ...]:
-    if not isinstance(value, list | tuple):
-        raise refuse(name, "a list of tables with at and target, each under [[goal.changes]]", value)
-    changes = sorted(map(Change.from_table, value), key=lambda change: change.at)
-    for earlier, later in itertools.pairwise(changes):
-        if earlier.at == later.at:
-            raise InputError(f"{name} has two entries at round {later.at:,}")
-    return tuple(changes)
 
 
 class Goal(Settings):
@@ -76,7 +57,7 @@ class Goal(Settings):
     target: Array | None = setting(reals(0, 1), None)
     payment: Array | None = setting(reals(0, 1), None)
     social_cost: Any = setting(_formula, None)
-    changes: tuple[Change, ...] | None = setting(_changes, None)
+    changes: tuple[GoalChange, ...] | None = setting(GoalChange.listed(), None)
     constraints: tuple[str, ...] | None = setting(texts, None, static=True)
 
     @property
@@ -207,6 +188,12 @@ class Task(eqx.Module):
             adding = "; add over agents and coordinates with sum(…)" * isinstance(self.formula, Expression)
             raise InputError(f"goal.social_cost must return one number{adding}")
         return cost.astype(x.dtype)
+
+    def social_slope(self, x: Float[Array, " n"], incentive: Float[Array, " prices"]) -> Float[Array, " n"]:
+        """∇ₓΨ. Where the goal's constraints hold the optimum back, it is less its value there."""
+        slope = jax.grad(self.social_cost)
+        here = slope(x, self.payments(x, incentive))
+        return here if self.limits is None else here - slope(self.target, self.payment)
 
     def effective(self, change: Float[Array, " prices"]) -> Float[Array, " prices"]:
         """A change in the prices, less any part that the agents' equations keep from having an effect."""

@@ -116,6 +116,20 @@ class RoadMap(Scope):
         first = start, jnp.bool_(True), jnp.int32(0)
         return lax.while_loop(lambda carry: carry[1] & (carry[2] <= nodes), relax, first)[:2]
 
+    def all_or_nothing(self, costs: Float[Array, " links"]) -> Float[Array, " links"]:
+        """The flows if every trip took a shortest route at these costs. They are NaN if a cycle is negative."""
+        (tail, head), nodes, costs = self.ends, self.trips.shape[1], lax.stop_gradient(costs)
+        # A little more on each link keeps trips out of cycles that cost nothing.
+        costs = jnp.where(self.allowed, (costs + 1e3 * jnp.finfo(costs.dtype).eps * abs(costs).sum())[None], jnp.inf)
+        least, looping = self.distances(costs)
+        taken = (self.allowed & (least[:, tail] + costs <= least[:, head])).astype(costs.dtype)
+        shares = taken / jnp.maximum(jnp.zeros_like(least).at[:, head].add(taken), 1)[:, head]
+
+        def load(_: Array, flows: ByOrigin) -> ByOrigin:
+            return shares * jnp.asarray(self.trips).at[:, tail].add(flows)[:, head]
+
+        return lax.fori_loop(0, nodes, load, jnp.zeros_like(shares)).sum(0) + jnp.where(looping, jnp.nan, 0)
+
 
 class LinkTimes(eqx.Module):
     """The time on each link, by the formula of the Bureau of Public Roads. A planner has only an estimate of these."""

@@ -39,6 +39,11 @@ class Drawn(Settings):
         return xp.broadcast_to(self.low, draws.shape) + xp.broadcast_to(width, draws.shape) * draws
 
 
+def in_rows(value: Any, agents: Any, name: str) -> Any:
+    """The array that a type or a parameter stands for."""
+    return value.values(agents, name) if isinstance(value, Drawn) else value
+
+
 def _named(table: Any, name: str) -> Mapping[str, Any]:
     if not isinstance(table, Mapping):
         raise refuse(name, "a table of named numbers", table)

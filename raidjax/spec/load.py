@@ -20,6 +20,7 @@ MAX_FILE_BYTES = 2**24
 EXTRA_TABLES = ("sweep", "family")
 
 _PATHS = ("network", "file", "roads", "trips", "nodes")
+_LISTS = (*_PATHS, "changes")
 _PRESETS = resources.files("raidjax.spec") / "presets"
 # What word processors and web pages make of plain punctuation.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009\u3000", '"""\'\'--    ', "\u200b\ufeff\x1a")
@@ -74,7 +75,7 @@ def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
         return {name: _with_paths(item, folder, keys[name]) for name, item in value.items()}
     if isinstance(value, str) and key in _PATHS:
         return str(folder / Path(value.replace("\\", "/")).expanduser())
-    return [_with_paths(item, folder, key) for item in value] if isinstance(value, list) and key in _PATHS else value
+    return [_with_paths(item, folder, key) for item in value] if isinstance(value, list) and key in _LISTS else value
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:

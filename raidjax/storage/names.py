@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from raidjax.engines.records import Finals
-from raidjax.engines.rounds import Hold, Position
+from raidjax.engines.rounds import Hold, Mean, Position
 from raidjax.planner.auto.planning import Plan
 from raidjax.planner.auto.policy import AutoState, Planned
 from raidjax.planner.auto.regression import BlockState
 from raidjax.planner.auto.scale import Scale
 from raidjax.planner.auto.tolls import Survey, TollState
 from raidjax.planner.baselines.dither import DitherState
+from raidjax.planner.baselines.externality import ExternalityState
 from raidjax.planner.baselines.gradient_estimate import GradientState
 from raidjax.planner.baselines.social_gradient import SocialGradientState
 from raidjax.planner.design import Stage
@@ -25,6 +26,7 @@ from raidjax.planner.designed import DesignedState, Explored, StageProgress, Was
 from raidjax.planner.least_squares import LeastSquaresState
 from raidjax.planner.protocol import Request
 from raidjax.planner.repeated_sampling import Moments, RepeatedSamplingState
+from raidjax.world.agents import Agents
 from raidjax.world.scoring import Tally
 
 
@@ -52,11 +54,14 @@ STORED: dict[type, dict[str, str]] = {
     DitherState: fields("learned lost"),
     GradientState: fields("theta information"),
     SocialGradientState: fields("incentive steps"),
+    ExternalityState: fields("incentive steps"),
     Position: fields("state t probes tally first_exploitation hold agents", told="observations"),
     Tally: fields(
         "regret cost_gap regret_variance cost_gap_variance informative_probes boundary_contacts solver_failures"
     ),
-    Hold: fields("request rounds last"),
+    Hold: fields("request rounds last mean"),
+    Mean: fields("x interior converged"),
+    Agents: fields("x memory price"),
     Request: fields("incentive probing hold learns"),
     Finals: fields("theta first_exploitation boundary_contacts solver_failures final_incentive final_response"),
 }

@@ -19,6 +19,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
     "tracking_error": (_CURVE, float, "distance from the target of the equilibrium under the best guess"),
     "excess_cost": (_CURVE, float, "social cost under the best guess, less the least that these prices can reach"),
     "violation": (_CURVE, float, "the most by which the equilibrium under the best guess breaks goal.constraints"),
+    "lag": (_CURVE, float, "distance of the agents' actions from the equilibrium under that round's price"),
     "final_incentive": (("run", "action"), float, "best guess at the optimal incentive, at the horizon"),
     "final_response": (("run", "action"), float, "equilibrium under that guess"),
     "toll": (("run", "action"), float, "that guess, as a toll on every link"),
@@ -33,8 +34,12 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type, str]] = {
 }
 """Each variable's dimensions, type and meaning."""
 
-OPTIONAL = {"violation", "toll", "revenue", "incentive", "response", "probing"}
-"""The first is there only where the goal has constraints, the next two on roads, and the others with a trace."""
+OPTIONAL = {
+    "violation",  # where the goal has constraints
+    "lag",  # where the agents have dynamics
+    *("toll", "revenue"),  # on roads
+    *("incentive", "response", "probing"),  # with a trace
+}
 POSTED = {"incentive", "final_incentive"}
 """Where prices are not personal, these run over `price` in place of `action`."""
 

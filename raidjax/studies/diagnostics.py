@@ -18,6 +18,7 @@ from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
 from raidjax.problem.goal import Task
 from raidjax.problem.terms import samples
+from raidjax.studies import dry_run
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.world.environment import Environment
 
@@ -29,6 +30,8 @@ PROBE_ADVICE = (
 RARELY_INFORMATIVE = 0.005
 """Below this share of informative probes, the probes are taken to miss the informative region."""
 _SWAMPED = 1000
+_EPOCHS = 8
+"""The most versions of a changing game that are looked into."""
 
 
 class Warnings:
@@ -40,13 +43,9 @@ class Warnings:
 
     def before(self, point: int, experiment: Experiment, environment: Environment) -> None:
         """Note each assumption of the method that the experiment is seen to break."""
-        if environment.task.box.scope.roads:
-            return self._note(point, _on_roads(experiment, environment))
-        leaves, structure = jax.tree.flatten(experiment.game)
-        monotonicity = _monotonicity(
-            structure, tuple((leaf.shape, leaf.dtype, leaf.tobytes()) for leaf in map(np.asarray, leaves))
-        )
-        self._note(point, _before(experiment, environment, monotonicity))
+        since = np.array([1, *(change.at for change in experiment.game.changes or ())])
+        for t in since[np.unique(np.linspace(0, len(since) - 1, _EPOCHS).round().astype(int))]:
+            self._note(point, _during(experiment, environment.at(t)))
 
     def after(self, point: int, experiment: Experiment, symptoms: Mapping[str, float]) -> None:
         """Note whatever in the results would mislead a reader who did not look closely."""
@@ -54,7 +53,8 @@ class Warnings:
 
     def _note(self, point: int, concerns: Iterator[Concern]) -> None:
         for kind, message in concerns:
-            self._kinds.setdefault(kind, []).append((point, message))
+            if all(point != earlier for earlier, _ in self._kinds.setdefault(kind, [])[-1:]):
+                self._kinds[kind].append((point, message))
 
     def __enter__(self) -> None:
         self._kinds = {}
@@ -63,6 +63,20 @@ class Warnings:
         for kind, ((point, message), *others) in self._kinds.items():
             also = f" and {len(others):,} more of {len(self._labels):,} points" * bool(others)
             warn(kind, f"at {self._labels[point]}{also}: {message}" if self._labels else message)
+
+
+def _during(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
+    """The concerns about one version of the game."""
+    if environment.task.box.scope.roads:
+        yield from _on_roads(experiment, environment)
+    else:
+        leaves, structure = jax.tree.flatten(environment.game)
+        arrays = tuple((leaf.shape, leaf.dtype, leaf.tobytes()) for leaf in map(np.asarray, leaves))
+        yield from _before(experiment, environment, _monotonicity(structure, arrays))
+    if experiment.dynamics.lags:
+        yield from dry_run.of_dynamics(experiment, environment)
+    if experiment.noise.response is not None:
+        yield from dry_run.of_readings(experiment, environment)
 
 
 @functools.lru_cache(16)
@@ -215,8 +229,8 @@ def _goal(environment: Environment) -> Iterator[Concern]:
 
 
 def _limits(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
-    low, high = experiment.policy.min_incentive, experiment.policy.max_incentive
-    for optimal in np.atleast_2d((environment.targets or environment).optimal_incentive):
+    low, high, timeline = experiment.policy.min_incentive, experiment.policy.max_incentive, environment.timeline
+    for optimal in timeline.epochs["optimal_incentive"] if timeline else [environment.optimal_incentive]:
         if (low is not None and (optimal < low).any()) or (high is not None and (optimal > high).any()):
             yield Concern(
                 "limits",
@@ -256,7 +270,8 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
             "indefinite",
             'the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"',
         )
-    if probes >= 200 and informative < RARELY_INFORMATIVE * probes:
+    held = 1 if (settle := experiment.policy.cures.settle) is None else int(settle)
+    if probes >= 200 * held and informative * held < RARELY_INFORMATIVE * probes:
         also = ", or lower policy.margin" if parts.regression and parts.regression.least_clearance else ""
         yield Concern(
             "uninformative",
@@ -284,6 +299,10 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
 def burn_in_advice(parts: Parts, probes_per_threshold: float, horizon: int) -> str:
     """When the burn-in will end, if the probes that a unit of information has cost can tell, and the cure."""
     threshold = parts.schedule
+    if threshold.memory is not None:
+        return (
+            "Raise policy.memory, or lower policy.threshold_scale or policy.settle: the data fade as fast as they come"
+        )
     if parts.estimator is None:
         return "Run for longer, or give fewer policy.terms. If it goes on, the prices may not move some of the agents"
     if not horizon < (end := threshold.burn_in(probes_per_threshold)):

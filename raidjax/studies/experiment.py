@@ -4,26 +4,26 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from raidjax.config.checks import one_of, traced, wholes
-from raidjax.config.functions import as_now, functions_in
+from raidjax.config.functions import functions_in
 from raidjax.config.overrides import override
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
-from raidjax.numerics.random import run_keys
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy, check_limits
 from raidjax.planner.raid import Raid
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
-from raidjax.studies.own_code import has_own_code, problem_as_now
+from raidjax.studies.own_code import dynamics_as_now, has_own_code, noise_as_now, problem_as_now
+from raidjax.world.dynamics import AtOnce, Dynamics
 from raidjax.world.environment import Environment
 from raidjax.world.noise import Noise
+from raidjax.world.timeline import Timeline
 
 MAX_HORIZON = 10**15
 """Beyond this, float64 can't tell A(t) from A(t + 1)."""
@@ -45,7 +45,7 @@ class Run(Settings):
 
 
 class Experiment(Settings):
-    """A game, the planner's goal, the noise, a policy and the size of the study.
+    """A game, the planner's goal, the noise, a policy, the size of the study, the prices and the agents' dynamics.
 
     Each part is given as its own object or as a dictionary with the keys of its table in a spec file.
     An experiment is a pytree whose leaves are its real-valued settings.
@@ -63,6 +63,7 @@ class Experiment(Settings):
     policy: Policy = setting(Policy.choose, factory=Raid)
     run: Run = setting(Run.from_table, factory=Run)
     prices: Pricing = setting(Pricing.from_table, factory=Pricing)
+    dynamics: Dynamics = setting(Dynamics.choose, factory=AtOnce)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """A copy with settings changed, such as `{"policy.probe_variance": 5}`.
@@ -74,7 +75,7 @@ class Experiment(Settings):
     @property
     def acting_policy(self) -> Policy:
         """The policy in the form that suits the noise and the prices."""
-        if self.noise.endogenous is None and self.prices.personal and not self.game.scope(()).roads:
+        if not self.noise.scatters and self.prices.personal and not self.game.scope(()).roads:
             return self.policy
         box = self._box
         policy = acting(self.policy, box, self.noise, self.prices)
@@ -85,20 +86,27 @@ class Experiment(Settings):
         """The game's box as the planner knows it, in NumPy's arrays unless it is traced."""
         return self.game.host_box(self.goal.names_used | self.policy.names_used)
 
+    def _world(self) -> tuple[Any, ...]:
+        """The arguments of `Environment.of`. The changes are taken out of the game and the goal, into a timeline."""
+        game, goal, timeline = self.game, self.goal, None
+        if game.changes or goal.changes:
+            timeline = Timeline.of(game, goal, self._box, goal.names_used | self.policy.names_used)
+            game, goal = game.with_values({}), dataclasses.replace(goal, changes=None)
+        return game, goal, self.noise, self.acting_policy, self.prices, self.dynamics, timeline
+
     def _environment(self) -> Environment:
         """The target, p* and Θ*. Traceable and differentiable."""
-        return Environment.of(self.game, self.goal, self.noise, self.acting_policy, self.prices)
+        return Environment.of(*self._world())
 
     def __post_init__(self) -> None:
         super().__post_init__()
         box = self._box
         check_problem(box, self.goal, self.policy, self.prices)
         goal, policy = problem_as_now(box, self.goal, self.policy, self.prices)
-        self.noise.check(count := self.prices.on(box).count(box.n))
-        noise = (
-            as_now(self.noise, jax.eval_shape(lambda: run_keys(0, 0)), (count,)) if functions_in(self.noise) else None
-        )
-        for name, part in dict(game=self.game.as_now(), goal=goal, noise=noise or self.noise, policy=policy).items():
+        self.noise.check(count := self.prices.on(box).count(box.n), box.n)
+        game, noise = self.game.as_now(), noise_as_now(self.noise, count, box.n)
+        dynamics = dynamics_as_now(self.dynamics, game)
+        for name, part in dict(game=game, goal=goal, noise=noise, policy=policy, dynamics=dynamics).items():
             object.__setattr__(self, name, part)
 
 
@@ -107,7 +115,7 @@ def acting(policy: Policy, box: Box, noise: Noise, pricing: Pricing) -> Policy:
     if box.scope.roads and policy.min_incentive is None:  # a subsidy may pay drivers to go round in circles
         policy = dataclasses.replace(policy, min_incentive=np.zeros(()))  # type: ignore[arg-type]
     policy = policy.for_problem(box, pricing.on(box))
-    return policy if noise.endogenous is None else policy.for_noisy_responses(box)
+    return policy.for_noisy_responses(box) if noise.scatters else policy
 
 
 def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> None:
@@ -138,4 +146,4 @@ def require_experiment(given: Any) -> Experiment:
     """Refuse anything but an experiment, and return it with what any code of the user's computes now."""
     if not isinstance(given, Experiment):
         raise InputError(f"expected an Experiment, such as rx.load('cubic'); got {type(given).__name__}")
-    return given.replace({}) if functions_in(given) or has_own_code(given.policy) else given
+    return given.replace({}) if functions_in(given) or has_own_code(given.policy, given.dynamics) else given

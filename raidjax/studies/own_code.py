@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jax import Array
 import raidjax
 from raidjax.config.functions import as_now, behaviour, functions_in
 from raidjax.engines.records import Study
+from raidjax.games.game import Game
+from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Report, Request, State, extended
 from raidjax.problem.feasible import Box
@@ -19,11 +22,13 @@ from raidjax.problem.features import FEATURES, Features
 from raidjax.problem.goal import Goal, Task
 from raidjax.problem.prices import Pricing
 from raidjax.storage.sealed import digest
+from raidjax.world.dynamics import Dynamics, Situation
+from raidjax.world.noise import Noise
 
 
-def has_own_code(policy: Policy) -> bool:
-    """Whether any of a policy's code is a user's."""
-    classes = type(policy), FEATURES.get(str(getattr(policy, "features", "")), Features)
+def has_own_code(*parts: Policy | Dynamics) -> bool:
+    """Whether any of the code of a policy, or of some dynamics, is a user's."""
+    classes = *map(type, parts), *(FEATURES.get(str(getattr(part, "features", "")), Features) for part in parts)
     return not all(each.__module__.startswith("raidjax.") for each in classes)
 
 
@@ -35,7 +40,8 @@ def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[lis
     rounds = t if policy.aggregates else None
     seen = Observation(rows * task.box.centre[None], rows + request.incentive[None], yes, yes & valid, rounds)
     roads = task.box.scope.roads
-    told = policy.tell(asked, extended(seen, routes=roads and yes[:, None, None] & roads.allowed[None]), task)
+    routes, externality = roads and yes[:, None, None] & roads.allowed[None], policy.reads_externality or None
+    told = policy.tell(asked, extended(seen, routes=routes, externality=externality and seen.response), task)
     return [first, asked, told], request, [policy.report(state, task) for state in (asked, told)]
 
 
@@ -51,14 +57,36 @@ def problem_as_now(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> tu
     return goal, policy
 
 
+def noise_as_now(noise: Noise, prices: int, actions: int) -> Noise:
+    """The noise, with what its samplers compute now."""
+    if not functions_in(noise):
+        return noise
+    key, sizes = jax.eval_shape(lambda: run_keys(0, 0)), noise.sizes(prices, actions)
+    return Noise(**{source: as_now(getattr(noise, source), key, (size,)) for source, size in sizes.items()})
+
+
+def _first_move(dynamics: Dynamics, game: Game, x: Array) -> Any:
+    return dynamics.respond(x, dynamics.init(x), Situation(game, x, x, game.solver.newton_only()))
+
+
+def dynamics_as_now(dynamics: Dynamics, game: Game) -> Dynamics:
+    """The dynamics, with what their code computes now."""
+    if has_own_code(dynamics):
+        seen, _ = behaviour(_first_move, dynamics, game.with_values({}), np.zeros(game.n))
+        object.__setattr__(dynamics := copy.copy(dynamics), "_behaviour", seen)
+    return dynamics
+
+
 def code_record(studies: Sequence[Study]) -> dict[str, str] | None:
     """What a checkpoint notes of the users' code in some studies, if they have any.
 
     A trace also depends on JAX and on raidjax, so two records can be compared only if their `tracer` is the same.
     """
     digests = [function.digest for study in studies for function in functions_in(study)]
-    for policy in (study.policy for study in studies if has_own_code(study.policy)):
-        digests += [policy._behaviour, *(np.asarray(leaf).tobytes().hex() for leaf in jax.tree.leaves(policy))]
+    for part in filter(
+        has_own_code, (each for study in studies for each in (study.policy, study.environment.dynamics))
+    ):
+        digests += [part._behaviour, *(np.asarray(leaf).tobytes().hex() for leaf in jax.tree.leaves(part))]
     digests += [study.metrics_digest for study in studies if study.metrics]
     if not digests:
         return None

@@ -12,7 +12,7 @@ from raidjax.games.optimum import complete
 from raidjax.numerics.precision import float64, kernel
 from raidjax.planner.policy import Policy
 from raidjax.problem.feasible import Box, check_target
-from raidjax.problem.goal import Change, Goal, Task
+from raidjax.problem.goal import Goal, Task
 from raidjax.problem.prices import Pricing
 from raidjax.problem.roads import RoadMap
 from raidjax.progress import announce
@@ -24,29 +24,38 @@ def prepare(experiment: Experiment) -> Environment:
     """Build the environment, and refuse a goal or a game that can't be simulated."""
     experiment = require_experiment(experiment)
     _warn_of_long_formulas(experiment)
-    goal, since = experiment.goal, np.array([1, *(change.at for change in experiment.goal.changes or ())])
-    if goal.changes:  # their rounds are static, and must not cause a compilation
-        goal = dataclasses.replace(
-            goal, changes=tuple(Change(i, each.target) for i, each in enumerate(goal.changes, 2))
-        )
-    parts = experiment.game, goal, experiment.noise, experiment.acting_policy, experiment.prices
     with float64():
-        environment: Environment = jax.device_get(kernel(Environment.of, optimised=False)(*parts))
+        environment: Environment = jax.device_get(kernel(Environment.of, optimised=False)(*experiment._world()))
     task = _checked(environment.task, experiment.run, experiment.policy)
-    if not np.isfinite(environment.optimal_incentive).all():
+    _check_optimum(environment)
+    for change in experiment.game.changes or ():
+        try:
+            _checked((later := environment.at(change.at)).task, experiment.run, experiment.policy)
+            _check_optimum(later)
+            if experiment.game.constraints:
+                check_target(np.asarray(later.task.target), later.task.box, "goal.target", interior=False)
+        except InputError as error:
+            raise InputError(f"after game.changes at {change.at:,}, {error}") from None
+    if environment.start is not None and np.isnan(environment.start).any():
         raise InputError(
-            f"the game's costs have no finite derivative at the target {format_vector(task.target)}; check game.lower "
-            "and game.upper"
+            "no equilibrium was found under no prices, for the agents to start from; is the game monotone?"
         )
-    if environment.optimal_response is not None and np.isnan(environment.optimal_response).any():
-        raise InputError("no equilibrium was found under any prices that were tried; check that the game is monotone")
     if roads := task.box.scope.roads:
         with float64():
             shares: Any = np.asarray(kernel(_choice, optimised=False)(roads))
         if not (np.asarray(task.prices.gather(shares)) > 1e-6).any():
             raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
-    targets = environment.targets and environment.targets._replace(since=since)
-    return dataclasses.replace(environment, task=task, targets=targets)
+    return dataclasses.replace(environment, task=task)
+
+
+def _check_optimum(environment: Environment) -> None:
+    if not np.isfinite(environment.optimal_incentive).all():
+        raise InputError(
+            f"the game's costs have no finite derivative at the target {format_vector(environment.task.target)}; "
+            "check game.lower and game.upper"
+        )
+    if environment.optimal_response is not None and np.isnan(environment.optimal_response).any():
+        raise InputError("no equilibrium was found under any prices that were tried; check that the game is monotone")
 
 
 def _choice(roads: RoadMap) -> jax.Array:

@@ -79,10 +79,10 @@ def _behaviour(environment: Environment) -> list[jax.Array]:
     """The values of the experiment's functions at a few fixed points."""
     task, n = environment.task, environment.game.n
     x = task.box.from_unit(0.1 + 0.8 * jnp.asarray(cube_points(n, 6)))
-    noises = filter(None, (environment.noise.measurement, environment.noise.endogenous))
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"))
     draws = [
-        jax.vmap(functools.partial(noise.sample, n=len(task.unpriced), dtype=float), 0, 1)(keys) for noise in noises
+        jax.vmap(functools.partial(getattr(environment.noise, source).sample, n=size, dtype=float), 0, 1)(keys)
+        for source, size in environment.noise.sizes(len(task.unpriced), n).items()
     ]
     return [
         jax.vmap(environment.game.pseudo_gradient, 1, 1)(x),

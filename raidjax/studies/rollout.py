@@ -94,7 +94,10 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
     study = Study(experiment._environment(), experiment.acting_policy, np.array(times))
     if temperature is not None:
         if not staged.supports(study.policy, study.environment):
-            raise InputError("only the paper's policies, with one target, have a smoothed form; give no temperature")
+            raise InputError(
+                "only the paper's policies have a smoothed form, and only with no changes, dynamics, policy.settle or "
+                "policy.memory; give no temperature"
+            )
         return relaxed.play(study, key, times[-1], temperature)
     length = math.isqrt(times[-1] // 4) + 1
     ends = np.union1d(times, np.arange(length, times[-1], length))

@@ -20,25 +20,30 @@ from raidjax.games.types import type_matrix
 from raidjax.numerics.linalg import inverse
 from raidjax.numerics.loops import fusing, map_rows
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import forever
 from raidjax.problem.goal import Goal, Task
 from raidjax.problem.prices import Pricing
 from raidjax.problem.roads import TravelTime
+from raidjax.world.agents import Agents, as_seen
 from raidjax.world.benchmark import benchmark
-from raidjax.world.dynamics import AtOnce, Dynamics
+from raidjax.world.dynamics import AtOnce, Dynamics, Situation
 from raidjax.world.noise import Distribution, Noise
 from raidjax.world.scoring import Score
+from raidjax.world.timeline import Epoch, Timeline
 
 _pseudo_gradient = jax.jit(Game.pseudo_gradient)  # so that its formulas are traced once
 
 
-class Targets(NamedTuple):
-    """A target that moves."""
+class Posed(NamedTuple):
+    """A round's incentive, and all that follows from it whatever the agents then do."""
 
-    since: Int[Any, " targets"]
-    target: Float[Array, "targets n"]
-    optimal_incentive: Float[Array, "targets prices"]
-    optimal_response: Float[Array, "targets n"] | None
+    incentive: Float[Array, " prices"]
+    price: Float[Array, " n"]
+    """What they face on each coordinate, with any endogenous noise."""
+    equilibrium: Equilibrium
+    reference: Float[Array, ""]
+    """The social cost under an oracle who posts p*, with the same noise, to agents who don't lag."""
+    failed: Any = False
+    """Whether the solve for that failed."""
 
 
 class Environment(eqx.Module):
@@ -53,54 +58,76 @@ class Environment(eqx.Module):
     response_slope: Float[Array, "n n"] | None
     """∂x*/∂p at the first target, which gives the solver its first step for nothing. Only a small box has it."""
     solver: Solver
-    targets: Targets | None = None
-    dynamics: Dynamics = eqx.field(default_factory=AtOnce)
-    memory: Any = None
-    """What the agents remember at the start of the round."""
     optimal_response: Float[Array, " n"] | None = None
     """The response to p*, where the prices are too few to bring the target about."""
     unpriced_response: Float[Array, " n"] | None = None
     """In that case, the response to no prices."""
+    timeline: Timeline | None = None
+    dynamics: Dynamics = eqx.field(default_factory=AtOnce)
+    start: Float[Array, " n"] | None = None
+    """Where agents who lag begin: the equilibrium under no prices."""
 
     @classmethod
-    def of(cls, game: Game, goal: Goal, noise: Noise, policy: Policy, pricing: Pricing | None = None) -> Self:
-        """Work out the target, p* and Θ*. Traceable and differentiable."""
+    def of(
+        cls,
+        game: Game,
+        goal: Goal,
+        noise: Noise,
+        policy: Policy,
+        pricing: Pricing,
+        dynamics: Dynamics,
+        timeline: Timeline | None,
+    ) -> Self:
+        """Work out the target, p* and Θ* of every epoch. Traceable and differentiable."""
+
+        def during(epoch: Epoch | None) -> Any:
+            return cls._during(epoch, game, goal, noise, policy, pricing)
+
+        if timeline is None:
+            first = during(None)
+        else:
+            in_turn = timeline.drifts or not pricing.personal or isinstance(game, Roads)
+            stacked = lax.map(during, timeline.epochs) if in_turn else jax.vmap(during)(timeline.epochs)
+            first, timeline = jax.tree.map(operator.itemgetter(0), stacked), timeline.filled(stacked)
+        slope = start = None
+        if game.plain and pricing.personal:
+            slope = -inverse(lax.stop_gradient(first.game.linearise(first.task.target)[1]))
+            slope = jnp.where(jnp.isfinite(slope).all(), slope, 0)
+        if dynamics.lags and (start := first.unpriced_response) is None:
+            start = first.outcome(first.task.unpriced).or_nan()
+        return dataclasses.replace(first, response_slope=slope, timeline=timeline, dynamics=dynamics, start=start)
+
+    @classmethod
+    def _during(
+        cls, epoch: Epoch | None, game: Game, goal: Goal, noise: Noise, policy: Policy, pricing: Pricing
+    ) -> Self:
+        game = game if epoch is None else game.with_values(epoch.values)
         box = game.known_box(goal.names_used | policy.names_used)
-        task, targets = complete(goal, box, (pricing or Pricing()).on(box)), None
+        task = complete(goal, box, pricing.on(box))
         if isinstance(game, Roads):
             task = dataclasses.replace(task, formula=TravelTime(game.times))
-        aims = jnp.stack([task.target, *(box.filled(change.target) for change in goal.changes or ())])
-        searched = not task.prices.personal or box.scope.roads
-        optima = ((lambda function: functools.partial(lax.map, function)) if searched else jax.vmap)(
-            lambda aim: benchmark(game, dataclasses.replace(task, target=aim), policy)
-        )(aims)
-        target, optimal, reached, unpriced = jax.tree.map(operator.itemgetter(0), optima)
-        task = dataclasses.replace(task, target=target)
-        if goal.changes:
-            since = jnp.array([1, *(min(change.at, forever()) for change in goal.changes)])
-            targets = Targets(since, aims, optima.incentive, optima.response)
-        if policy.clairvoyant:
-            task = dataclasses.replace(task, optimal_incentive=optimal)
-        slope = None
-        if game.plain and task.prices.personal:
-            slope = -inverse(lax.stop_gradient(game.linearise(task.target)[1]))
-            slope = jnp.where(jnp.isfinite(slope).all(), slope, 0)
+        if epoch is not None:
+            task = dataclasses.replace(task, target=jnp.where(epoch.aimed, epoch.aim, task.target))
+        target, optimal, reached, unpriced = benchmark(game, task, policy)
+        task = dataclasses.replace(task, target=target, optimal_incentive=optimal if policy.clairvoyant else None)
         features = policy.reported_features(box)
         # An equation hides whatever part of the costs lies along its normal, and trips are equations too.
         hidden = box.scope.roads or any(group.equal for group in box.rows.groups)
         theta = jnp.full((box.n, features.count), jnp.nan, target.dtype) if hidden else type_matrix(game, features)
-        responses = {"optimal_response": reached, "unpriced_response": unpriced}
-        return cls(game, noise, task, optimal, theta, slope, game.solver, targets, **responses)
+        return cls(game, noise, task, optimal, theta, None, game.solver, reached, unpriced)
 
-    def at(self, t: Int[Array, ""]) -> Self:
-        """The environment with the target of round `t`."""
-        if self.targets is None:
-            return self
-        index = (self.targets.since <= t).sum() - 1
-        _, target, optimal, response = jax.tree.map(lambda array: jnp.asarray(array)[index], self.targets)
-        handed = None if self.task.optimal_incentive is None else optimal
-        task = dataclasses.replace(self.task, target=target, optimal_incentive=handed)
-        return dataclasses.replace(self, task=task, optimal_incentive=optimal, optimal_response=response)
+    def at(self, t: Any) -> Self:
+        """The environment with the game and the target of round `t`."""
+        return self if self.timeline is None else self.timeline.at(t, self)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the responses to one price can differ with no noise at all: the agents lag, or the game changes."""
+        return self.dynamics.lags or (self.timeline is not None and self.timeline.drifts)
+
+    def agents(self) -> Agents | None:
+        """The agents before round 1, if they lag."""
+        return None if self.start is None else Agents.at(self.start, self.dynamics)
 
     @property
     def optimal_social_cost(self) -> Float[Array, ""]:
@@ -112,8 +139,11 @@ class Environment(eqx.Module):
 
     def outcome(self, incentive: Float[Array, " prices"]) -> Equilibrium:
         """The equilibrium under some prices, with no noise."""
-        felt = self.task.prices.force(incentive)
-        return self._solve(felt, self._guess(felt, False))
+        return self.equilibrium(self.task.prices.force(incentive))
+
+    def equilibrium(self, price: Float[Array, " n"]) -> Equilibrium:
+        """That under a price on each coordinate."""
+        return self._solve(price, self._guess(price, False))
 
     def tracking_error(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """x - x†. Under a social cost of the user's own, x† is the best that these prices can reach."""
@@ -121,51 +151,75 @@ class Environment(eqx.Module):
             self.task.target if self.optimal_response is None or self.task.formula is None else self.optimal_response
         )
 
-    def steady(self, t: Int[Array, ""], rounds: Int[Array, ""]) -> Int[Array, ""]:
-        """How many of so many rounds, from `t` on, come before the target next moves."""
-        if self.targets is None:
-            return rounds
-        return jnp.where(self.targets.since > t, jnp.minimum(self.targets.since - t, rounds), rounds).min()
+    def steady(self, t: Int[Array, ""], rounds: Int[Array, ""], announced: bool = False) -> Int[Array, ""]:
+        """As `Timeline.steady`."""
+        return rounds if self.timeline is None else self.timeline.steady(t, rounds, announced)
 
-    def respond(self, incentive: Float[Array, " n"], key: Key[Array, ""], near: Array | None = None) -> Equilibrium:
-        """The agents' answer under the endogenous noise of this key. It may be known to be `near` a point."""
-        felt = self.task.prices.force(incentive + self.shock(key))
-        equilibrium = self._solve(felt, self._guess(felt, False) if near is None else near, far=True)
-        return self.dynamics.respond(self.game, self.memory, felt, equilibrium)
-
-    def play(self, incentive: Float[Array, " n"], key: Key[Array, ""], held: bool = False) -> tuple[Equilibrium, Score]:
-        """`respond`, and score the answer against that of an oracle who posts p* under the same noise.
-
-        An incentive that is `held` is likely to be close to p*, which helps the solver.
-        """
+    def pose(self, incentive: Float[Array, " prices"], key: Key[Array, ""], held: bool = False) -> Posed:
+        """Post an incentive under the endogenous noise of this key. One that is `held` is likely to be close to p*."""
         task, optimal, felt = self.task, self.optimal_incentive, self.task.prices.force(incentive)
         if self.noise.endogenous is None:
-            answer = self._solve(felt, self._guess(felt, held), far=not held)
-            failed, reference = ~answer.converged, self.optimal_social_cost
+            return Posed(
+                incentive, felt, self._solve(felt, self._guess(felt, held), not held), self.optimal_social_cost
+            )
+        shock = task.prices.force(self.shock(key))
+        felt, ideal = felt + shock, task.prices.force(optimal) + shock
+        starts = self._guess(felt, held), self._guess(ideal, True)
+        if held or not fusing.value:  # one copy of the solver's code serves both
+            both = map_rows(functools.partial(self._solve, far=not held), jnp.stack([felt, ideal]), jnp.stack(starts))
+            answer, oracle = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
         else:
-            shock = task.prices.force(self.shock(key))
-            felt, ideal = felt + shock, task.prices.force(optimal) + shock
-            starts = self._guess(felt, held), self._guess(ideal, True)
-            if held or not fusing.value:  # one copy of the solver's code serves both
-                both = map_rows(
-                    functools.partial(self._solve, far=not held), jnp.stack([felt, ideal]), jnp.stack(starts)
-                )
-                answer, oracle = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
-            else:
-                answer, oracle = self._solve(felt, starts[0], far=True), self._solve(ideal, starts[1])
-            failed = ~(answer.converged & oracle.converged)
-            reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
-        answer = self.dynamics.respond(self.game, self.memory, felt, answer)
-        gap = task.social_cost(answer.x, task.payments(answer.x, incentive)) - reference
-        return answer, Score(jnp.where(failed, 0, gap), failed)
+            answer, oracle = self._solve(felt, starts[0], far=True), self._solve(ideal, starts[1])
+        reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
+        return Posed(incentive, felt, answer, reference, ~oracle.converged)
 
-    def shock(self, key: Key[Array, ""]) -> Float[Array, " n"]:
+    def answer(
+        self, price: Array, equilibrium: Equilibrium, agents: Agents | None
+    ) -> tuple[Equilibrium, Agents | None]:
+        """What the agents do under a price that has this equilibrium, and where that leaves them."""
+        if agents is None:
+            return equilibrium, None
+        situation = Situation(self.game, price, equilibrium.or_nan(), self.solver)
+        agents, taken = agents.move(self.dynamics, situation, self.task)
+        # No link flows show the routes, so those are the equilibrium's: the ones that drivers are moving to.
+        taken = taken if equilibrium.routes is None else taken & equilibrium.converged
+        response = Equilibrium(agents.x, agents.x, taken, taken, jnp.zeros_like(price[0]))
+        return as_seen(response.with_extras(routes=equilibrium.routes), agents.x, self.task.box), agents
+
+    def score(self, posed: Posed, response: Equilibrium) -> Score:
+        """How a response compares with the oracle's."""
+        cost = self.task.social_cost(response.x, self.task.payments(response.x, posed.incentive))
+        failed = ~response.converged | posed.failed
+        return Score(jnp.where(failed, 0, cost - posed.reference), failed)
+
+    def play(self, incentive: Float[Array, " n"], key: Key[Array, ""], held: bool = False) -> tuple[Equilibrium, Score]:
+        """A round of agents who don't lag, and its score."""
+        posed = self.pose(incentive, key, held)
+        return posed.equilibrium, self.score(posed, posed.equilibrium)
+
+    def retry(
+        self, incentive: Array, key: Key[Array, ""], near: Array | None = None, agents: Agents | None = None
+    ) -> Equilibrium:
+        """Another trial of a round that began with these `agents`, under other noise. It may end `near` a point."""
+        felt = self.task.prices.force(incentive + self.shock(key))
+        start = self._guess(felt, False) if near is None else near
+        return self.answer(felt, self._solve(felt, start, far=True), agents)[0]
+
+    def externality(self, x: Float[Array, " n"], incentive: Float[Array, " prices"]) -> Float[Array, " n"]:
+        """∇Ψ(x) - G₀(x): what one more unit of each action costs society, beyond what it costs its agent."""
+        return self.task.social_slope(x, incentive) - self.game.pseudo_gradient(x)
+
+    def shock(self, key: Key[Array, ""]) -> Float[Array, " prices"]:
         """The endogenous noise v that a key stands for."""
-        return self._sample(self.noise.endogenous, key)
+        return self._sample(self.noise.endogenous, key, self.task.unpriced)
 
-    def error(self, key: Key[Array, ""]) -> Float[Array, " n"]:
+    def error(self, key: Key[Array, ""]) -> Float[Array, " prices"]:
         """The measurement noise e that a key stands for."""
-        return self._sample(self.noise.measurement, key)
+        return self._sample(self.noise.measurement, key, self.task.unpriced)
+
+    def reading(self, response: Equilibrium, key: Key[Array, ""], share: Any = 1) -> Equilibrium:
+        """A response as the planner sees it, under a `share` of the noise w that a key stands for."""
+        return as_seen(response, response.x + share * self._sample(self.noise.response, key, response.x), self.task.box)
 
     def estimation_error(self, theta: Float[Array, "n D"]) -> Float[Array, ""]:
         """‖Θ̂ - Θ*‖²_F. Where either is NaN so is this, but no NaN reaches a derivative."""
@@ -177,8 +231,7 @@ class Environment(eqx.Module):
         """A copy without the solver's safeguard."""
         return dataclasses.replace(self, solver=self.solver.newton_only())
 
-    def _sample(self, noise: Distribution | None, key: Array) -> Array:
-        like = self.task.unpriced
+    def _sample(self, noise: Distribution | None, key: Array, like: Array) -> Array:
         if noise is None:
             return jnp.zeros_like(like)
         return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)

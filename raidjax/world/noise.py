@@ -1,4 +1,4 @@
-"""The noise on the incentives. Every kind is zero-mean, and independent across coordinates and trials."""
+"""The noise on incentives and readings. Every kind is zero-mean, and independent across coordinates and trials."""
 
 import abc
 import math
@@ -29,7 +29,7 @@ class Distribution(Variant):
 
     table = "noise.distribution"
     default_kind = "normal"
-    places = ("noise.measurement", "noise.endogenous")
+    places = ("noise.measurement", "noise.endogenous", "noise.response")
 
     @abc.abstractmethod
     def sample(self, key: Key[Array, ""], n: int, dtype: DTypeLike) -> Float[Array, " n"]:
@@ -162,16 +162,29 @@ class Noise(Settings):
     Attributes:
         measurement: e. The estimator sees p + e.
         endogenous: v. The agents respond to p + v.
+        response: w. The planner sees x + w, which may lie outside the box.
     """
 
     table = "noise"
 
     measurement: Distribution | None = setting(_distribution, None)
     endogenous: Distribution | None = setting(_distribution, None)
+    response: Distribution | None = setting(_distribution, None)
 
-    def check(self, n: int) -> None:
-        """Raise `InputError` if a setting does not fit so many prices."""
-        for source, table in self.to_table().items():
-            for key, value in table.items():
-                if np.shape(value) not in ((), (n,)):
-                    raise InputError(f"noise.{source}.{key} has {len(value)} entries, but there are {n} prices")
+    @property
+    def scatters(self) -> bool:
+        """Whether the responses that are seen to one price differ at random, which biases least squares."""
+        return self.endogenous is not None or self.response is not None
+
+    def sizes(self, prices: int, actions: int) -> dict[str, int]:
+        """The entries in a draw from each source that there is."""
+        sizes = {"measurement": prices, "endogenous": prices, "response": actions}
+        return {source: size for source, size in sizes.items() if getattr(self, source) is not None}
+
+    def check(self, n: int, actions: int | None = None) -> None:
+        """Raise `InputError` if a setting does not fit so many prices and actions."""
+        for source, size in self.sizes(n, actions or n).items():
+            for key, value in getattr(self, source).to_table().items():
+                if np.shape(value) not in ((), (size,)):
+                    what = "actions" if source == "response" else "prices"
+                    raise InputError(f"noise.{source}.{key} has {len(value)} entries, but there are {size} {what}")

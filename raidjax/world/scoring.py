@@ -39,7 +39,7 @@ class Score(NamedTuple):
     """The social cost, less the oracle's."""
     failed: Bool[Array, ""]
 
-    def tally(self) -> Tally:
-        """What the round adds to a run's sums."""
-        gap = self.gap.astype(float)
-        return Tally(regret=gap**2, cost_gap=gap, solver_failures=self.failed.astype(float))
+    def tally(self, rounds: Any = 1) -> Tally:
+        """What so many such rounds add to a run's sums."""
+        gap, rounds = self.gap.astype(float), jnp.asarray(rounds, float)
+        return Tally(regret=rounds * gap**2, cost_gap=rounds * gap, solver_failures=rounds * self.failed.astype(float))

@@ -67,7 +67,7 @@ def limits(environment: Environment, policy: FollowsParts, rule: Rule) -> tuple[
     weight, responses, explained, converged = jnp.exp(rule.log_weight + log_density), [x, x], incentive, jnp.bool_(True)
     if estimator.instrument and environment.noise.endogenous is not None:
         keys = jnp.stack([node_keys(rule.seed, trial, nodes) for trial in (1, 2)])
-        trials = jax.vmap(over_columns(environment.respond), (None, 0))(incentive, keys)
+        trials = jax.vmap(over_columns(environment.retry), (None, 0))(incentive, keys)
         responses, converged = list(trials.x), trials.converged.all()
         # The first trial's noise is independent of δζ, so adding it changes no mean, and removes sampling error.
         explained = incentive + over_columns(environment.shock)(keys[0])

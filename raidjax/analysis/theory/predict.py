@@ -61,6 +61,10 @@ def _obstacle(experiment: Experiment) -> str:
         return "predictions are for games with a cost for each agent, and not for populations"
     if policy.limited:
         return "predictions are for Gaussian probes, which policy.min_incentive and policy.max_incentive would clip"
+    if experiment.dynamics.lags or experiment.noise.response is not None or experiment.game.changes:
+        return "predictions are for the paper's agents, with no [dynamics], noise.response or game.changes"
+    if any(each is not None for each in policy.cures):
+        return "predictions are for policies with no policy.settle or policy.memory"
     return "predictions are for one target; leave goal.changes out" if experiment.goal.changes else ""
 
 

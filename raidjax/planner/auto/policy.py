@@ -18,6 +18,7 @@ from raidjax.planner.auto.planning import Plan
 from raidjax.planner.auto.regression import MAX_JOINED, BlockRegression, BlockState
 from raidjax.planner.auto.scale import Scale, adapt, signal
 from raidjax.planner.parts import Parts
+from raidjax.planner.policy import Curable
 from raidjax.planner.protocol import Observation, Report, Request
 from raidjax.planner.raid import WithThreshold
 from raidjax.problem.directions import Contact, Free
@@ -32,6 +33,8 @@ _COMMON_SHARE = 0.2
 """Of the variance of a population's probes, the part that all agents share. Without it the total would hardly move."""
 REPLAN_AFTER = 1.15
 _UNSEEN = 2.0
+_NEARLY = 0.01
+"""With `settle`, a response within this share of the box from a bound or a constraint counts as on it."""
 
 
 class Planned(NamedTuple):
@@ -73,7 +76,7 @@ def _trials(value: Any, name: str) -> int:
     return int(trials)
 
 
-class RaidAuto(WithThreshold):
+class RaidAuto(WithThreshold, Curable):
     """RAID with nothing to guess, for games in any units, populations, constraints and common prices.
 
     It is not in the paper, and the paper's theorems don't cover it. It finds the prices' scale from the responses,
@@ -90,7 +93,7 @@ class RaidAuto(WithThreshold):
         terms: Formulas whose weighted sum is a marginal cost, with an unknown for each coordinate.
         agent_terms: More, in a population, with one unknown for all of an agent's coordinates.
         degree: Without those, the degree of the default model.
-        trials: 3 for Algorithm 2's instrumental estimate, which it takes by itself under endogenous noise.
+        trials: 3 for Algorithm 2's instrumental estimate, which it takes by itself where responses are noisy.
 
     Examples:
         >>> import raidjax as rx
@@ -211,35 +214,36 @@ class RaidAuto(WithThreshold):
         def replan() -> tuple[BlockState, Planned]:
             first = planned.probes == 0
             last = planned.plan._replace(incentive=jnp.where(first, anchor, planned.plan.incentive))
-            weight = planning.PRIOR_WEIGHT * first.astype(anchor.dtype)
+            faded = 0 if self.cures.memory is None else REPLAN_AFTER - 1  # about the share lost since the last plan
+            weight = planning.PRIOR_WEIGHT * jnp.where(first, 1, faded).astype(anchor.dtype)
             learned = planning.with_prior(regression, state.learned, task, last, spread, weight)
             stuck = jnp.where(state.stuck == _UNSEEN, 0, state.stuck)
             plan = planning.replan(regression, learned, task, last, spread, stuck, self.limits)
             return learned, Planned(plan, jnp.asarray(task.target), state.probes)
 
         due = (state.probes > REPLAN_AFTER * planned.probes) | (planned.target != task.target).any()
-        ready = ~searching.any() & (state.probes > len(anchor))
+        ready = ~searching.any() & ((state.probes > len(anchor)) | (planned.probes > 0))
         learned, planned = rare_cond(due & ready, replan, (state.learned, planned))
         return state._replace(learned=learned, planned=planned)
 
     def contact(self, responses: Float[Array, "trials n"], jitter: Any, task: Task) -> Contact:
         """What a response touches. Of three trials the last decides, by a margin that the first seldom crosses."""
-        box, contact = task.box, Contact.at(task.box, responses[0], _rounding(task))
+        box, contact = task.box, Contact.at(task.box, responses[0], self.nearness(task))
         if self.trials == 1:
             return contact
         return contact | Contact.at(
-            box, responses[2], jnp.clip(2.5 * jnp.sqrt(jitter), _rounding(task), (box.upper - box.lower) / 4)
+            box, responses[2], jnp.clip(2.5 * jnp.sqrt(jitter), self.nearness(task), (box.upper - box.lower) / 4)
         )
 
     def accepts(self, observation: Observation, task: Task) -> Array:
-        contact = Contact.at(task.box, observation.response[0], _rounding(task))
+        contact = Contact.at(task.box, observation.response[0], self.nearness(task))
         return observation.valid.all() & (self.regression(task.box).free(contact).shares.sum() > 0.5)
 
     def tell(self, state: AutoState, observation: Observation, task: Task) -> AutoState:
         box, prices, regression, x = task.box, task.prices, self.regression(task.box), observation.response[0]
         free = regression.free(self.contact(observation.response, state.jitter, task))
         learned = regression.update(state.learned, observation.response, prices.force(observation.incentive[0]), free)
-        touching = Contact.at(box, x, _rounding(task))
+        touching = Contact.at(box, x, self.nearness(task))
         side, shares = jnp.where(touching.bounds, jnp.sign(x - box.centre), 0), Free.of(box, touching).shares
         planned, (low, high) = state.planned, self.limits
         if planned is None:
@@ -258,6 +262,15 @@ class RaidAuto(WithThreshold):
         told = AutoState(learned, scale, state.probes + 1, state.draw, stuck, jitter, planned, usual)
         return select_tree(observation.valid.all(), told, state)
 
+    def fade(self, state: AutoState, weight: Array, task: Task) -> AutoState:
+        planned = state.planned and state.planned._replace(probes=weight * state.planned.probes)
+        learned = self.regression(task.box).fade(state.learned, weight)
+        return state._replace(learned=learned, probes=weight * state.probes, planned=planned)
+
+    def nearness(self, task: Task) -> Float[Array, " n"]:
+        """How near to a bound or a constraint a response counts as on it. Agents who lag only creep up on one."""
+        return _rounding(task) if self.cures.settle is None else _NEARLY * (task.box.upper - task.box.lower)
+
     def report(self, state: AutoState, task: Task, eigenvalue: bool = False) -> Report:
         regression, belief = self.regression(task.box), self.believe(state, task)
         return Report(
@@ -272,7 +285,7 @@ def worth(variances: Float[Array, " n"], free: Free, probes: Array) -> Float[Arr
 
 
 def _rounding(task: Task) -> Float[Array, " n"]:
-    """How near to a bound or a constraint a response counts as on it."""
+    """How far rounding may leave a response from a bound or a constraint that it is on."""
     box, eps = task.box, float(jnp.finfo(task.precision or task.target.dtype).eps)
     return max(1e-7, 100 * eps) * (box.upper - box.lower) + 4 * eps * jnp.maximum(abs(box.lower), abs(box.upper))
 

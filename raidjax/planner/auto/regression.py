@@ -121,6 +121,11 @@ class BlockRegression(eqx.Module):
         kept = None if state.gram is None else gram
         return state._replace(cross=cross, gram=kept, moment=moment, theta=theta, covariance=covariance)
 
+    def fade(self, state: BlockState, weight: Array) -> BlockState:
+        """Multiply the weight of every observation so far by this one."""
+        lost = jax.tree.map(lambda sums: (weight - 1) * sums, (state.cross, state.gram, state.moment))
+        return self.absorb(state._replace(squares=weight * state.squares, freedom=weight * state.freedom), *lost)
+
     def inverse(self, state: BlockState) -> tuple[Square, Square]:
         """The inverse of the sums, and nearly the projector on the directions of which they say nothing."""
         ridge = self._ridge(state.cross)

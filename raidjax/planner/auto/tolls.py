@@ -71,7 +71,7 @@ class AutoTolls(RaidAuto):
         return cls(**{name: getattr(policy, name) for name in policy.names()})
 
     def for_noisy_responses(self, box: Box) -> Self:
-        raise InputError("on roads raid-auto takes only noise.measurement: other noise would change the routes it sees")
+        raise InputError("on roads raid-auto takes only noise.measurement, since it needs the exact routes and flows")
 
     def check(self, box: Box) -> None:
         for key in ("terms", "agent_terms", "degree", *["trials"] * (self.trials > 1)):
@@ -87,7 +87,11 @@ class AutoTolls(RaidAuto):
 
     def ask(self, state: Any, t: Array, key: Array, task: Task) -> tuple[Any, Request]:
         settled = (abs(state.survey.trend) < 0.6) | (state.planned > 0) | (state.probes > _LONGEST_SEARCH)
-        due = settled & (state.probes >= _FIRST_PLAN) & (state.probes > REPLAN_AFTER * state.planned)
+        due = (
+            settled
+            & ((state.probes >= _FIRST_PLAN) | (state.planned > 0))
+            & (state.probes > REPLAN_AFTER * state.planned)
+        )
         tolls, theta, planned = rare_cond(due, lambda: self._plan(state, task), state[-3:])
         information = jnp.where(planned > 0, state.information, 0)
         far = (
@@ -121,6 +125,10 @@ class AutoTolls(RaidAuto):
         information = worth(regression.predict(learned, survey.usual, free)[1], free, probes)
         told = state._replace(learned=learned, survey=survey, probes=probes, information=information)
         return select_tree(observation.valid[0], told, state)
+
+    def fade(self, state: Any, weight: Array, task: Task) -> Any:
+        counts = {name: weight * getattr(state, name) for name in ("probes", "information", "planned")}
+        return state._replace(learned=self.regression(task.box).fade(state.learned, weight), **counts)
 
     def report(self, state: Any, task: Task, eigenvalue: bool = False) -> Report:
         theta = jnp.where(state.survey.moved[:, None] & (state.planned > 0), state.theta, jnp.nan)

@@ -35,6 +35,10 @@ class NormalisedGradient(Estimator):
         step = self.gain / (1 + xi @ xi)
         return state._replace(theta=state.theta - jnp.outer(incentive + state.theta @ xi, step * xi))
 
+    def fade(self, state: GradientState, weight: Array) -> GradientState:
+        """A constant gain forgets by itself."""
+        return state
+
 
 class GradientEstimate(Learning):
     """Posts -Θ̂Φ(x†) and never probes, with one gradient step on Θ̂ for each round.

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -58,10 +57,7 @@ class SocialGradient(Policy):
         return state, Request(state.incentive, learns=True)
 
     def tell(self, state: SocialGradientState, observation: Observation, task: Task) -> SocialGradientState:
-        x, steps = observation.response[0], state.steps + 1
-        slope = jax.grad(task.social_cost)(x, task.payments(x, state.incentive))
-        if task.limits is not None:  # what holds the optimum back is the goal's constraints, which no agent feels
-            slope -= jax.grad(task.social_cost)(task.target, task.payment)
+        slope, steps = task.social_slope(observation.response[0], state.incentive), state.steps + 1
         if task.box.constraints is not None:
             slope = Free.of(task.box, Contact.always(task.box))(slope)
         moved = self.limit(state.incentive + self.step_size * steps**-self.step_decay * task.prices.posting(slope))

@@ -6,7 +6,7 @@ import os
 from typing import Any, NamedTuple
 
 from raidjax import fusion
-from raidjax.engines import staged
+from raidjax.engines import coasting, staged
 from raidjax.engines.engine import Engine
 from raidjax.engines.records import Study
 from raidjax.engines.skipping import Skipping
@@ -91,7 +91,7 @@ class Plan:
             _operations(study) * (width if unfused else max(width, lanes)),
             _staged_estimator(study, engine),
         )
-        chosen = _engine(engine, estimator, min(64, max(1, 2**21 // operations)) if unfused else None)
+        chosen = _engine(study, engine, estimator, min(64, max(1, 2**21 // operations)) if unfused else None)
         steps = max(1, _SEGMENT_OPERATIONS // (chosen.requests * operations))
         plan = cls(chosen, unfused, width, steps, machine.devices)
         threads = max(1, machine.workers // (points * math.ceil(runs / width))) if machine.helpers else 1
@@ -122,14 +122,14 @@ def _staged_estimator(study: Study, engine: str) -> Estimator | None:
     return study.policy.parts(study.environment.task.box).estimator
 
 
-def _engine(name: str, estimator: Estimator | None, block: int | None) -> Engine:
+def _engine(study: Study, name: str, estimator: Estimator | None, block: int | None) -> Engine:
     """The engine of that name, in the form that suits a fused kernel, or else a `block` of XLA's.
 
     XLA needs blocks that are long enough to spread the cost of launching each operation. In a fused kernel's, the
     lanes should have about as many probes that pass the screen as each other.
     """
     if estimator is None:
-        return Stepwise() if name == Stepwise.name else Skipping()
+        return Stepwise() if name == Stepwise.name else coasting.Coasting() if coasting.needed(study) else Skipping()
     if estimator.selective:
         return staged.Screened(512, 1) if block is None else staged.Screened(4 * block, max(1, block // 8))
     return staged.Screened(256, 4) if block is None and estimator.additive else staged.Staged(block or 8)
@@ -157,7 +157,7 @@ def _for_accelerator(study: Study, engine: str, runs: int, machine: Machine, rea
     """Tiles as wide as half of the free memory allows. Where the runs are too few for that, blocks are longer."""
     assert machine.accelerator_bytes is not None
     estimator, devices = _staged_estimator(study, engine), max(1, len(machine.devices))
-    chosen = _engine(engine, estimator, _ACCELERATOR_BLOCK)
+    chosen = _engine(study, engine, estimator, _ACCELERATOR_BLOCK)
     lanes = max(1, min(_ACCELERATOR_LANES, int(machine.accelerator_bytes / 2 / working_bytes(study, chosen))))
     share = math.ceil(runs / devices / math.ceil(runs / devices / lanes))
     # Widths have few significant bits, so that studies of about the same size share their compiled code.

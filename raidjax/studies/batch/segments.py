@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from raidjax.engines.engine import Engine, Progress, Trace
-from raidjax.engines.records import NEVER, Curves, Records, Study
+from raidjax.engines.records import NEVER, Records, Study
 from raidjax.fusion import Stop
 from raidjax.numerics.random import run_keys
 from raidjax.studies.batch import backends, stretches
@@ -88,7 +88,7 @@ class Player:
             if stretches.pay(self.plan, tile):
                 moved, steps = stretches.leap(self, numbers, jax.device_get(tile))
             moved, trace = self.segment(numbers, moved, steps)
-            if self.study is not self._safeguarded and _failed(moved):
+            if self.study is not self._safeguarded and _failed(self.study, moved):
                 self.study = self._safeguarded  # and the segment is played again
             else:
                 yield (tile := moved), trace
@@ -99,7 +99,8 @@ def finished(study: Study, tile: Progress) -> bool:
     return bool((np.asarray(study.times)[np.asarray(tile.records.filled)] == NEVER).all())
 
 
-def _failed(tile: Progress) -> bool:
-    if np.isnan(np.asarray(tile.records.curves[..., len(Curves._fields)])).any():  # the solve of a record
+def _failed(study: Study, tile: Progress) -> bool:
+    solved = [i for i, name in enumerate(study.curves) if name in ("tracking_error", "lag")]
+    if np.isnan(np.asarray(tile.records.curves)[..., solved]).any():  # a solve for a record
         return True
     return any(np.asarray(part.solver_failures).any() for part in (tile.position.tally, tile.records.finals))

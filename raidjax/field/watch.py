@@ -1,0 +1,54 @@
+"""The alarms of a live campaign, from its history."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from raidjax.errors import Concern
+from raidjax.field.alarms import Advice, Residuals, alarms
+from raidjax.field.ledger import Entry, Ledger
+from raidjax.field.log import Bounds
+from raidjax.field.structured import forces, surprises
+from raidjax.planner.auto.policy import RaidAuto
+from raidjax.planner.policy import Policy
+from raidjax.planner.protocol import Observation
+from raidjax.problem.goal import Task
+
+_ADVICE = Advice(
+    drift="Set policy.memory to about the rounds for which costs stay the same, so that old observations fade",
+    lag="Set policy.settle to the rounds that they need, so that each probe is held for so long",
+    spread='Repeated trials cure it: policy.kind = "raid-auto" with policy.trials = 3, or "raid-repeated"',
+)
+
+
+def recent(policy: Policy, ledger: Ledger, memories: float = 1) -> list[Entry]:
+    """The history, less the rounds that only let the agents settle, and any that are so many memories old."""
+    oldest = 0 if policy.cures.memory is None else ledger.round - memories * policy.cures.memory
+    return [entry for entry in ledger.history if entry.round >= oldest and not entry.settling]
+
+
+def watch(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, theta: Any) -> Iterator[Concern]:
+    """Test the assumptions of a policy that estimates the costs. `theta` is in its estimator's own features."""
+    parts, entries = policy.parts(task.box), [entry for entry in recent(policy, ledger, 2) if entry.trial == 1]
+    if not entries or (parts.estimator is None and not isinstance(policy, RaidAuto)):
+        return
+    rounds, posted, observed, x = (
+        np.array([getattr(entry, name) for entry in entries])
+        for name in ("round", "incentive", "observed_incentive", "response")
+    )
+    # A stretch of rounds at one price counts once, by its last round, if that was late enough to be used.
+    last = np.flatnonzero(np.append((posted[1:] != posted[:-1]).any(1), True))
+    age = rounds - np.append(rounds[0] - 1, rounds[last])[np.searchsorted(last, np.arange(len(rounds)))]
+    settled = age >= (1 if policy.cures.settle is None else policy.cures.settle)
+    felt, seen = forces(task, posted[last]), forces(task, observed[last])
+    if isinstance(policy, RaidAuto):
+        residuals = surprises(policy, task, ledger.state, x[last], seen)
+    else:
+        inside = bounds.depth(x[last]).min(1) > (parts.regression.least_clearance if parts.regression else 0)
+        inside = np.asarray(policy.wary(Observation._make([x[last], seen, inside, inside, None]), task).interior)
+        residuals = np.where(inside[:, None], seen + parts.estimator.features.at_rows(x[last]) @ theta.T, np.nan)
+    previous, labels = np.vstack([np.nan * felt[:1], felt[:-1]]), np.array([f"round {t:,}" for t in rounds[last]])
+    rows = Residuals(*(each[settled[last]] for each in (residuals, x[last], seen, felt, previous, labels)))
+    free = np.where(bounds.depth(x) > 0, x, np.nan)
+    yield from alarms(rows, posted[settled], free[settled], policy.trials, _ADVICE)
