@@ -15,6 +15,7 @@ from .field.fit import fit as fit
 from .field.fitted import fitted_experiment as fitted_experiment
 from .field.planner import Planner as Planner
 from .field.rehearsal import SimulatedAgents as SimulatedAgents
+from .field.status import Status as Status
 from .games.equilibrium import Equilibrium as Equilibrium
 from .games.equilibrium import SolverStatus as SolverStatus
 from .games.game import Game as Game
@@ -27,6 +28,7 @@ from .planner.raid import RaidDesigned as RaidDesigned
 from .planner.raid import RaidRepeated as RaidRepeated
 from .plots.comparisons import plot_comparison as plot_comparison
 from .plots.outcome import plot_outcome as plot_outcome
+from .plots.paths import plot_paths as plot_paths
 from .plots.region import plot_informative_region as plot_informative_region
 from .plots.residuals import plot_fit as plot_fit
 from .plots.results import plot_rates as plot_rates

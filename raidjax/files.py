@@ -41,7 +41,13 @@ def _sync(folder: Path) -> None:
             os.close(descriptor)
 
 
-def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+def with_pdfs(files: Iterable[Any]) -> list[Path]:
+    """Some files, and the PDF that goes with each figure among them."""
+    paths = list(map(Path, files))
+    return [*paths, *(path.with_suffix(".pdf") for path in paths if path.suffix == ".png")]
+
+
+def claim(folder: Path, names: Iterable[str | Path], overwrite: bool) -> None:
     """Make sure, before any work is done, that these files can be written and would replace nothing."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -49,7 +55,7 @@ def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     except OSError as error:
         reason = "it is not a folder" if isinstance(error, FileExistsError | NotADirectoryError) else error.strerror
         raise InputError(f"can't write to {folder}: {reason}") from None
-    for path in (folder / name for name in names):
+    for path in (folder / name for name in with_pdfs(names)):
         if path.is_dir():
             raise InputError(f"can't write {path}: it is a folder")
         if path.exists() and not overwrite:

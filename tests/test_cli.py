@@ -21,7 +21,14 @@ def test_run_writes_a_result_and_never_overwrites_it_unasked(tmp_path):
     result = xr.load_dataset(tmp_path / "result.nc")
     assert json.loads(done.stdout)["regret"]["mean"] == pytest.approx(float(result.regret[:, -1].mean()))
     assert "gamma = 0.6" in result.spec
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["checkpoint", "outcome.png", "result.nc", "result.png"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == [
+        "checkpoint",
+        "outcome.pdf",
+        "outcome.png",
+        "result.nc",
+        "result.pdf",
+        "result.png",
+    ]
 
     before = (tmp_path / "result.nc").read_bytes()
     refused = raidjax("run", "cubic", *SMALL, "--out", tmp_path)

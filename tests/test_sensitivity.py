@@ -146,7 +146,7 @@ def test_the_command_differentiates_a_constant(tmp_path):
     found = json.loads(done.stdout)
     assert found["parameter"] == ["policy.probe_variance", "goal.target[0]", "goal.target[1]", "goal.target[2]"]
     assert_allclose(found["elasticity"], [-1.153, 0, 0, 0], atol=5e-4)
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["sensitivity.csv", "sensitivity.png"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["sensitivity.csv", "sensitivity.pdf", "sensitivity.png"]
 
 
 @pytest.mark.parametrize(

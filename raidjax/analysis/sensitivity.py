@@ -47,6 +47,7 @@ def sensitivity(
         experiment: The point at which to differentiate.
         of: A variable of a result, or a constant of a prediction such as `"probes_per_threshold"`.
         wrt: Dotted paths of real-valued settings. A list gives a row for each entry, and `goal.target[0]` one.
+            By default the probes' variance, γ and the threshold's scale, if the policy has them.
         runs: This and the next two are as in `simulate`.
         horizon: The round at which the variable is read.
         seed: The seed that every perturbed study shares.
@@ -55,7 +56,7 @@ def sensitivity(
 
     Returns:
         Over `parameter`: `gradient`, its `standard_error`, the `elasticity` (gradient × `value` / `mean`), the
-        `method` and its `step`.
+        `method` and its `step`. The attribute `left_out` names the policy's other settings.
 
     Examples:
         >>> import raidjax as rx
@@ -94,8 +95,15 @@ def sensitivity(
         "value": values,
         "mean": mean,
     }
-    attributes = {"of": of, **experiment.run.to_table()}
+    attributes = {"of": of, **experiment.run.to_table(), "left_out": ", ".join(_left_out(experiment, chosen))}
     return xr.Dataset(variables, {"parameter": [parameter.path for parameter in chosen]}, attributes)
+
+
+def _left_out(experiment: Experiment, chosen: list[Parameter]) -> list[str]:
+    """The policy's real-valued settings that were not differentiated."""
+    done, table = {each.path.partition("[")[0] for each in chosen}, experiment.policy.to_table()
+    paths = (f"policy.{key}" for key, value in table.items() if isinstance(value, np.ndarray) and key != "settle")
+    return [path for path in paths if path not in done]
 
 
 def _simulated(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[[Parameter], Estimate]]:

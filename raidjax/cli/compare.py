@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from raidjax.cli import options, output
-from raidjax.files import claim, write_csv
+from raidjax.files import claim, with_pdfs, write_csv
 
 FILES = ("result.nc", "compare.csv", "compare.png")
 _LONG = 10**8
@@ -63,7 +63,7 @@ def compare(
     if json:
         policies_found = {name: {**row, "tuned": tuned[name]} for name, row in rows.items()}
         study = {**experiment.run.to_table(), "solver_failures": failures}
-        output.print_json({**study, "policies": policies_found, "files": files, "warnings": warnings})
+        output.print_json({**study, "policies": policies_found, "files": with_pdfs(files), "warnings": warnings})
     else:
         size = experiment.run
         print(f"{spec}: means at round {size.horizon:,} over {size.runs:,} runs, ± half of a 95% interval\n")

@@ -7,7 +7,7 @@ import typer
 
 from raidjax.cli import options, output
 from raidjax.errors import InputError
-from raidjax.files import claim, write_csv, write_text
+from raidjax.files import claim, with_pdfs, write_csv, write_text
 
 FILES = ("theta.csv", "residuals.png", "fitted.toml")
 _AT_TARGET = ("target", "incentive", "incentive_standard_error", "incentive_lower", "incentive_upper")
@@ -57,7 +57,9 @@ def fit(
             "degrees": _degrees(fitted),
         }
         values = {name: fitted[name].values for name in names if name in fitted}
-        output.print_json({**fitted.attrs, **labels, **values, **tables, "files": files, "warnings": warnings})
+        output.print_json(
+            {**fitted.attrs, **labels, **values, **tables, "files": with_pdfs(files), "warnings": warnings}
+        )
     else:
         _print(fitted, log.name)
         print("\n" + output.written(files))

@@ -12,6 +12,7 @@ import typer
 
 from raidjax.cli.cache import drop_damaged, use_compilation_cache
 from raidjax.errors import InputError, RaidWarning
+from raidjax.files import with_pdfs
 
 FAILED, BAD_INPUT, INCONCLUSIVE, INTERRUPTED = 1, 2, 3, 130
 _COLUMNS = 8
@@ -23,9 +24,10 @@ def note(message: str) -> None:
 
 
 @contextlib.contextmanager
-def reporting() -> Iterator[list[str]]:
+def reporting(compiles: bool = True) -> Iterator[list[str]]:
     """Run a command: show each warning once as it comes, and bad input as one message. Yields the warnings so far."""
-    use_compilation_cache()
+    if compiles:
+        use_compilation_cache()
     seen: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -95,7 +97,11 @@ def failures(result: Any) -> int:
 
 def written(files: Sequence[Any]) -> str:
     """A last line that says where the results went."""
-    return f"Wrote {', '.join(map(str, files))}" if files else "Nothing was saved; pass --out DIR to keep the result"
+    return (
+        f"Wrote {', '.join(map(str, with_pdfs(files)))}"
+        if files
+        else "Nothing was saved; pass --out DIR to keep the result"
+    )
 
 
 def records(table: Any) -> dict[str, dict[str, Any]]:

@@ -66,19 +66,25 @@ def init(
 @app.command(cls=Command)
 def ask(state: State, json: options.Json = False) -> None:
     """Print the incentive to post now. Asking again gives the same one."""
-    from raidjax.field.planner import Planner
+    from raidjax.field import state_file
 
-    with output.reporting() as warnings, Planner.open(state) as planner:
-        incentive, request = planner.ask(), planner.ledger.open
-    assert request is not None
-    place = planner.round, request.answers % request.trials + 1, "probing" if request.probing else "exploiting"
+    with output.reporting(compiles=False) as warnings:
+        if (found := state_file.ask(state)) is None:  # the file is from an earlier release, or the policy is stuck
+            from raidjax.field.planner import Planner
+
+            with Planner.open(state) as planner:
+                planner.ask()
+            found = state_file.ask(state)
+    assert found is not None
+    (round_, request), phase = found, "probing" if found[1]["probing"] else "exploiting"
+    incentive, place = request["incentive"], (round_, request["answers"] % request["trials"] + 1, phase)
     if json:
         output.print_json(
             {**dict(zip(("round", "trial", "phase"), place, strict=True)), "incentive": incentive, "warnings": warnings}
         )
     else:
         output.note(_place(*place))
-        print(",".join(map(repr, incentive.tolist())))
+        print(",".join(map(repr, incentive)))
 
 
 @app.command(cls=Command)

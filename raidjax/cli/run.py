@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from raidjax.cli import options, output
-from raidjax.files import write_csv
+from raidjax.files import with_pdfs, write_csv
 
 FILES = ("result.nc", "result.png", "outcome.png")
 _COSTS = ("unpriced_social_cost", "optimal_social_cost", "personal_social_cost", "price_of_anarchy")
@@ -22,7 +22,9 @@ def run(
     seed: options.Seed = None,
     changes: options.Changes = None,
     engine: options.Engine = "auto",
-    trace: Annotated[bool, typer.Option("--trace", help="Keep every round's incentive, response and phase.")] = False,
+    trace: Annotated[
+        bool, typer.Option("--trace", help="Keep every round's prices and actions, and draw them.")
+    ] = False,
     min_eigenvalue: options.MinEigenvalue = False,
     summary: options.Summary = False,
     scheduler: options.Scheduler = None,
@@ -39,7 +41,7 @@ def run(
 
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)
-        names = (*FILES, *["links.csv"] * bool(experiment.game.scope(()).roads))
+        names = (*FILES, *["links.csv"] * bool(experiment.game.scope(()).roads), *["paths.png"] * trace)
         destination = Destination(out, names, overwrite, resume, checkpoint and not trace)
         kept = {"trace": trace, "min_eigenvalue": min_eigenvalue, "summary": summary}
         with running(destination, scheduler, engine=engine, backend=backend, **kept) as how:
@@ -58,7 +60,7 @@ def run(
     if json:
         study = {**size.to_table(), **played, "seconds": seconds, "solver_failures": failures}
         goal = {name: result.attrs[name] for name in ("target", "optimal_incentive")}
-        output.print_json({**study, **goal, **costs, **final, "files": files, "warnings": warnings})
+        output.print_json({**study, **goal, **costs, **final, "files": with_pdfs(files), "warnings": warnings})
     else:
         method = f"{played['engine']}, {played['backend']}"
         print(f"{spec}: {size.runs:,} runs of {size.horizon:,} rounds in {seconds:.1f} s ({method})\n")
@@ -81,6 +83,7 @@ def _write(result: Any, title: str, files: list[Path]) -> None:
     from raidjax.analysis.links import link_table
     from raidjax.plots.figures import save
     from raidjax.plots.outcome import plot_outcome
+    from raidjax.plots.paths import plot_paths
     from raidjax.plots.results import plot_result
     from raidjax.storage.results import save_result
 
@@ -88,4 +91,4 @@ def _write(result: Any, title: str, files: list[Path]) -> None:
     save(plot_result(result, title=title), files[1])
     save(plot_outcome(result, title=title), files[2])
     for file in files[3:]:
-        write_csv(link_table(result), file)
+        write_csv(link_table(result), file) if file.suffix == ".csv" else save(plot_paths(result, title=title), file)

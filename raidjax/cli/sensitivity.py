@@ -58,3 +58,5 @@ def sensitivity(
     text, numeric = [*map(str, found.dims), "method"], ["value", "mean", "gradient", "standard_error", "elasticity"]
     rows = ([*map(str, row[text]), *map(output.format_number, row[numeric])] for _, row in table.iterrows())
     output.print_table(text + numeric, rows, len(text))
+    if left_out := found.attrs["left_out"]:
+        print(f"\nNot differentiated: {left_out}. Name those, or any other setting, with --wrt")

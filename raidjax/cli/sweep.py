@@ -36,7 +36,7 @@ def sweep(
     """Run a study at every point of the spec's [sweep] and [family]."""
     from raidjax.analysis.summary import tidy
     from raidjax.cli.study import Destination, running
-    from raidjax.files import write_csv
+    from raidjax.files import with_pdfs, write_csv
     from raidjax.plots.figures import save
     from raidjax.plots.sweeps import plot_sweep
     from raidjax.spec.axes import axes_from_table, parse_axis
@@ -65,7 +65,11 @@ def sweep(
     failures = output.failures(result)
     if json:
         study = {**experiment.run.to_table(), "seconds": seconds, "solver_failures": failures}
-        rest = {"axes": {dim: result[dim].values for dim in axes}, "final": final.to_dict("records"), "files": files}
+        rest = {
+            "axes": {dim: result[dim].values for dim in axes},
+            "final": final.to_dict("records"),
+            "files": with_pdfs(files),
+        }
         output.print_json({**study, **rest, "warnings": warnings})
     else:
         shown = [error_variable(result), "regret", "probes"]

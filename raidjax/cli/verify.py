@@ -66,7 +66,13 @@ def verify(
             from raidjax.plots.figures import save
             from raidjax.plots.results import plot_rates
 
-            save(plot_rates(result, verification, title=Path(source).stem), out / FIGURE_FILE)
+            save(
+                plot_rates(
+                    result,
+                    verification,
+                ),
+                out / FIGURE_FILE,
+            )
 
     claims, verdict = output.records(verification), verification.attrs["verdict"]
     if json:
@@ -75,7 +81,7 @@ def verify(
         window = output.format_array(verification.attrs["window"])
         print(f"{source}: {verdict} ({verification.attrs['runs']:,} runs, window {window}, margin {margin:g})\n")
         columns = ["exponent", "lower", "upper", "worst_exponent", "constant", "predicted_constant", "worst_constant"]
-        header = ["exponent", "2.5%", "97.5%", "worst run", "constant", "predicted", "worst run"]
+        header = ["exponent", "2.5%", "97.5%", "worst exponent", "constant", "predicted", "worst constant"]
         rows = [
             [row["variable"], row["statement"], row["verdict"], *(output.format_number(row[key], 3) for key in columns)]
             for row in claims.values()

@@ -101,7 +101,7 @@ def record(study: Study, position: Position) -> tuple[Float[Array, " curves"], F
     found, task = now.outcome(incentive), now.task
     x, failed = found.x, jnp.where(found.converged, 0, jnp.nan).astype(incentive.dtype)
     outcome = Outcome(
-        tracking_error=root((now.tracking_error(x) ** 2).sum()),
+        tracking_error=root(((x - now.aim) ** 2).sum()),
         excess_cost=task.social_cost(x, task.payments(x, incentive)) - now.optimal_social_cost,
     )
     values = [value + failed for value in (*outcome, *([] if task.limits is None else [task.violation(x)]))]

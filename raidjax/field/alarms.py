@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal, stats
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import stats
 
 from raidjax.errors import Concern
 
@@ -21,6 +22,8 @@ MATERIAL = 0.02
 
 _LEAST_ROWS, _LEAST_SIDE, _LEAST_PAIRS = 12, 3, 8
 _MOST_ENTRIES = 10**6
+_ECHOES = 8
+"""The earlier prices that are looked at."""
 
 
 class Residuals(NamedTuple):
@@ -88,7 +91,8 @@ class _Tests:
             for each in (data.values, data.previous, data.posted, data.responses, data.values - data.observed)
         )
         # Slow agents still feel prices before the previous one, so each of those counts half as much as the next.
-        self.previous = self._centred(signal.lfilter([1], [1, -0.5], self.previous))
+        padded = np.pad(self.previous, ((0, 0), (_ECHOES - 1, 0)))
+        self.previous = self._centred(sliding_window_view(padded, _ECHOES, 1) @ 0.5 ** np.arange(_ECHOES)[::-1])
         self.earlier = self._centred(np.hstack([data.responses.T[:, :1], data.responses.T[:, :-1]]))
         self.controls = [price, price**2], [fitted, x, x**2]
         self.price_spread = self._typical(price)
@@ -125,8 +129,8 @@ class _Tests:
     def broken(self, *past: np.ndarray) -> int | None:
         """Any row from which the residuals have another mean, given the `past`. It is Chow's test at every row."""
         scores, sizes = zip(*(self._steps(self._basis([*each, *past])) for each in self.controls), strict=True)
-        agreed = (scores[0] * scores[1] > 0) & (np.minimum(*map(abs, sizes)) > MATERIAL * self.price_spread)
-        z = np.where(agreed, np.minimum(*map(abs, scores)), 0)
+        # The two may differ in sign and in size, since a fit across a break can have any slope.
+        z = np.where(np.maximum(*map(abs, sizes)) > MATERIAL * self.price_spread, np.minimum(*map(abs, scores)), 0)
         # The chance that the largest of such scores is so large, by Siegmund's approximation.
         best = np.maximum(stats.norm.isf(np.maximum(stats.t.sf(z.max(1), self._count[:, 0] - 6), 1e-300)), 1)
         chance = stats.norm.pdf(best) * ((best - 1 / best) * 2 * np.log(self._count[:, 0] / _LEAST_SIDE) + 4 / best)

@@ -8,7 +8,8 @@ import xarray as xr
 
 from raidjax.errors import Concern, format_vector
 from raidjax.field.alarms import Advice, Residuals, alarms
-from raidjax.field.log import Bounds, Log
+from raidjax.field.bounds import Bounds
+from raidjax.field.log import Log
 from raidjax.field.regression import Regression
 from raidjax.tabular.tables import CUT_SHORT
 

@@ -11,9 +11,10 @@ import xarray as xr
 
 from raidjax.config.checks import reals, wholes
 from raidjax.errors import InputError, warn
+from raidjax.field.bounds import Bounds, for_each
 from raidjax.field.caveats import caveats
 from raidjax.field.influence import swaying
-from raidjax.field.log import Bounds, Log, for_each, informative_rounds, read_log
+from raidjax.field.log import Log, informative_rounds, read_log
 from raidjax.field.model_fit import fit_model, interval
 from raidjax.field.regression import Regression, regress
 from raidjax.games.monotonicity import check_monotonicity

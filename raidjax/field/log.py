@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from raidjax.config.checks import reals, refuse
+from raidjax.config.checks import refuse
 from raidjax.config.expressions import numbered
 from raidjax.errors import InputError
 from raidjax.field.arrays import paired
+from raidjax.field.bounds import Bounds
 from raidjax.problem.feasible import informative
 from raidjax.tabular.cells import to_numbers
 from raidjax.tabular.tables import read_table
-
-TOLERANCE = 1e-7
-"""By default, a reading within this share of the box's side from a bound counts as on it."""
 
 
 class Log(NamedTuple):
@@ -41,7 +39,7 @@ class Log(NamedTuple):
         rows = {name: getattr(self, name) for name in ("incentives", "actions", "rows", "previous")}
         return self._replace(left_out=gone, **{name: each[kept] for name, each in rows.items() if each is not None})
 
-    def as_dataset(self, bounds: "Bounds") -> xr.Dataset:
+    def as_dataset(self, bounds: Bounds) -> xr.Dataset:
         """The part of a fit that says which data it used."""
         gone = [(why, str(row)) for why, rows in self.left_out.items() for row in rows]
         personal = len(self.incentive_names) == len(self.action_names)
@@ -142,45 +140,6 @@ def _grouped(log: Log, labels: Any, column: str) -> Log:
         rows=log.rows[index[:, 0]],
         left_out=log.left_out | few,
     )
-
-
-def for_each(value: Any, n: int, name: str, **limits: Any) -> np.ndarray:
-    """A number, or one for each coordinate, as a vector."""
-    vector = reals(0, 1, **limits)(value, name)
-    if vector.shape not in ((), (1,), (n,)):
-        raise InputError(f"{name} has {len(vector)} entries, but there are {n} actions")
-    return np.broadcast_to(vector, n)
-
-
-class Bounds(NamedTuple):
-    """The box, and how near to a bound a reading must be to count as on it."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    tolerance: np.ndarray
-
-    @classmethod
-    def of(cls, lower: Any, upper: Any, tolerance: Any, n: int) -> "Bounds":
-        """From a user's arguments, any of which may be None."""
-        low = for_each(-np.inf if lower is None else lower, n, "lower", infinite=True)
-        high = for_each(np.inf if upper is None else upper, n, "upper", infinite=True)
-        if (low >= high).any():
-            raise InputError("lower must be below upper")
-        size = np.maximum(1, abs(np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 1))))
-        default = TOLERANCE * np.where(np.isfinite(high - low), high - low, size)
-        near = default if tolerance is None else for_each(tolerance, n, "tolerance", ge=0)
-        if (2 * near >= high - low).any():
-            raise InputError("tolerance must be less than half the distance between the bounds")
-        return cls(low, high, near)
-
-    def depth(self, x: np.ndarray) -> np.ndarray:
-        """How far inside its bounds each entry is: exactly zero if on one, and negative beyond."""
-        depth = np.minimum(x - self.lower, self.upper - x)
-        return np.where(abs(depth) <= self.tolerance, 0, depth)
-
-    def snapped(self, x: np.ndarray) -> np.ndarray:
-        """With each entry that counts as on a bound put exactly there."""
-        return np.where(self.depth(x) > 0, x, np.where(x - self.lower < self.upper - x, self.lower, self.upper))
 
 
 def usable_rounds(log: Log, bounds: Bounds) -> Log:

@@ -11,9 +11,10 @@ from scipy import stats
 
 from raidjax.config.expressions import numbered
 from raidjax.errors import Concern, InputError, warn
+from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
 from raidjax.field.caveats import assumptions, left_out, name_rows
-from raidjax.field.log import Bounds, Log, usable_rounds
+from raidjax.field.log import Log, usable_rounds
 from raidjax.field.structured import RESAMPLINGS, Findings, examine, forces
 from raidjax.planner.auto.policy import RaidAuto
 from raidjax.studies.provenance import to_toml

@@ -1,34 +1,33 @@
 """A policy that faces real agents, one price at a time."""
 
+# `ask` and `tell` each start a process, so whatever they don't need is imported only where it is used.
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
-import equinox as eqx
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from raidjax.config.checks import reals
 from raidjax.errors import InputError
-from raidjax.field import state_file, steps
+from raidjax.field import state_file, steps, stored
+from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
-from raidjax.field.fit import require_fit
-from raidjax.field.fitted import fitted_tables
-from raidjax.field.ledger import Entry, Ledger, Open, Prior
-from raidjax.field.log import Bounds
-from raidjax.field.status import Status, status
-from raidjax.field.structured import from_log
+from raidjax.field.ledger import Entry, Ledger, Open
 from raidjax.games.game import Game
-from raidjax.planner.auto.policy import RaidAuto
-from raidjax.planner.learning import Learning
-from raidjax.planner.protocol import Observation, State
 from raidjax.problem.goal import Task
 from raidjax.studies.experiment import Experiment
 from raidjax.world.noise import Noise
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from raidjax.field.status import Status
 
 PathLike = str | os.PathLike[str]
 
@@ -77,12 +76,15 @@ class Planner:
         """
         given = {"game.lower": lower, "game.upper": upper, "goal.target": target, "policy": policy, "run.seed": seed}
         changes = {path: value for path, value in given.items() if value is not None} | dict(overrides or {})
-        if spec is None:
-            spec = {} if start is None else fitted_tables(start)
-        self._adopt(Campaign.of(spec, changes), tolerance)
-        self.ledger = Ledger(steps.on_host(steps.init, self.campaign.policy, self._task))
-        if start is not None:
-            self._learn_from(start)
+        if start is None:
+            self._adopt(Campaign.of({} if spec is None else spec, changes), tolerance)
+            self.ledger = Ledger(steps.on_host(steps.init, self.campaign.policy, self._task))
+        else:
+            from raidjax.field.fitted import fitted_tables
+            from raidjax.field.head_start import head_start
+
+            self._adopt(Campaign.of(fitted_tables(start) if spec is None else spec, changes), tolerance)
+            self.ledger = head_start(self.campaign.policy, self._task_at(1), self.bounds, start)
 
     def _adopt(self, campaign: Campaign, tolerance: Any) -> None:
         self._task, box = campaign.task(), campaign.box
@@ -112,24 +114,24 @@ class Planner:
 
     def ask(self) -> np.ndarray:
         """The incentive to post now. It stays the same until `tell` is called, and over the trials of a probe."""
-        ledger, policy = self.ledger, self.campaign.policy
-        if ledger.open is None:
-            seed = np.uint64(self.campaign.run.seed)
-            state, request = steps.on_host(
-                steps.ask, policy, self._task_at(self.round), ledger.state, self.round, ledger.told, seed
-            )
-            if not np.isfinite(request.incentive).all():
-                raise InputError(f"the policy {policy.label} has no finite incentive to offer; check the responses")
-            probing, learns = bool(request.probing), bool(request.learns)
-            rounds, trials = int(request.hold) if learns else 1, policy.trials if probing else 1
-            opened = Open(request.incentive.tolist(), probing, learns, rounds, trials)
-            if learns and policy.cures.settle is not None:
-                rounds = min([rounds, *(at - self.round for at in self._moves if at > self.round)])
-                opened = opened._replace(rounds=rounds, settling=int(policy.cures.settle) - 1)
-            ledger = dataclasses.replace(ledger, state=state, open=opened)
+        ledger = self._opened() if self.ledger.open is None else self.ledger
         assert ledger.open is not None
         self.ledger = dataclasses.replace(ledger, asked=True)
         return np.array(ledger.open.incentive)
+
+    def _opened(self) -> Ledger:
+        """The ledger with the policy's next request."""
+        ledger, policy, t, seed = self.ledger, self.campaign.policy, self.round, np.uint64(self.campaign.run.seed)
+        state, request = steps.on_host(steps.ask, policy, self._task_at(t), ledger.state, t, ledger.told, seed)
+        if not np.isfinite(request.incentive).all():
+            raise InputError(f"the policy {policy.label} has no finite incentive to offer; check the responses")
+        probing, learns = bool(request.probing), bool(request.learns)
+        rounds, trials = int(request.hold) if learns else 1, policy.trials if probing else 1
+        opened = Open(request.incentive.tolist(), probing, learns, rounds, trials)
+        if learns and policy.cures.settle is not None:
+            rounds = min([rounds, *(at - t for at in self._moves if at > t)])
+            opened = opened._replace(rounds=rounds, settling=int(policy.cures.settle) - 1)
+        return dataclasses.replace(ledger, state=state, open=opened)
 
     def tell(self, response: Any, observed_incentive: Any = None) -> None:
         """Record the agents' answer to the incentive that `ask` gave.
@@ -184,12 +186,16 @@ class Planner:
         self._adopt(campaign, self.bounds.tolerance)
 
     def status(self) -> Status:
-        """The phase, the estimate, its uncertainty, and how much more probing to expect."""
+        """The phase, the estimate, its uncertainty, and the probing to come. It warns of lag, drift and noise."""
+        from raidjax.field.status import status
+
         return status(self.campaign, self._task_at(self.round), self.ledger, self.bounds)
 
     @property
     def history(self) -> pd.DataFrame:
         """A row for each trial so far, which `fit` can read: `round`, `trial`, `probing`, `p1`, `x1`, `observed_p1`…"""
+        import pandas as pd
+
         entries, n = self.ledger.history, self._task.box.n
         table, prices = (
             {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")},
@@ -209,15 +215,22 @@ class Planner:
         """Write the state file, whole or not at all. Unless told to, it won't replace one that holds anything more."""
         with state_file.lock(Path(path)):
             if not overwrite:
-                state_file.require_earlier(Path(path), self.campaign, self.ledger)
-            state_file.write(Path(path), self.campaign, self.bounds.tolerance, self.ledger)
+                stored.require_earlier(Path(path), self.campaign, self.ledger)
+            self._write(Path(path))
+
+    def _write(self, path: Path) -> None:
+        ahead = None
+        if self.ledger.open is None:
+            with contextlib.suppress(InputError):  # which `ask` will raise
+                ahead = self._opened()
+        state_file.write(path, stored.content(self.campaign, self.bounds.tolerance, self.ledger, ahead))
 
     @classmethod
     def load(cls, path: PathLike, experiment: Experiment | None = None) -> Self:
         """Read a state file. `experiment` is needed only if the policy or the social cost was Python's own."""
-        stored = state_file.read(Path(path))
-        planner = cls(state_file.tables(stored, experiment), tolerance=stored["tolerance"])
-        planner.ledger = state_file.ledger(stored, planner.ledger.state, Path(path))
+        content = state_file.read(Path(path))
+        planner = cls(stored.tables(content, experiment), tolerance=content["tolerance"])
+        planner.ledger = stored.ledger(content, planner.ledger.state, Path(path))
         return planner
 
     @classmethod
@@ -228,15 +241,7 @@ class Planner:
         with state_file.lock(Path(path)):
             planner = cls.load(path, experiment)
             yield planner
-            state_file.write(Path(path), planner.campaign, planner.bounds.tolerance, planner.ledger)
-
-    def _told(self, state: State, t: int, x: Any, seen: Any) -> State:
-        """The state after some observations, each the mean of some rounds: `(observation, round, trial, n)`."""
-        policy, interior = self.campaign.policy, np.all(self.bounds.depth(x) > 0, (1, 3))
-        # This mean is exact where the rounds are all alike.
-        fields: Any = [*(rows[:, 0] + (rows - rows[:, :1]).mean(1) for rows in (x, seen)), interior, interior | True]
-        observations = Observation(*fields)._replace(rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None)
-        return steps.on_host(steps.tell, policy, self._task_at(t), state, observations)
+            planner._write(Path(path))
 
     def _closed(self, ledger: Ledger, entries: list[Entry]) -> Ledger:
         """The ledger once its open request, which had these answers, is over."""
@@ -247,36 +252,8 @@ class Planner:
         x, seen = (
             np.reshape([getattr(e, name) for e in entries], shape) for name in ("response", "observed_incentive")
         )
-        state = self._told(ledger.state, entries[-1].round, x, seen)
+        state = steps.told(self.campaign.policy, self._task_at(entries[-1].round), self.bounds, ledger.state, x, seen)
         return dataclasses.replace(ledger, state=state, told=ledger.told + 1, open=None)
-
-    def _learn_from(self, fitted: xr.Dataset) -> None:
-        policy, n = cast(Learning, self.campaign.policy), self._task.box.n
-        require_fit(fitted)
-        if policy.parts(self._task.box).estimator is None and not isinstance(policy, RaidAuto):
-            raise InputError(f"the policy {policy.label} keeps no estimate, so it can't start from a log")
-        if fitted.sizes["action"] != n or fitted.sizes["trial"] < policy.trials:
-            raise InputError(
-                f"the planner needs {n} actions and {policy.trials} trials in a round; the log has "
-                f"{fitted.sizes['action']} and {fitted.sizes['trial']}"
-            )
-        x, seen = (fitted[name].to_numpy()[:, : policy.trials] for name in ("response", "observed_incentive"))
-        if (self.bounds.depth(x) < 0).any() and self.campaign.noise is None:
-            raise InputError("the log has responses outside the planner's box; fit it with the same lower and upper")
-        if seen.shape[2] != (prices := self._task.prices.count(n)):
-            raise InputError(f"the planner posts {prices} prices, and the log has {seen.shape[2]}")
-        seen, variances = np.where(np.isnan(seen), seen[:, :1], seen), fitted["noise_variance"].values.tolist()
-        if isinstance(policy, RaidAuto):  # its standard errors come from the rows themselves, so they are kept
-            state = steps.on_host(from_log, policy, self._task, x, seen[:, 0])
-            self.ledger = Ledger(state, prior=Prior(len(x), variances, x.tolist(), seen[:, 0].tolist()))
-            return
-        blank, regression = self.ledger.state, policy.parts(self._task.box).regression
-        state = self._told(blank, 1, x[:, None], seen[:, None])
-        # A prior would pull the estimate towards zero. Unless a guess was given, it moves to the log's estimate.
-        for _ in range(3 if regression and regression.prior_precision and policy.initial_estimate is None else 0):
-            blank = eqx.tree_at(lambda each: policy.learned(each).theta, blank, policy.learned(state).theta)
-            state = self._told(blank, 1, x[:, None], seen[:, None])
-        self.ledger = Ledger(state, prior=Prior(len(x), variances))
 
 
 def _vector(value: Any, name: str, count: int, what: str) -> np.ndarray:

@@ -1,45 +1,23 @@
-"""A live planner's state on disk: JSON, with a line for each trial of its history."""
+"""A live planner's state on disk: JSON, with a line for each trial of its history.
+
+Nothing here imports JAX, which takes seconds. The file holds the next request, worked out ahead, so that the command
+line can answer `ask` from the file alone.
+"""
 
 import json
-import math
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from raidjax.errors import InputError
-from raidjax.field.campaign import Campaign
-from raidjax.field.ledger import Entry, Ledger, Open, Prior
 from raidjax.files import claim, locked, write_text
-from raidjax.planner.protocol import State
-from raidjax.storage import names
 from raidjax.storage.migrations import PLANNER_STATE
-from raidjax.storage.sealed import damage, seal, unseal
-from raidjax.studies import provenance
-from raidjax.studies.experiment import Experiment
+from raidjax.storage.sealed import seal, unseal
 from raidjax.text import decode, read_bytes
 
 MAX_STATE_BYTES = 2**30
+CURE = "restore it from a copy"
 
 _PATIENCE = 10
-_CURE = "restore it from a copy"
-_KEYS: dict[type, dict[str, str]] = {
-    Entry: names.fields("round trial probing incentive response observed_incentive settling"),
-    Open: names.fields("incentive probing learns rounds trials answers settling"),
-    Prior: names.fields("rows noise_variance responses incentives"),
-}
-"""The key in the file of each field of the ledger's records."""
-
-
-def _table(record: Any) -> Any:
-    return record and {
-        key: getattr(record, field) for field, key in _KEYS[type(record)].items() if getattr(record, field) is not None
-    }
-
-
-def _record(kind: type, table: Any) -> Any:
-    return table and kind(**{field: table[key] for field, key in _KEYS[kind].items() if key in table})
 
 
 def lock(path: Path) -> AbstractContextManager[None]:
@@ -49,32 +27,8 @@ def lock(path: Path) -> AbstractContextManager[None]:
     return locked(path.with_name(f".{path.name}.lock"), f"another process is using {path}", _PATIENCE)
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no words for numbers that are not finite, so those are kept as text."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_strict, value))
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _spec(campaign: Campaign) -> dict[str, Any]:
-    return dict(_strict(provenance.plain_tables(campaign)[0]))
-
-
-def write(path: Path, campaign: Campaign, tolerance: np.ndarray, ledger: Ledger) -> None:
+def write(path: Path, content: dict[str, Any]) -> None:
     """Replace the file, whole or not at all."""
-    content = {
-        "spec": _spec(campaign),
-        "tolerance": tolerance.tolist(),
-        "round": ledger.round,
-        "told": ledger.told,
-        "asked": ledger.asked,
-        "open": _table(ledger.open),
-        "prior": _table(ledger.prior),
-        "state": {name: _strict(leaf.tolist()) for name, leaf in names.named(ledger.state).items()},
-        "history": list(map(_table, ledger.history)),
-    }
 
     def laid_out(key: str, value: Any) -> str:
         if key == "history":
@@ -92,45 +46,17 @@ def write(path: Path, campaign: Campaign, tolerance: np.ndarray, ledger: Ledger)
 def read(path: Path) -> dict[str, Any]:
     """The content of a state file that is whole, and in a format that this version knows."""
     text = decode(read_bytes(path, MAX_STATE_BYTES, "a planner's state"), str(path))
-    stored = unseal(text, PLANNER_STATE.version, path, _CURE)
+    stored = unseal(text, PLANNER_STATE.version, path, CURE)
     return dict(PLANNER_STATE.migrate(stored, stored["format_version"]))
 
 
-def tables(stored: dict[str, Any], experiment: Experiment | None) -> dict[str, Any]:
-    """The stored spec, with whatever was Python's own taken from `experiment`."""
-    if "spec" not in stored:
-        raise InputError("this file is not a planner's state")
-    spec: dict[str, Any] = stored["spec"]
-    for name, table in spec.items():
-        for key in [key for key, value in table.items() if value == provenance.PYTHON]:
-            if experiment is None:
-                raise InputError(
-                    f"this planner's {name}.{key} is a Python object, which is not stored; pass experiment="
-                )
-            table[key] = getattr(experiment, name).to_table().get(key)
-    return spec
-
-
-def ledger(stored: dict[str, Any], blank: State, path: Path) -> Ledger:
-    """The stored ledger, whose state has the structure of `blank`."""
-    with damage(path, _CURE):
-        arrays = {name: np.reshape(stored["state"][name], leaf.shape) for name, leaf in names.named(blank).items()}
-        return Ledger(
-            state=names.like(blank, arrays),
-            round=stored["round"],
-            told=stored["told"],
-            open=_record(Open, stored["open"]),
-            asked=stored["asked"],
-            prior=_record(Prior, stored["prior"]),
-            history=[_record(Entry, entry) for entry in stored["history"]],
-        )
-
-
-def require_earlier(path: Path, campaign: Campaign, later: Ledger) -> None:
-    """Raise `InputError` if the file holds anything but this campaign, as it is now or as it was."""
-    if not path.exists() or not path.stat().st_size:
-        return
-    stored, spec = read(path), _spec(campaign)
-    same = all(stored.get("spec", {}).get(name) == spec.get(name) for name in ("game", "policy", "run", "prices"))
-    if not same or stored["history"] != list(map(_table, later.history[: len(stored["history"])])):
-        raise InputError(f"{path} holds another campaign, or rounds that this planner lacks; pass overwrite=True")
+def ask(path: Path) -> tuple[int, dict[str, Any]] | None:
+    """Note that the open or the next request has been asked for, and return it with its round, if the file has it."""
+    read(path)  # so that no lock is left beside a file that is no planner's
+    with lock(path):
+        content = {key: value for key, value in read(path).items() if key not in ("format_version", "checksum")}
+        content |= content.pop("next", {})
+        if content.get("open") is None:
+            return None
+        write(path, content | {"asked": True})
+    return content["round"], content["open"]

@@ -9,9 +9,9 @@ import numpy as np
 
 from raidjax.errors import format_vector, warn
 from raidjax.field import steps
+from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Entry, Ledger, Prior
-from raidjax.field.log import Bounds
 from raidjax.field.structured import examine
 from raidjax.field.watch import recent, watch
 from raidjax.planner.auto.policy import RaidAuto

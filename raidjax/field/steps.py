@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from raidjax.engines import rounds
+from raidjax.field.bounds import Bounds
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
@@ -30,7 +32,16 @@ def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: A
     return rounds.ask(policy, task, rounds.Draws.of(run_keys(seed, 0), policy.trials), state, t, told)
 
 
-def tell(policy: Policy, task: Task, state: State, observations: Observation) -> State:
+def told(policy: Policy, task: Task, bounds: Bounds, state: State, x: Any, seen: Any) -> State:
+    """The state after some observations, each the mean of some rounds: `(observation, round, trial, n)`."""
+    interior = np.all(bounds.depth(x) > 0, (1, 3))
+    # This mean is exact where the rounds are all alike.
+    fields: Any = [*(rows[:, 0] + (rows - rows[:, :1]).mean(1) for rows in (x, seen)), interior, interior | True]
+    observations = Observation(*fields)._replace(rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None)
+    return on_host(_tell, policy, task, state, observations)
+
+
+def _tell(policy: Policy, task: Task, state: State, observations: Observation) -> State:
     """Take in observations, which are stacked along a first axis."""
     return lax.scan(lambda state, seen: (policy.tell(state, policy.wary(seen, task), task), None), state, observations)[
         0

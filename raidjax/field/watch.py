@@ -7,8 +7,8 @@ import numpy as np
 
 from raidjax.errors import Concern
 from raidjax.field.alarms import Advice, Residuals, alarms
+from raidjax.field.bounds import Bounds
 from raidjax.field.ledger import Entry, Ledger
-from raidjax.field.log import Bounds
 from raidjax.field.structured import forces, surprises
 from raidjax.planner.auto.policy import RaidAuto
 from raidjax.planner.policy import Policy

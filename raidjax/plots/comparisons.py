@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from raidjax.errors import InputError
-from raidjax.plots.figures import PALETTE, Figure, panels
+from raidjax.plots.figures import PALETTE, Figure, envelope, legend_below, panels
 from raidjax.plots.results import LABELS
 
 _ROUNDING = 1e-20
@@ -15,14 +15,16 @@ _ROUNDING = 1e-20
 def plot_comparison(comparison: xr.Dataset, *, title: str | None = None) -> Figure:
     """Mean regret against mean error at the horizon, with 95% intervals, and mean regret over time.
 
+    The band about each curve has the middle 90% of the runs.
+
     A policy that keeps no estimate is a dashed line. One with no regret, such as the oracle, is only named.
     """
     if not isinstance(comparison, xr.Dataset) or "measure" not in comparison.dims:
         raise InputError("plot_comparison takes what compare returned")
     estimated = comparison["mean"].sel(measure="estimation_error").notnull().any()
     error = "estimation_error" if estimated else "incentive_error"
-    figure, grid = panels(1, 2, (5.0, 4.0), title)
-    (plane, history), lines, names = grid[0], [], []
+    figure, grid = panels(1, 2, (5.0, 4.4), title)
+    (plane, history), lines = grid[0], []
     for index, colour, marker in zip(
         range(comparison.sizes["policy"]), itertools.cycle(PALETTE), itertools.cycle("osD^vP<")
     ):
@@ -32,8 +34,11 @@ def plot_comparison(comparison: xr.Dataset, *, title: str | None = None) -> Figu
         )
         regret = found["regret"].mean("run")
         shown = regret.where(regret > _ROUNDING)
-        lines += history.plot(regret["t"], shown, color=colour, marker=marker, markevery=[-1], markersize=5)
-        names.append(f"{found['policy'].item()}{'' if y[0] > _ROUNDING else ' (no regret)'}")
+        # The space keeps a name that starts with an underscore in the legend.
+        name = f" {found['policy'].item()}{'' if y[0] > _ROUNDING else ' (no regret)'}"
+        lines += history.plot(regret["t"], shown, color=colour, marker=marker, markevery=[-1], markersize=5, label=name)
+        low, _, high = envelope(found["regret"], "central")
+        history.fill_between(regret["t"], low, high, where=low > _ROUNDING, color=colour, alpha=0.18, linewidth=0)
         if y[0] > _ROUNDING and x[0] > _ROUNDING**0.5:
             bars = {"xerr": abs(x[1:, None] - x[0]), "yerr": abs(y[1:, None] - y[0])}
             plane.errorbar(x[0], y[0], **bars, color=colour, marker=marker, capsize=2)
@@ -43,8 +48,6 @@ def plot_comparison(comparison: xr.Dataset, *, title: str | None = None) -> Figu
         plane.set(xscale="log", yscale="log")
         history.set(xscale="log", yscale="log")
     plane.set(xlabel=f"mean {LABELS[error]}", ylabel="mean regret")
-    history.set(xlabel="round $t$", ylabel="mean regret")
-    legend = figure.legend(lines, [" "] * len(lines), loc="outside lower center", ncols=4, frameon=False)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, parse_math=False)
+    history.set(xlabel="round $t$", ylabel="mean regret, and 5% to 95%")
+    legend_below(figure)
     return figure

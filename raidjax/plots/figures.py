@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from raidjax.files import atomic
+from raidjax.files import atomic, with_pdfs
 from raidjax.studies.summary import statistics
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#F0E442")
+# Okabe and Ito's colours and one of Tol's, which readers with colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#882255", "#F0E442")
 BLUE, ORANGE = PALETTE[:2]
 
 Band = Literal["central", "range"]
@@ -67,18 +67,31 @@ def draw_runs(axes: Axes, values: xr.DataArray, band: Band, colour: str = BLUE, 
 
 def draw_prediction(axes: Axes, values: xr.DataArray) -> None:
     """Draw a predicted curve, dashed, from where it begins to hold."""
-    label = "_" if "predicted mean" in axes.get_legend_handles_labels()[1] else "predicted mean"
     axes.plot(
         values["t"],
         values.where(values["settled"] & (values > 0)),
         color="black",
         linestyle="--",
         linewidth=1,
-        label=label,
+        label="predicted mean",
     )
 
 
+def legend_below(figure: Figure, columns: int = 5) -> None:
+    """One legend for all the panels, where it covers no data. Its labels are plain text."""
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    legend = figure.legend(
+        entries.values(), [" "] * len(entries), loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, label in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label.strip(), parse_math=False)
+
+
 def save(figure: matplotlib.figure.Figure, path: Path, dpi: int = 150) -> None:
-    """Write a figure in the format that its suffix names. A PDF gets fonts that journals accept."""
-    with atomic(path) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(partial, dpi=dpi)
+    """Write a figure as a PNG at this path, and beside it as a PDF with fonts that journals accept."""
+    for file in with_pdfs([path]):
+        with atomic(file) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
+            figure.savefig(partial, dpi=dpi)
+        figure.set_layout_engine("none")  # the first has laid it out

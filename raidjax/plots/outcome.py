@@ -14,6 +14,7 @@ from raidjax.plots.figures import BLUE, ORANGE, Figure, panels
 from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import attribute, check_study
 from raidjax.studies.experiment import Experiment
+from raidjax.studies.preparation import prepare
 from raidjax.studies.summary import statistics
 
 _LISTED = 30
@@ -45,8 +46,12 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
         for axes, values, label in zip(grid[0], (prices, actions), ("price", "action"), strict=True):
             graphs.draw_nodes(axes, points, game.network.ends, values.sel(statistic="mean").to_numpy(), label)
     else:
-        _against(grid[0, 0], prices, attribute(result, "optimal_incentive"), "price", "optimal")
-        _against(grid[0, 1], actions, attribute(result, "target"), "action", "target")
+        optimal, target = attribute(result, "optimal_incentive"), attribute(result, "target")
+        if known and (known.game.changes or known.goal.changes):  # the attributes are those of the first round
+            last = prepare(known).at(int(result["t"][-1]))
+            optimal, target = last.optimal_incentive, last.task.target
+        _against(grid[0, 0], prices, optimal, "price", "optimal")
+        _against(grid[0, 1], actions, target, "action", "target")
     return figure
 
 

@@ -124,9 +124,7 @@ class Reproduction:
     def write(self, folder: Path) -> Iterator[str]:
         """Write each figure as PNG, PDF and CSV, and yield its name."""
         for name, rows in zip(self.names, self.layouts(), strict=True):
-            figure = _draw(rows)
-            for suffix in FORMATS[:2]:
-                figures.save(figure, folder / f"{name}.{suffix}", dpi=300)
+            figures.save(_draw(rows), folder / f"{name}.png", dpi=300)
             write_csv(_numbers(rows), folder / f"{name}.csv")
             yield name
 
@@ -146,8 +144,7 @@ def _draw(rows: list[list[Panel]]) -> figures.Figure:
         axes.set_title(panel.title, fontsize="medium")
         if shared:
             axes.label_outer()
-        if axes is grid[0, 0] or len(rows[0][0].curves) > len(panel.curves):
-            axes.legend(frameon=False, fontsize="small")
+    figures.legend_below(figure, 2 if grid.size == 1 else 3 if len(rows[0][0].curves) > 1 else 4)
     return figure
 
 

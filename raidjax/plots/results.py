@@ -1,30 +1,47 @@
 """Figures of a result."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from raidjax.config.checks import one_of
-from raidjax.plots.figures import Band, Figure, draw_prediction, draw_runs, panels
+from raidjax.plots.figures import Band, Figure, draw_prediction, draw_runs, legend_below, panels
 from raidjax.storage.results import check_study
 from raidjax.storage.variables import error_variable
 from raidjax.studies.experiment import Experiment
 
 LABELS = {
-    "estimation_error": "estimation error",
-    "incentive_error": "incentive error",
+    "estimation_error": r"estimation error $\|\hat\Theta - \Theta^*\|_F^2$",
+    "incentive_error": r"incentive error $\|\hat p - p^*\|$",
     "regret": "regret",
     "cost_gap": "cost gap",
-    "tracking_error": "tracking error",
+    "tracking_error": r"tracking error $\|x - x^\dagger\|$",
     "excess_cost": "excess social cost",
     "violation": "violation of the goal's constraints",
+    "lag": r"lag $\|x - x^*(p)\|$",
     "probes": "probes",
     "trials": "trials",
     "informative_probes": "informative probes",
     "information": "information",
-    "min_eigenvalue": "least eigenvalue",
+    "min_eigenvalue": r"least eigenvalue $\lambda_{\min}$",
 }
+_SYMBOLS = {
+    "estimation_error": r"$\|\hat\Theta - \Theta^*\|_F^2$",
+    "incentive_error": r"$\|\hat p - p^*\|^2$",
+}
+
+
+def in_words(variable: str) -> str:
+    """A variable's name for a sentence, with no formula."""
+    return LABELS.get(variable, variable.replace("_", " ")).partition("$")[0].strip()
+
+
+def _as_mathematics(claim: str) -> str:
+    """Such as `O(t^-0.5)` or `Θ(t^0.5 log t)`, for matplotlib to set."""
+    text = re.sub(r"\^([-.\d]+)", r"^{\1}", claim).replace("log", r"\log").replace("Θ", r"\Theta")
+    return f"${text}$"
 
 
 def chosen_variables(result: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
@@ -60,7 +77,7 @@ def plot_result(
         if prediction is not None and name in prediction:
             draw_prediction(axes, prediction[name])
         axes.set_ylabel(LABELS[name])
-    grid[0, -1].legend(frameon=False)
+    legend_below(figure)
     return figure
 
 
@@ -77,7 +94,7 @@ def plot_rates(
         result: What `simulate` returned.
         verification: What `verify` returned for it. Worked out here by default.
         experiment: As for `verify`.
-        title: Plain text.
+        title: Plain text. By default the policy and the verdict, and `""` for none.
     """
     from raidjax.analysis.rates import claims, pace, verify
     from raidjax.spec.recall import experiment_of
@@ -88,6 +105,7 @@ def plot_rates(
         claims(experiment, error_variable(result)),
         xr.DataArray(pace(experiment, result["t"].to_numpy()), dims="t"),
     )
+    title = f"Rates of {experiment.policy.label}: {verification.attrs['verdict']}" if title is None else title
     figure, grid = panels(len(tested) // 2, 2, title=title)
     for axes, (name, claim) in zip(grid.flat, tested.items(), strict=True):
         row, rate = verification.sel(claim=name), "$A(t)$" if "probes" in tested else "$t$"
@@ -97,9 +115,9 @@ def plot_rates(
                 float(row["predicted_constant"]), color="black", linestyle="--", linewidth=1, label="predicted"
             )
         if np.isfinite(verification.attrs["window"]).all():
-            axes.axvspan(*verification.attrs["window"], color="0.5", alpha=0.12, linewidth=0, label="window")
-        squared = "²" * (claim.variable == "incentive_error")
-        axes.set_ylabel(f"{LABELS[claim.variable]}{squared} {'/' if claim.power > 0 else '×'} {rate}")
-        axes.set_title(f"{claim.text}: {row['verdict'].item()}", fontsize="medium", parse_math=False)
-    grid[0, 0].legend(frameon=False)
+            axes.axvspan(*verification.attrs["window"], color="0.5", alpha=0.12, linewidth=0, label="rounds tested")
+        axes.set_ylabel(f"{_SYMBOLS.get(claim.variable, claim.variable)} {'/' if claim.power > 0 else '×'} {rate}")
+        statement = f"{name.capitalize()} is {_as_mathematics(claim.text)}: {row['verdict'].item()}"
+        axes.set_title(statement, fontsize="medium")
+    legend_below(figure)
     return figure

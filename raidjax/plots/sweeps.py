@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from raidjax.analysis.summary import describe
 from raidjax.errors import InputError
-from raidjax.plots.figures import BLUE, Figure, panels
+from raidjax.plots.figures import BLUE, Figure, legend_below, panels
 from raidjax.plots.results import LABELS, chosen_variables
 from raidjax.storage.results import axes_of, check_result
 
@@ -48,7 +48,7 @@ def plot_sweep(result: xr.Dataset, variables: Sequence[str] | None = None, *, ti
                 parse_math=False,
             )
     if len(plane) == 1:
-        grid[0, -1].legend(frameon=False)
+        legend_below(figure)
     return figure
 
 

@@ -1,10 +1,40 @@
 """The figure of a sensitivity study."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
 from raidjax.errors import InputError
 from raidjax.plots.figures import BLUE, ORANGE, Figure, panels
+from raidjax.plots.results import in_words
+
+# A setting's words and its symbol, in which @ stands for the index of an entry.
+_SETTINGS = {
+    "policy.gamma": ("threshold exponent", r"\gamma"),
+    "policy.threshold_scale": ("threshold scale", ""),
+    "policy.probe_mean": ("probe mean", r"\mu_{@}"),
+    "policy.probe_variance": ("probe variance", r"\sigma_{@}^2"),
+    "policy.margin": ("margin", r"\eta"),
+    "policy.initial_estimate": ("initial estimate", r"\hat\Theta_{@}"),
+    "goal.target": ("target", r"x_{@}^\dagger"),
+    "goal.payment": ("payment", r"u_{@}^\dagger"),
+    "game.theta": ("type", r"\Theta_{@}^*"),
+    "game.lower": ("lower bound", ""),
+    "game.upper": ("upper bound", ""),
+    "dynamics.rate": ("agents' rate", ""),
+    "dynamics.step": ("agents' step", ""),
+}
+
+
+def _label(path: str) -> str:
+    """A setting in words, with its symbol if it has one. Entries are numbered from 1, as actions are."""
+    setting, _, index = path.rstrip("]").partition("[")
+    entry = ",".join(str(int(each) + 1) for each in re.findall(r"\d+", index))
+    table, *keys = setting.split(".")
+    plain = [keys[0], table, *keys[1:]] if table == "noise" else keys[1:] or keys
+    words, symbol = _SETTINGS.get(setting, (" ".join(plain).replace("_", " ").replace("$", r"\$"), ""))
+    return f"{words} ${symbol.replace('@', entry)}$".replace("_{}", "") if symbol else f"{words} {entry}".strip()
 
 
 def plot_sensitivity(found: xr.Dataset, *, title: str | None = None) -> Figure:
@@ -19,13 +49,14 @@ def plot_sensitivity(found: xr.Dataset, *, title: str | None = None) -> Figure:
     bars, errors = found["gradient"].to_numpy() * per, 1.96 * found["standard_error"].to_numpy() * abs(per)
     order, rows = np.argsort(abs(bars)), np.arange(len(bars))
     labels = [
-        name + " (for a unit)" * bool(value == 0) for name, value in zip(found["parameter"].values, values, strict=True)
+        _label(name) + " (for a unit)" * bool(value == 0)
+        for name, value in zip(found["parameter"].values, values, strict=True)
     ]
     figure, grid = panels(1, 1, (7, 1.2 + 0.32 * len(bars)), title=title)
     axes = grid[0, 0]
     axes.barh(rows, bars[order], 0.65, xerr=errors[order], color=np.where(bars[order] > 0, ORANGE, BLUE), capsize=3)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_yticks(rows, [labels[i] for i in order], parse_math=False)
-    axes.set_xlabel(f"elasticity of {found.attrs['of']}", parse_math=False)
+    axes.set_yticks(rows, [labels[i] for i in order])
+    axes.set_xlabel(f"elasticity of {in_words(found.attrs['of'])}: its change in % for 1% more of a setting")
     axes.grid(visible=False, axis="y")
     return figure

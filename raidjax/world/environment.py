@@ -145,11 +145,10 @@ class Environment(eqx.Module):
         """That under a price on each coordinate."""
         return self._solve(price, self._guess(price, False))
 
-    def tracking_error(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """x - x†. Under a social cost of the user's own, x† is the best that these prices can reach."""
-        return x - (
-            self.task.target if self.optimal_response is None or self.task.formula is None else self.optimal_response
-        )
+    @property
+    def aim(self) -> Float[Array, " n"]:
+        """x†. Under a social cost of the user's own, it is the best that these prices can reach."""
+        return self.task.target if self.optimal_response is None or self.task.formula is None else self.optimal_response
 
     def steady(self, t: Int[Array, ""], rounds: Int[Array, ""], announced: bool = False) -> Int[Array, ""]:
         """As `Timeline.steady`."""

@@ -1,0 +1,77 @@
+"""The figure of one run: its prices and actions round by round, against the optimal ones."""
+
+import jax
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from raidjax.config.checks import wholes
+from raidjax.errors import quietly
+from raidjax.numerics.precision import float64
+from raidjax.plots.figures import PALETTE, Figure, legend_below, panels
+from raidjax.spec.recall import experiment_of
+from raidjax.storage.results import check_study
+from raidjax.studies.experiment import Experiment
+from raidjax.studies.preparation import prepare
+from raidjax.studies.simulate import simulate
+
+ROUNDS = 2000
+"""Those that are played again for a result that has no trace."""
+_LINES = 6
+
+
+def plot_paths(
+    result: xr.Dataset, run: int = 0, *, experiment: Experiment | None = None, title: str | None = None
+) -> Figure:
+    """The prices and the actions of one run in every round, with the optimal ones dashed, and its probes as dots.
+
+    It shows up to six coordinates, spread evenly over all. A result that was made with `trace=True` is drawn whole.
+    For any other, the first 2,000 rounds of the run are played again.
+
+    Args:
+        result: What `simulate` returned.
+        run: The run's number.
+        experiment: Needed only if it held Python functions, which a result can't store.
+        title: Plain text.
+    """
+    check_study(result)
+    experiment, run = experiment_of(result, experiment), wholes(0, result.attrs["runs"] - 1)(run, "run")
+    if "probing" not in result:
+        with quietly():  # the study has given them
+            result = simulate(experiment, run + 1, min(ROUNDS, int(result["t"][-1])), engine="stepwise", trace=True)
+    path, rounds = result.sel(run=run), result["round"].to_numpy()
+    environment = prepare(experiment)
+    since = np.array([1] if environment.timeline is None else environment.timeline.since)
+    since = since[since <= rounds[-1]]
+    with float64():
+        epochs = [environment.at(t) for t in since]
+        best = jax.device_get([(each.optimal_incentive, each.aim) for each in epochs])
+    figure, grid = panels(2, 1, (7.5, 2.6), title, sharex=True)
+    for axes, name, optimal in zip(grid[:, 0], ("incentive", "response"), zip(*best, strict=True), strict=True):
+        _draw(axes, path[name], path["probing"].to_numpy(), np.append(since, rounds[-1] + 1) - 0.5, np.array(optimal))
+    grid[0, 0].set(ylabel="price $p$", xscale="log" if len(since) == 1 and rounds[-1] > 100 else "linear")
+    grid[1, 0].set(ylabel="action $x$", xlabel="round $t$", xlim=(0.8, rounds[-1] + 0.5))
+    grid[1, 0].plot([], [], "k--", linewidth=1, label="optimal")
+    if path["probing"].any():
+        grid[1, 0].plot([], [], ".", color="0.4", markersize=4, label="in a probe")
+    legend_below(figure)
+    return figure
+
+
+def _draw(axes: Axes, values: xr.DataArray, probing: np.ndarray, edges: np.ndarray, optimal: np.ndarray) -> None:
+    names, rounds = values[values.dims[1]].to_numpy(), values["round"].to_numpy()
+    chosen = np.unique(np.linspace(0, len(names) - 1, _LINES).round().astype(int))
+    shown = values.to_numpy()[:, chosen]
+    for index, series, colour in zip(chosen, shown.T, PALETTE, strict=False):
+        label = names[index] if values.dims[1] == "price" or values.name == "response" else None
+        axes.plot(rounds[probing], series[probing], ".", color=colour, markersize=2.5, alpha=0.45, rasterized=True)
+        axes.plot(rounds, np.where(probing, np.nan, series), color=colour, drawstyle="steps-mid", label=label)
+        axes.stairs(optimal[:, index], edges, baseline=None, color="black", linestyle="--", linewidth=0.9, zorder=3)
+    # A few wild prices must not flatten all the others.
+    parts = (part[np.isfinite(part)] for part in (shown[probing], shown[~probing]))
+    ends = np.concatenate(
+        [optimal[:, chosen].ravel(), *(np.quantile(part, [0.01, 0.99]) for part in parts if part.size)]
+    )
+    low, high = ends.min(), ends.max()
+    if high > low:
+        axes.set_ylim(low - (high - low) / 10, high + (high - low) / 10)
