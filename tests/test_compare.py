@@ -17,7 +17,9 @@ def test_each_policy_is_its_own_study_with_its_best_settings():
     assert list(map(json.loads, found.tuned.values[:2])) == [{"step_size": 3, "step_decay": 0}, {}]
     alone = rx.simulate(LINE.replace({"policy": entrants["$slow"]}), 1, 400)
     assert_same_study(found.sel(policy="$slow").isel(feature=slice(2)), alone)
-    assert rx.plot_comparison(found, title="$\\bad{")._repr_png_()
+    figure = rx.plot_comparison(found, title="$\\bad{")
+    assert len(figure.axes[1].collections) == 3  # a band for each policy
+    assert figure._repr_png_()
 
 
 def test_the_command_gives_intervals_and_files(tmp_path):

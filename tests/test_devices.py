@@ -25,11 +25,18 @@ from tests.support import LINE, SLOW, UNIFORM_SHOCKS, assert_same_study, quiet
 CUBIC = rx.load("cubic")
 REPEATED = LINE.replace({"policy": {"kind": "raid-repeated", "degree": 3, "threshold_scale": 1e-4}, **UNIFORM_SHOCKS})
 DESIGNED = LINE.replace({"policy.kind": "raid-designed"})
+LAGGING = LINE.replace(
+    {
+        "policy": {"kind": "raid-auto", "settle": 5, "memory": 100},
+        "dynamics": {"kind": "gradient", "step": 0.1},
+        "noise.response": {"variance": 0.01},
+    }
+)
 H100 = Machine(1, accelerator_bytes=6e10)
 
 
 def study_of(experiment):
-    return Study(prepare(experiment), experiment.policy, pad_times(np.array([10**6])), eigenvalue=True)
+    return Study(prepare(experiment), experiment.acting_policy, pad_times(np.array([10**6])), eigenvalue=True)
 
 
 @pytest.mark.parametrize(
@@ -65,6 +72,11 @@ def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizo
         pytest.param(DESIGNED, "skipping", marks=SLOW),
         pytest.param(REPEATED, "stepwise", marks=SLOW),
         pytest.param(random_game(20, 1), "skipping", marks=SLOW),
+        pytest.param(LAGGING, "skipping", marks=SLOW, id="lagging"),
+        *(
+            pytest.param(rx.load(name), "skipping", marks=SLOW, id=name)
+            for name in ("karate-club", "vehicles", "nine-node")
+        ),
     ],
 )
 def test_for_cuda_there_is_no_callback_and_no_loop_over_runs(x64, experiment, engine):

@@ -11,6 +11,7 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 import raidjax as rx
+from benchmarks import accuracy
 from tests.support import assert_unit_squares, quiet, raidjax
 
 THETA = np.array([[1, 4, 1, 0.5, 0, 0], [-1, -1, 5, 0, 0, 0.5]])
@@ -80,6 +81,12 @@ def test_repeated_trials_remove_the_bias_that_least_squares_warns_of():
     assert instrumental.informative == (abs(x[:, 2]) <= 0.5).all(1).sum()
     assert abs((instrumental.theta - THETA) / instrumental.standard_error).max() < 4
     assert abs((plain.theta - THETA) / plain.standard_error).max() > 20
+
+
+@pytest.mark.parametrize(("name", "least"), [("Pontius", 11), ("Filip", 11), ("Wampler5", 7)])
+def test_the_certified_regressions_of_nist(name, least):
+    with quiet():
+        assert accuracy.digits(**accuracy.REGRESSIONS[name]) > least
 
 
 def test_a_badly_conditioned_polynomial_keeps_its_digits():

@@ -47,6 +47,57 @@ def test_expressions(seed):
     assert 50 < accepted < 2500
 
 
+def formula(rng, names, depth=3):
+    """A random one, which now and then has a stray token."""
+    if rng.random() < 0.02:
+        return rng.choice([*TOKENS, "sum", "==", "<", "[", "x[0]"])
+    if depth == 0 or rng.random() < 0.3:
+        return rng.choice([*names, "0", "2", "0.5", "1e308"])
+    form = rng.choice(["{} + {}", "{} - {}", "{}*{}", "{}/{}", "({})^{}", "sum({})", "log({})", "min({}, {})"])
+    return form.format(formula(rng, names, depth - 1), formula(rng, names, depth - 1))
+
+
+def constraint(rng, names):
+    return (
+        formula(rng, names, 2)
+        + rng.choice([" <= "] * 4 + [">=", "==", "=", "<", "", "<= 1 <="])
+        + formula(rng, names, 1)
+    )
+
+
+SHARED = ["x", "x", "total", "mean", "neighbours", "value", "hours"]
+CROWD = {
+    "cost": "sum(x^2 - value*x)",
+    "size": 2,
+    "types": {"value": [1, 2, 3]},
+    "parameters": {"hours": [1, 2]},
+    "network": [[1, 2], [2, 3]],
+}
+WRITTEN = {
+    "cost": lambda rng: (CROWD | {"cost": f"sum({formula(rng, SHARED)})"}, {"target": 1}, {}),
+    "social cost": lambda rng: (CROWD, {"social_cost": f"sum({formula(rng, SHARED)})"}, {}),
+    "terms": lambda rng: (CROWD, {"target": 1}, {"terms": [formula(rng, SHARED)]}),
+    "agents' constraint": lambda rng: (CROWD | {"constraints": [constraint(rng, SHARED)]}, {"target": 1}, {}),
+    "planner's constraint": lambda rng: (CROWD, {"target": 1, "constraints": [constraint(rng, SHARED)]}, {}),
+    "shared constraint": lambda rng: (
+        {"costs": ["x1^2", "x2^2"], "constraints": [constraint(rng, ["x1", "x2"]) for _ in range(rng.integers(1, 3))]},
+        {"target": 1},
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("place", WRITTEN)
+def test_formulas_of_populations_and_constraints(place):
+    rng, accepted = np.random.default_rng(0), 0
+    for _ in range(100):
+        game, goal, policy = WRITTEN[place](rng)
+        with quiet(), contextlib.suppress(rx.InputError):
+            rx.Experiment(game | {"lower": 0, "upper": 2}, goal, policy=policy | {"kind": "raid-auto"})
+            accepted += 1
+    assert 0 < accepted < 100
+
+
 def paths(table, prefix=""):
     for key, value in table.items():
         yield prefix + key

@@ -135,6 +135,16 @@ def test_the_commands_refuse_bad_steps_and_change_nothing(tmp_path):
         refused(message, "ask")
 
 
+def test_ask_answers_from_the_file_and_loads_no_jax(tmp_path):
+    planner = play(rx.Planner(LINE), rx.SimulatedAgents(LINE), 5)
+    planner.save(tmp_path / "state.json")
+    command = [sys.executable, "-X", "importtime", "-m", "raidjax", "planner", "ask", tmp_path / "state.json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "jax" not in {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert float(done.stdout) == planner.ask()[0]
+    assert rx.Planner.load(tmp_path / "state.json").status().waiting
+
+
 def test_a_save_never_drops_rounds_and_waits_for_the_lock(tmp_path, monkeypatch):
     path, planner = tmp_path / "state.json", rx.Planner(LINE)
     play(planner, rx.SimulatedAgents(LINE), 3).save(path)

@@ -27,6 +27,7 @@ def test_the_known_derivatives_of_the_probes():
     # The mean at 1e6 rounds is itself 0.5% above its limit.
     assert (miss < 3 * found.standard_error / found["mean"] + 0.005 * np.array([0.1153, 13.8])).all()
     assert_allclose(found.elasticity, found.gradient * [10, 0.5] / found["mean"])
+    assert found.left_out == "policy.probe_mean, policy.threshold_scale, policy.prior_variance"
 
 
 def independent_difference(experiment, of, path, step, runs):

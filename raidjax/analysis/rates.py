@@ -172,10 +172,8 @@ def _test(
         _slopes(claim, t[window], rows) for rows in (np.vstack([late.mean(0), bootstrap_means(late)]), late)
     )
     exponent, interval = slopes[0], np.quantile(slopes[1:], [0.025, 0.975])
-    nearest, furthest = (
-        claim.miss(np.clip(claim.exponent if claim.tight else -np.inf, *interval)),
-        claim.miss(interval).max(),
-    )
+    nearest = claim.miss(np.clip(claim.exponent if claim.tight else -np.inf, *interval))
+    furthest = claim.miss(interval).max()
     earlier = claim.miss(_slopes(claim, t[before], values[:, before].mean(0, keepdims=True)))[0]
 
     verdict, advice = INCONCLUSIVE, obstacle

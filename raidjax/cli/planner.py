@@ -76,14 +76,15 @@ def ask(state: State, json: options.Json = False) -> None:
                 planner.ask()
             found = state_file.ask(state)
     assert found is not None
-    (round_, request), phase = found, "probing" if found[1]["probing"] else "exploiting"
-    incentive, place = request["incentive"], (round_, request["answers"] % request["trials"] + 1, phase)
+    round_, request = found
+    incentive, trial = request["incentive"], request["answers"] % request["trials"] + 1
+    phase = "probing" if request["probing"] else "exploiting"
     if json:
         output.print_json(
-            {**dict(zip(("round", "trial", "phase"), place, strict=True)), "incentive": incentive, "warnings": warnings}
+            {"round": round_, "trial": trial, "phase": phase, "incentive": incentive, "warnings": warnings}
         )
     else:
-        output.note(_place(*place))
+        output.note(_place(round_, trial, phase))
         print(",".join(map(repr, incentive)))
 
 

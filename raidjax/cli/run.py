@@ -91,4 +91,7 @@ def _write(result: Any, title: str, files: list[Path]) -> None:
     save(plot_result(result, title=title), files[1])
     save(plot_outcome(result, title=title), files[2])
     for file in files[3:]:
-        write_csv(link_table(result), file) if file.suffix == ".csv" else save(plot_paths(result, title=title), file)
+        if file.suffix == ".csv":
+            write_csv(link_table(result), file)
+        else:
+            save(plot_paths(result, title=title), file)

@@ -66,13 +66,7 @@ def verify(
             from raidjax.plots.figures import save
             from raidjax.plots.results import plot_rates
 
-            save(
-                plot_rates(
-                    result,
-                    verification,
-                ),
-                out / FIGURE_FILE,
-            )
+            save(plot_rates(result, verification), out / FIGURE_FILE)
 
     claims, verdict = output.records(verification), verification.attrs["verdict"]
     if json:

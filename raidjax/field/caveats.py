@@ -29,10 +29,8 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
     if trials == 1:
         yield Concern(
             "bias",
-            (
-                f"least squares is biased where responses carry their own noise, and {endogenous}. The standard errors "
-                "show neither. Random prices cure the second, and repeated trials the first"
-            ),
+            f"least squares is biased where responses carry their own noise, and {endogenous}. The standard errors "
+            "show neither. Random prices cure the second, and repeated trials the first",
         )
         if (log.incentives[1:] == log.incentives[:-1]).all((1, 2)).mean() > 0.4:
             yield Concern(
@@ -70,10 +68,8 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
     if not fitted["monotone"]:
         yield Concern(
             "not-monotone",
-            (
-                f"the fitted game is not monotone at x = {format_vector(fitted['least_monotone_at'])}, so a price may "
-                "not lead to the response that the fit pairs it with"
-            ),
+            f"the fitted game is not monotone at x = {format_vector(fitted['least_monotone_at'])}, so a price may "
+            "not lead to the response that the fit pairs it with",
         )
     if "target" in fitted:
         box, target = regression.features.box, fitted["target"].to_numpy()

@@ -30,10 +30,8 @@ def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
     # A bound that was not stated lies a little beyond all that was seen.
     seen = np.vstack([*fitted["response"].to_numpy().swapaxes(0, 1), target])
     slack = np.ptp(seen, axis=0) / 100
-    lower, upper = (
-        np.where(lower > -np.inf, lower, seen.min(0) - slack),
-        np.where(upper < np.inf, upper, seen.max(0) + slack),
-    )
+    lower = np.where(lower > -np.inf, lower, seen.min(0) - slack)
+    upper = np.where(upper < np.inf, upper, seen.max(0) + slack)
     policy = {
         "kind": "raid" if fitted.sizes["trial"] == 1 else "raid-repeated",
         "degree": int(fitted.attrs["fitted_degree"]),

@@ -197,10 +197,8 @@ class Planner:
         import pandas as pd
 
         entries, n = self.ledger.history, self._task.box.n
-        table, prices = (
-            {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")},
-            self._task.prices.count(n),
-        )
+        prices = self._task.prices.count(n)
+        table = {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")}
         if self.campaign.policy.cures.settle is not None:
             table["settling"] = [bool(entry.settling) for entry in entries]
         for prefix, name, count in (

@@ -43,6 +43,8 @@ def told(policy: Policy, task: Task, bounds: Bounds, state: State, x: Any, seen:
 
 def _tell(policy: Policy, task: Task, state: State, observations: Observation) -> State:
     """Take in observations, which are stacked along a first axis."""
-    return lax.scan(lambda state, seen: (policy.tell(state, policy.wary(seen, task), task), None), state, observations)[
-        0
-    ]
+
+    def step(state: State, seen: Observation) -> tuple[State, None]:
+        return policy.tell(state, policy.wary(seen, task), task), None
+
+    return lax.scan(step, state, observations)[0]

@@ -40,11 +40,8 @@ class Stage(NamedTuple):
 def candidates(key: Key[Array, ""], parents: Float[Array, "parents n"], box: Box) -> Float[Array, "candidates n"]:
     """Responses to choose from: each some way, near or far, from a parent to a random point of the box."""
     choice, direction, distance = jax.random.split(key, 3)
-    count, dtype, parents = (
-        _CANDIDATES * -(-box.n // 4),
-        parents.dtype,
-        jnp.clip(parents, box.lower[None], box.upper[None]),
-    )
+    count, dtype = _CANDIDATES * -(-box.n // 4), parents.dtype
+    parents = jnp.clip(parents, box.lower[None], box.upper[None])
 
     def candidate(parent: Array, unit: Array, nearness: Array) -> Array:
         # Optimal designs favour faces and corners, so the point is drawn from a larger box and clipped.

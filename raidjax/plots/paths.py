@@ -38,7 +38,8 @@ def plot_paths(
     experiment, run = experiment_of(result, experiment), wholes(0, result.attrs["runs"] - 1)(run, "run")
     if "probing" not in result:
         with quietly():  # the study has given them
-            result = simulate(experiment, run + 1, min(ROUNDS, int(result["t"][-1])), engine="stepwise", trace=True)
+            horizon = min(ROUNDS, int(result["t"][-1]))
+            result = simulate(experiment, run + 1, horizon, result.attrs["seed"], engine="stepwise", trace=True)
     path, rounds = result.sel(run=run), result["round"].to_numpy()
     environment = prepare(experiment)
     since = np.array([1] if environment.timeline is None else environment.timeline.since)

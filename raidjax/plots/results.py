@@ -101,10 +101,8 @@ def plot_rates(
 
     verification = verify(result, experiment) if verification is None else verification
     experiment, result = experiment_of(result, experiment), result.isel(t=result["t"] > 1)
-    tested, level = (
-        claims(experiment, error_variable(result)),
-        xr.DataArray(pace(experiment, result["t"].to_numpy()), dims="t"),
-    )
+    tested = claims(experiment, error_variable(result))
+    level = xr.DataArray(pace(experiment, result["t"].to_numpy()), dims="t")
     title = f"Rates of {experiment.policy.label}: {verification.attrs['verdict']}" if title is None else title
     figure, grid = panels(len(tested) // 2, 2, title=title)
     for axes, (name, claim) in zip(grid.flat, tested.items(), strict=True):

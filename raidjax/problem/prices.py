@@ -196,12 +196,6 @@ class Pricing(Settings):
         matches = (xp.array(roads.node_names)[roads.ends.T][None] == np.array(wanted)[:, None]).all(2)
         for index, link in enumerate([] if traced(roads) else wanted):
             if (count := matches[index].sum()) != 1 or link in wanted[:index]:
-                fault = (
-                    "there is no such link"
-                    if not count
-                    else "two links join them"
-                    if count > 1
-                    else "it is there already"
-                )
+                fault = {0: "there is no such link", 1: "it is there already"}.get(int(count), "two links join them")
                 raise InputError(f"prices.links, entry {index + 1}, from {link[0]} to {link[1]}: {fault}")
         return Booths(matches.argmax(1), matches.shape[1])

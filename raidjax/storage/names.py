@@ -18,9 +18,8 @@ from raidjax.planner.auto.regression import BlockState
 from raidjax.planner.auto.scale import Scale
 from raidjax.planner.auto.tolls import Survey, TollState
 from raidjax.planner.baselines.dither import DitherState
-from raidjax.planner.baselines.externality import ExternalityState
 from raidjax.planner.baselines.gradient_estimate import GradientState
-from raidjax.planner.baselines.social_gradient import SocialGradientState
+from raidjax.planner.baselines.model_free import ModelFreeState
 from raidjax.planner.design import Stage
 from raidjax.planner.designed import DesignedState, Explored, StageProgress, Waste
 from raidjax.planner.least_squares import LeastSquaresState
@@ -53,8 +52,7 @@ STORED: dict[type, dict[str, str]] = {
     Survey: fields("spread trend usual used moved freedom"),
     DitherState: fields("learned lost"),
     GradientState: fields("theta information"),
-    SocialGradientState: fields("incentive steps"),
-    ExternalityState: fields("incentive steps"),
+    ModelFreeState: fields("incentive steps"),
     Position: fields("state t probes tally first_exploitation hold agents", told="observations"),
     Tally: fields(
         "regret cost_gap regret_variance cost_gap_variance informative_probes boundary_contacts solver_failures"

@@ -93,27 +93,21 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
     if not monotonicity.m > 0:
         yield Concern(
             "not-monotone",
-            (
-                f"the game is not strongly monotone at x = {format_vector(monotonicity.point)}, and no weights were "
-                "found that make it so. Its equilibrium may not be unique, and the paper's theorems don't apply"
-            ),
+            f"the game is not strongly monotone at x = {format_vector(monotonicity.point)}, and no weights were "
+            "found that make it so. Its equilibrium may not be unique, and the paper's theorems don't apply",
         )
     if experiment.goal.changes and environment.task.formula is not None:
         yield Concern(
             "moving-target",
-            (
-                "goal.social_cost stays the same when the target moves, so a later target can't be its minimiser. "
-                "Regret is still measured from the current target"
-            ),
+            "goal.social_cost stays the same when the target moves, so a later target can't be its minimiser. "
+            "Regret is still measured from the current target",
         )
     if (better := better_point(environment.task)) is not None:
         yield Concern(
             "not-optimal",
-            (
-                "goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = "
-                f"{format_vector(better[0])}, u = {format_vector(better[1])}. Regret is still measured from the "
-                "target; leave the target out to use the minimiser"
-            ),
+            "goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = "
+            f"{format_vector(better[0])}, u = {format_vector(better[1])}. Regret is still measured from the "
+            "target; leave the target out to use the minimiser",
         )
     yield from _estimator(experiment, monotonicity)
     yield from _limits(experiment, environment)
@@ -234,10 +228,8 @@ def _limits(experiment: Experiment, environment: Environment) -> Iterator[Concer
         if (low is not None and (optimal < low).any()) or (high is not None and (optimal > high).any()):
             yield Concern(
                 "limits",
-                (
-                    f"the optimal incentive {format_vector(optimal)} is not within policy.min_incentive and "
-                    "policy.max_incentive, so no policy can reach the target"
-                ),
+                f"the optimal incentive {format_vector(optimal)} is not within policy.min_incentive and "
+                "policy.max_incentive, so no policy can reach the target",
             )
 
 
@@ -275,10 +267,8 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
         also = ", or lower policy.margin" if parts.regression and parts.regression.least_clearance else ""
         yield Concern(
             "uninformative",
-            (
-                f"only {informative:,.0f} of {probes:,.0f} probes gave a response far enough inside the box "
-                f"to learn from. {PROBE_ADVICE}{also}"
-            ),
+            f"only {informative:,.0f} of {probes:,.0f} probes gave a response far enough inside the box "
+            f"to learn from. {PROBE_ADVICE}{also}",
         )
     if parts.threshold and not probes and horizon > 10:
         yield Concern(

@@ -51,12 +51,13 @@ def run_study(
 
     # JAX takes most of a GPU at its first use, and a worker on this machine may need it.
     with jax.default_device("cpu") if options.client is not None else contextlib.nullcontext():
-        return _conduct(experiments, times, options, labels, task)
+        return _run_tiles(experiments, times, options, labels, task)
 
 
-def _conduct(
+def _run_tiles(
     experiments: Sequence[Experiment], times: np.ndarray, options: Options, labels: Sequence[str], task: str
 ) -> list[xr.Dataset]:
+    """Plan the tiles, hand them to the workers, and put what returns together."""
     run, warnings = experiments[0].run, diagnostics.Warnings(labels)
     studies = [_study(each, times, options) for each in experiments]
     with contextlib.ExitStack() as stack:

@@ -53,10 +53,8 @@ class Predictor(eqx.Module):
     ) -> None:
         """`times` and `nodes` are as in `predict`. Another `seed` scrambles the nodes afresh."""
         environment, policy = prepare(experiment), theory_policy(experiment)
-        self.times, nodes = (
-            sized(experiment, None, None, None, times)[1].astype(float),
-            checked_nodes(nodes, environment),
-        )
+        self.times = sized(experiment, None, None, None, times)[1].astype(float)
+        nodes = checked_nodes(nodes, environment)
         with float64():
             rule, score = choose_rule(environment.newton_only(), policy, nodes, seed)
             self.newton_only = not score.failed.any()

@@ -103,10 +103,8 @@ def tune(
     experiment, policy = sized(experiment, runs, horizon, seed)[0], theory_policy(experiment)
     if not {"probe_mean", "probe_variance", "gamma", "threshold_scale"} <= set(policy.names()):
         raise InputError(f'tune takes policy.kind = "raid" or "raid-repeated"; got {policy.label}')
-    objective, steps = (
-        one_of(["regret", "cost_gap", "probes", "tracking_error"])(objective, "objective"),
-        wholes(1, 10**6)(steps, "steps"),
-    )
+    objective = one_of(["regret", "cost_gap", "probes", "tracking_error"])(objective, "objective")
+    steps = wholes(1, 10**6)(steps, "steps")
     least_margin = np.nan_to_num(diagnostics.least_margin(experiment, check_monotonicity(experiment.game)), nan=np.inf)
     space = Space(policy, environment.task.box, least_margin, chosen_settings(policy, wrt))
     if family is not None and (not isinstance(family, Sequence) or not family):

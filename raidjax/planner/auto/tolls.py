@@ -98,10 +98,8 @@ class AutoTolls(RaidAuto):
             not task.prices.personal and abs(random.uniform(jax.random.fold_in(key, 1), 1, tolls.dtype)[0]) < _FAR_SHARE
         )
         reach = jnp.where(state.probes > 0, jnp.where(far, _FAR, 1), 0).astype(tolls.dtype)
-        probing, probe = (
-            self.schedule.probes(information, t),
-            tolls + reach * state.survey.spread * draw_probe(key, task),
-        )
+        probing = self.schedule.probes(information, t)
+        probe = tolls + reach * state.survey.spread * draw_probe(key, task)
         request = Request(jnp.where(probing, probe, tolls), probing, self.schedule.due(information) - t)
         return state._replace(reach=reach, tolls=tolls, theta=theta, planned=planned), request
 

@@ -87,10 +87,8 @@ class Plan:
             lanes = fusion.Target.host().lanes
             width = min(_FUSED_WIDTH, share if share < lanes else lanes * math.ceil(share / lanes))
 
-        operations, estimator = (
-            _operations(study) * (width if unfused else max(width, lanes)),
-            _staged_estimator(study, engine),
-        )
+        operations = _operations(study) * (width if unfused else max(width, lanes))
+        estimator = _staged_estimator(study, engine)
         chosen = _engine(study, engine, estimator, min(64, max(1, 2**21 // operations)) if unfused else None)
         steps = max(1, _SEGMENT_OPERATIONS // (chosen.requests * operations))
         plan = cls(chosen, unfused, width, steps, machine.devices)
@@ -140,17 +138,8 @@ def _cpu_lanes(study: Study) -> int:
     features = study.environment.theta.shape[1]
     if not study.policy.parts(study.environment.task.box).estimator:
         features = max(features, math.isqrt(Sizes.of(study).state))
-    return (
-        64
-        if features <= 32
-        else 16
-        if features <= 48
-        else 8
-        if features <= 128
-        else 4
-        if features <= 256 + 256 * study.environment.game.plain
-        else 1
-    )
+    most_features = {64: 32, 16: 48, 8: 128, 4: 512 if study.environment.game.plain else 256}
+    return next((lanes for lanes, most in most_features.items() if features <= most), 1)
 
 
 def _for_accelerator(study: Study, engine: str, runs: int, machine: Machine, reason: str) -> Plan:

@@ -75,10 +75,8 @@ def leap(player: "Player", numbers: np.ndarray, tile: Progress) -> tuple[Progres
     def nested(tree: Any) -> Any:
         return jax.tree.map(lambda array: np.asarray(array).reshape(runs, count, *array.shape[1:]), tree)
 
-    length, (numbers, copies) = (
-        steps * block,
-        jax.tree.map(lambda rows: np.repeat(rows[:, None], count, 1), (numbers, tile)),
-    )
+    length = steps * block
+    numbers, copies = jax.tree.map(lambda rows: np.repeat(rows[:, None], count, 1), (numbers, tile))
     starts = _later(copies.position, length * np.arange(count))
     sums = player.call(_sum, (study, player.seed, length), flat((numbers, starts.told)), plan.threads)
     statistics, tally = jax.tree.map(lambda array: array.cumsum(1), nested(sums))
