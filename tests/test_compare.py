@@ -22,6 +22,18 @@ def test_each_policy_is_its_own_study_with_its_best_settings():
     assert figure._repr_png_()
 
 
+@pytest.mark.parametrize("summary", [False, True])
+def test_a_policy_that_meets_nothing_random_is_played_once_for_all_runs(summary, tmp_path):
+    walking = LINE.replace({"policy.kind": "social-gradient"})
+    once, each = (rx.simulate(walking, 1030, 20, summary=summary, checkpoint=saved) for saved in (None, tmp_path))
+    assert_same_study(once, each)
+
+
+def test_noise_on_the_responses_parts_its_runs():
+    noisy = LINE.replace({"policy.kind": "social-gradient", "noise.response": {"variance": 0.01}})
+    assert len(set(rx.simulate(noisy, 4, 20).regret.values[:, -1])) == 4
+
+
 def test_the_command_gives_intervals_and_files(tmp_path):
     (tmp_path / "line.toml").write_text(to_toml(LINE.replace({"policy.kind": "explore-then-commit"})))
     size = ["--runs", 200, "--horizon", 2000, "--no-tune", "--out", tmp_path, "--json"]

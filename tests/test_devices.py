@@ -21,6 +21,7 @@ from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.preparation import prepare
 from tests.support import LINE, SLOW, UNIFORM_SHOCKS, assert_same_study, quiet
+from tests.test_tariffs import PAIR
 
 CUBIC = rx.load("cubic")
 REPEATED = LINE.replace({"policy": {"kind": "raid-repeated", "degree": 3, "threshold_scale": 1e-4}, **UNIFORM_SHOCKS})
@@ -50,6 +51,7 @@ def study_of(experiment):
         pytest.param(CUBIC, "stepwise", 20, 500, id="stepwise", marks=SLOW),
         pytest.param(DESIGNED, "skipping", 40, 3000, id="designed", marks=SLOW),
         pytest.param(random_game(20, 1), "skipping", 4, 300, id="20 agents", marks=SLOW),
+        pytest.param(rx.load("nine-node"), "skipping", 2, 100, id="roads", marks=SLOW),
     ],
 )
 def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizon):
@@ -73,6 +75,7 @@ def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizo
         pytest.param(REPEATED, "stepwise", marks=SLOW),
         pytest.param(random_game(20, 1), "skipping", marks=SLOW),
         pytest.param(LAGGING, "skipping", marks=SLOW, id="lagging"),
+        pytest.param(PAIR, "skipping", marks=SLOW, id="one price for two"),
         *(
             pytest.param(rx.load(name), "skipping", marks=SLOW, id=name)
             for name in ("karate-club", "vehicles", "nine-node")

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from raidjax.fusion import fuse
 from raidjax.numerics import elementary, linalg, random, spectra
+from raidjax.numerics.loops import accelerating
 from raidjax.planner.schedule import Threshold
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Legendre, Monomials, monomial_names
@@ -152,6 +153,16 @@ def test_linear_algebra_agrees_with_lapack(batch, n):
     assert definite.tolist() == [True] * 6 + [False] * 6
     some_singular = np.vstack([general, thin[0] @ thin[1].mT])
     assert_allclose(batch(spectra.pseudo_inverse, some_singular), np.linalg.pinv(some_singular, 1e-13), atol=1e-9)
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_the_projector_on_the_low_eigenvalues(accelerator):
+    rng = np.random.default_rng(0)
+    rotations = np.linalg.qr(rng.normal(size=(20, 12, 12)))[0]
+    values = rng.choice([-3, 0, 0, 1e-3, 1, 40], (20, 1, 12))
+    with accelerating(accelerator):
+        found = jax.vmap(lambda each: spectra.projector_below(each, 1e-5))(rotations * values @ rotations.mT)
+    assert_allclose(found, rotations * (values <= 0) @ rotations.mT, atol=1e-9)
 
 
 def test_the_derivative_of_the_pseudo_inverse_is_that_of_jax():

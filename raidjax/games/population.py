@@ -14,6 +14,7 @@ from raidjax.config.functions import Function, as_now
 from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.numerics.blocks import Jacobian
+from raidjax.numerics.precision import float64
 from raidjax.problem.scope import Crowd, Values
 
 
@@ -38,7 +39,8 @@ class Population(Game):
             object.__setattr__(self, "cost", self.as_now().cost)
         else:
             raise refuse("game.cost", "an expression in quotes or a function", self.cost)
-        jax.eval_shape(lambda game, x: game._crowd.each(game._own_cost, x), *self._example())
+        with float64():
+            jax.eval_shape(lambda game, x: game._crowd.each(game._own_cost, x), *self._example())
 
     def _example(self) -> tuple[Any, Array]:
         """The game with nothing in it that is still to be checked, and some actions."""

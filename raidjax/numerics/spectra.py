@@ -82,6 +82,26 @@ def _top_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 largest_eigenvalue.defjvps(lambda tangent, _, matrix: (_top_projector(matrix) * tangent).sum())
 
 
+@full_products()
+def projector_below(matrix: Float[Array, "n n"], level: float) -> Float[Array, "n n"]:
+    """The orthogonal projector on the eigenvectors of a symmetric matrix whose eigenvalues are below `level`."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    shifted = (matrix + matrix.T) / 2 - level * identity
+    if not on_accelerator():  # whose library may serve one run at a time
+        values, vectors = library(jnp.linalg.eigh)(shifted)
+        return jnp.where((values < 0)[None], vectors, 0) @ vectors.T
+
+    # Newton and Schulz's iteration takes each eigenvalue in [-1, 1] to its sign.
+    def sharpen(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sign, _, steps = carry
+        miss = identity - sign @ sign
+        return sign + sign @ miss / 2, (miss**2).sum(), steps + 1
+
+    limits = jnp.finfo(matrix.dtype)
+    start = shifted / (jnp.linalg.norm(shifted) + limits.tiny), jnp.ones((), matrix.dtype), jnp.int32(0)
+    return (identity - repeat_while(lambda c: (c[1] > limits.eps) & (c[2] < _MOST_STEPS), sharpen, start, 16)[0]) / 2
+
+
 @jax.custom_jvp
 def pseudo_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The Moore-Penrose inverse. Singular values below 10·n·ε of the largest count as zero."""

@@ -56,6 +56,8 @@ class Policy(Variant):
     """Whether it is handed p*, which no real planner could be."""
     reads_externality: ClassVar[bool] = False
     """Whether it is handed the `externality` with each observation, which takes the private costs to know."""
+    _deterministic: ClassVar[bool] = False
+    """Whether it draws nothing and never reads the observed price. A subclass does not inherit the promise."""
     general: ClassVar[bool] = False
     """Whether it can do without the paper's setting: personal prices, no constraints, and an interior target."""
 

@@ -44,8 +44,11 @@ def plot_comparison(comparison: xr.Dataset, *, title: str | None = None) -> Figu
             plane.errorbar(x[0], y[0], **bars, color=colour, marker=marker, capsize=2)
         elif y[0] > _ROUNDING:
             plane.axhline(y[0], color=colour, linestyle="--", linewidth=1.2)
+            plane.update_datalim([(1, y[0])], updatex=False)
     if np.any([np.isfinite(line.get_ydata()).any() for line in lines]):
-        plane.set(xscale="log", yscale="log")
+        across, up = ("log" if high > 10 * low else "linear" for low, high in plane.dataLim.get_points().T)
+        plane.set(xscale=across, yscale=up)
+        plane.autoscale()
         history.set(xscale="log", yscale="log")
     plane.set(xlabel=f"mean {LABELS[error]}", ylabel="mean regret")
     history.set(xlabel="round $t$", ylabel="mean regret, and 5% to 95%")

@@ -45,7 +45,7 @@ class Free(NamedTuple):
     own: Float[Array, "blocks m k"]
     """For each block, orthonormal columns that span the normals of its active rows."""
     shared: Float[Array, "n r"]
-    """The same for what that leaves of the shared rows."""
+    """The same for what that leaves of the shared rows. Their projector does as well, since only its square is used."""
 
     @classmethod
     def of(cls, box: Box, contact: Contact) -> "Free":

@@ -1,6 +1,5 @@
 """A road network as a planner knows it: the graph, the capacities, the powers and the trips."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from raidjax.errors import InputError
-from raidjax.numerics import blocks, linalg
+from raidjax.numerics import blocks, spectra
 from raidjax.problem.scope import Scope
 
 ByOrigin = Float[Array, "origins links"]
@@ -98,11 +97,10 @@ class RoadMap(Scope):
         return jnp.diag(weights.sum(1)) - ((between[:, head] - between[:, tail]) * weights[None]).sum(2)
 
     def fixed_directions(self, routes: Routes) -> Float[Array, "links links"]:
-        """Orthonormal columns, or zeros, across which no shift of trips among these routes can move the flows."""
+        """The projector on the directions in which no shift of trips among these routes can move the flows."""
         used = routes.astype(self.load.dtype)
         shifts = self.rerouting(used, self.resistances(used, max(_RIDGE, 4 * float(jnp.finfo(used.dtype).eps))))
-        values, vectors = linalg.library(functools.partial(jnp.linalg.eigh, symmetrize_input=True))(shifts)
-        return jnp.where((values < max(1e-5, 1e4 * float(jnp.finfo(used.dtype).eps)))[None], vectors, 0)
+        return spectra.projector_below(shifts, max(1e-5, 1e4 * float(jnp.finfo(used.dtype).eps)))
 
     def distances(self, costs: ByOrigin) -> tuple[Array, Bool[Array, ""]]:
         """The least cost from each origin to each node, by Bellman and Ford. The flag is set by a negative cycle."""

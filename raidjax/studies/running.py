@@ -34,6 +34,8 @@ from raidjax.studies.preparation import prepare
 from raidjax.studies.result import assemble, backend_attributes, with_tolls
 from raidjax.studies.summary import Summary
 
+_COPIES = 1024
+
 
 def run_study(
     experiments: Sequence[Experiment],
@@ -65,14 +67,16 @@ def _run_tiles(
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = stack.enter_context(Checkpoint(checkpoint))
         workers = stack.enter_context(contextlib.closing(options.workers()))
-        points = _plan(experiments, studies, options, workers, checkpoint)
+        # A checkpoint has a row for every run.
+        played = [1 if _runs_are_alike(each) and not checkpoint else run.runs for each in experiments]
+        points = _plan(experiments, studies, played, options, workers, checkpoint)
         with warnings:
             for index, (experiment, study) in enumerate(zip(experiments, studies, strict=True)):
                 warnings.before(index, experiment, study.environment)
 
-        tiles = [range(0, run.runs, point.plan.width) for point in points]
+        tiles = [range(0, runs, point.plan.width) for point, runs in zip(points, played, strict=True)]
         jobs = (
-            dataclasses.replace(point, runs=range(first, min(first + firsts.step, run.runs)))
+            dataclasses.replace(point, runs=range(first, min(first + firsts.step, firsts.stop)))
             for point, firsts in zip(points, tiles, strict=True)
             for first in firsts
         )
@@ -90,9 +94,29 @@ def _run_tiles(
         finished = map(outlook.finished, dispatch(jobs, workers, moved))
         with warnings:
             return [
-                _collect(experiment, itertools.islice(finished, len(firsts)), options.summary, warnings)
+                _collect(experiment, _every_run(finished, firsts, run.runs), options.summary, warnings)
                 for experiment, firsts in zip(experiments, tiles, strict=True)
             ]
+
+
+def _runs_are_alike(experiment: Experiment) -> bool:
+    """Whether nothing random reaches the policy or the agents, so that one run can stand for all."""
+    return vars(type(experiment.policy)).get("_deterministic", False) and not experiment.noise.scatters
+
+
+def _every_run(finished: Iterator[Job], firsts: range, runs: int) -> Iterator[tuple[Job, Arrays]]:
+    """One experiment's tiles in order, each with its arrays. A run that stands for all is repeated."""
+    for job in itertools.islice(finished, len(firsts)):
+        arrays = with_tolls(job.study.environment.task, job.arrays())
+        if firsts.stop == runs:
+            yield job, arrays
+            continue
+        for first in range(0, runs, _COPIES):
+            copies = range(first, min(first + _COPIES, runs))
+            yield (
+                dataclasses.replace(job, runs=copies),
+                jax.tree.map(lambda row, n=len(copies): row.repeat(n, 0), arrays),
+            )
 
 
 def _study(experiment: Experiment, times: np.ndarray, options: Options) -> Study:
@@ -111,6 +135,7 @@ def _study(experiment: Experiment, times: np.ndarray, options: Options) -> Study
 def _plan(
     experiments: Sequence[Experiment],
     studies: list[Study],
+    played: list[int],
     options: Options,
     workers: Workers,
     checkpoint: Checkpoint | None,
@@ -140,7 +165,7 @@ def _plan(
         Job(
             i,
             study,
-            _plan_point(study, engines[i], run.runs, workers.machine, len(studies), options.backend),
+            _plan_point(study, engines[i], played[i], workers.machine, len(studies), options.backend),
             run.seed,
             range(0),
         )
@@ -166,14 +191,14 @@ def _plan_point(study: Study, engine: str, runs: int, machine: Machine, points: 
 
 
 def _collect(
-    experiment: Experiment, jobs: Iterator[Job], summarise: bool, warnings: diagnostics.Warnings
+    experiment: Experiment, tiles: Iterator[tuple[Job, Arrays]], summarise: bool, warnings: diagnostics.Warnings
 ) -> xr.Dataset:
     """Put one experiment's tiles together."""
     runs, summary, unfused = experiment.run.runs, None, ""
     kept: Arrays = {}
     symptoms: collections.Counter[str] = collections.Counter()
-    for job in jobs:
-        arrays, unfused = with_tolls(job.study.environment.task, job.arrays()), unfused or job.plan.unfused
+    for job, arrays in tiles:
+        unfused = unfused or job.plan.unfused
         symptoms.update(diagnostics.symptoms(arrays, experiment.run.horizon))
         if not summarise:
             kept = kept or {

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.numerics import blocks, linalg
+from raidjax.numerics import blocks, spectra
 from raidjax.numerics.blocks import Jacobian
 from raidjax.planner.auto.regression import BlockRegression, BlockState
 from raidjax.planner.auto.scale import REACH
@@ -19,6 +19,7 @@ from raidjax.solvers.solve import solve
 
 PRIOR_WEIGHT = 0.01
 _TRUSTED_SPREADS = 3
+_LEAST_CURVATURE = 1e-3
 
 
 class Plan(NamedTuple):
@@ -82,8 +83,9 @@ def _solvable(jacobian: Jacobian) -> Jacobian:
         own = wanted
     else:
         scale = jnp.sqrt(wanted[..., None] * wanted[:, None])
-        values, vectors = jax.vmap(linalg.library(jnp.linalg.eigh))((jacobian.own + jacobian.own.mT) / (2 * scale))
-        own = jacobian.own + scale * blocks.product(vectors * jnp.maximum(1e-3 - values, 0)[:, None], vectors.mT)
+        curvature = (jacobian.own + jacobian.own.mT) / (2 * scale)
+        flat = jax.vmap(lambda block: spectra.projector_below(block, _LEAST_CURVATURE))(curvature)
+        own = jacobian.own + scale * (_LEAST_CURVATURE * flat - blocks.product(flat, curvature))
     if jacobian.total is None:
         return jacobian._replace(own=own)
     runaway = (blocks.diagonal(jacobian.total) / blocks.diagonal(own)).sum(0) < -0.99

@@ -24,7 +24,7 @@ class Externality(ModelFree):
     """
 
     kind = "externality"
-    reads_externality = True
+    reads_externality = _deterministic = True
 
     rate: Array = setting(reals(gt=0, le=1), 0.1)
     rate_decay: Array = setting(reals(ge=0, le=1), 0.0)

@@ -11,7 +11,7 @@ class Oracle(Policy):
     """Posts p* in every round. It is handed p*, and observes nothing."""
 
     kind = "oracle"
-    skips = clairvoyant = general = True
+    skips = clairvoyant = general = _deterministic = True
 
     def init(self, task: Task) -> State:
         return ()

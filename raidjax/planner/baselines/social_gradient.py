@@ -27,6 +27,7 @@ class SocialGradient(ModelFree):
     """
 
     kind = "social-gradient"
+    _deterministic = True
 
     step_size: Array = setting(reals(gt=0), 1.0)
     step_decay: Array = setting(reals(ge=0, le=1), 0.0)
