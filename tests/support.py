@@ -29,11 +29,11 @@ def raidjax(*arguments):
     return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
 
 
-def assert_same_study(a, b):
+def assert_same_study(a, b, rtol=1e-7):
     """The same counts, and the same values to rounding."""
     for name in b:
         if b[name].dtype.kind == "f":
-            np.testing.assert_allclose(a[name], b[name], rtol=1e-7, atol=1e-10, err_msg=name)
+            np.testing.assert_allclose(a[name], b[name], rtol=rtol, atol=1e-10, err_msg=name)
         else:
             np.testing.assert_array_equal(a[name], b[name], name)
 

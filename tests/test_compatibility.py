@@ -1,6 +1,6 @@
 """What a release promises: its programs keep working, and its files keep opening.
 
-The files in data/format-1 must never be written again. A new format gets a folder of its own, and a migration.
+The files in data/format-* must never be written again. A new format gets a folder of its own, and a migration.
 data/interface.txt lists what was released. Its lines never change, and each release adds its own.
 """
 
@@ -22,17 +22,31 @@ from numpy.testing import assert_allclose
 
 import raidjax as rx
 from raidjax.cli.main import app
-from raidjax.extend import Observation, Policy, reals, setting
+from raidjax.extend import Dynamics, Observation, Policy, reals, setting
 from raidjax.spec.recall import experiment_of
 from raidjax.storage import names, results
 from raidjax.storage.migrations import Format
 from raidjax.storage.variables import ADDED, VARIABLES
 from raidjax.studies.preparation import prepare
 from tests import custom
-from tests.support import BUILT_IN, LINE, MARK, ROOT, assert_same_study, mark, quiet
+from tests.support import BUILT_IN, LINE, MARK, ROOT, SLOW, assert_same_study, mark, quiet
 
 STORED = ROOT / "tests/data/format-1"
-STUDIES = sorted(folder.name for folder in STORED.iterdir())
+
+
+def folders_with(pattern):
+    """The folders of every format that hold such a file. The quick tests take a few of them."""
+    quick = ("cubic", "cubic-stopped", "custom", "designed-stopped", "lagging", "raid", "stepwise-stopped", "summary")
+    folders = sorted(file.parent for file in STORED.parent.glob(f"format-*/*/{pattern}"))
+    return [
+        pytest.param(each, id=f"{each.parent.name}/{each.name}", marks=[SLOW] * (each.name not in quick))
+        for each in folders
+    ]
+
+
+def accuracy(result):
+    """Prices that are searched for are the same to the accuracy of that search, and all else to rounding."""
+    return 1e-3 if "price" in result.dims else 1e-7
 
 
 def parameters(text):
@@ -79,8 +93,8 @@ def still_holds(line):
     match line.replace(":", "").split():
         case ["preset", name]:
             return name in rx.presets()
-        case ["policy", kind, *settings]:
-            return set(settings) <= set(Policy.kinds[kind].names())
+        case ["policy" | "dynamics" as table, kind, *settings]:
+            return set(settings) <= set({"policy": Policy, "dynamics": Dynamics}[table].kinds[kind].names())
         case ["result", name, *dims]:
             return VARIABLES[name][0] == tuple(dims)
         case ["raidjax", *words]:
@@ -116,24 +130,26 @@ def again(stored, **options):
         )
 
 
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_seed_gives_the_stored_result(name):
-    stored = rx.open_result(STORED / name)
-    numbers = stored.drop_vars(["spec", "fingerprint", *ADDED], errors="ignore")
-    assert all(stored[name].isnull().all() for name in ADDED)
-    assert_same_study(again(stored), numbers)
-    assert again(stored).attrs.get("spec") == stored.attrs.get("spec")
+@pytest.mark.parametrize("folder", folders_with("result.nc"))
+def test_a_seed_gives_the_stored_result(folder):
+    stored = rx.open_result(folder)
+    later = [name for name, version in ADDED.items() if version > int(folder.parent.name.removeprefix("format-"))]
+    assert all(stored[name].isnull().all() for name in later)
+    found = again(stored)
+    assert_same_study(found, stored.drop_vars(["spec", "fingerprint", *later], errors="ignore"), accuracy(stored))
+    assert found.attrs.get("spec") == stored.attrs.get("spec")
 
 
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_stored_checkpoint_is_finished_and_extended_from_where_it_stands(name, tmp_path):
-    stored = rx.open_result(STORED / name)
-    shutil.copytree(STORED / name / "checkpoint", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("folder", folders_with("checkpoint"))
+def test_a_stored_checkpoint_is_finished_and_extended_from_where_it_stands(folder, tmp_path):
+    stored, first_format = rx.open_result(folder), folder.parent == STORED
+    shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
     # Only stored records can have the first mark, and only records that follow from stored positions the second.
-    mark(tmp_path, "records.curves", (..., 1))
-    mark(tmp_path, "positions.tally.cost_gap")
+    mark(tmp_path, *(("records.curves", (..., 1)) if first_format else ("curves.incentive_error",)))
+    mark(tmp_path, "positions.tally.cost_gap" if first_format else "tally.cost_gap")
+    count = "records.filled" if first_format else "recorded"
     points = [sorted(tmp_path.glob(f"tile-{point}-*")) for point in range(stored.sizes.get("policy.gamma", 1))]
-    filled = [np.concatenate([np.load(file)["records.filled"] for file in files]) for files in points]
+    filled = [np.concatenate([np.load(file)[count] for file in files]) for files in points]
 
     times = np.append(stored.t, 2 * stored.t[-1])
     longer = {"horizon": times[-1], "times": times, "summary": False}
@@ -144,35 +160,32 @@ def test_a_stored_checkpoint_is_finished_and_extended_from_where_it_stands(name,
     assert done.any()
     expected["incentive_error"] += MARK * (np.arange(len(times)) < done)
     expected["cost_gap"] += MARK * ((np.arange(len(times)) >= done) & (done > 0))
-    for name in ("tracking_error", "excess_cost"):  # which the stored records did not have
+    for name in ("tracking_error", "excess_cost") * first_format:  # which its records did not have
         expected[name] = expected[name].where(np.arange(len(times)) >= done)
-    assert_same_study(resumed, expected.drop_vars(["spec", "fingerprint"], errors="ignore"))
+    assert_same_study(resumed, expected.drop_vars(["spec", "fingerprint"], errors="ignore"), accuracy(stored))
     xr.testing.assert_identical(again(stored, checkpoint=tmp_path, **longer), resumed)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("endogenous", "designed")))
-        for name in (path.parent.name for path in sorted(STORED.glob("*/planner.json")))
-    ],
-)
-def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(name, tmp_path):
-    file = Path(shutil.copy(STORED / name / "planner.json", tmp_path))
+@pytest.mark.parametrize("folder", folders_with("planner.json"))
+def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(folder, tmp_path):
+    file, result = Path(shutil.copy(folder / "planner.json", tmp_path)), rx.open_result(folder)
     stored = rx.Planner.load(file)
     assert stored.status().waiting
     stored.save(file)
-    written, released = (json.loads(each.read_text()) for each in (file, STORED / name / "planner.json"))
+    written, released = (json.loads(each.read_text()) for each in (file, folder / "planner.json"))
     for content in (written, released):
         del content["format_version"], content["checksum"]
     assert written.pop("state").items() >= released.pop("state").items()
     assert written == released
-    agents = rx.SimulatedAgents(LINE if stored.experiment.game.n == 1 else experiment_of(rx.open_result(STORED / name)))
-    planners = stored, rx.Planner(stored.experiment)
-    for planner in planners:
-        while planner.round <= 60:
-            planner.tell(*agents.answer(planner))
-    assert_allclose(*(planner.history.to_numpy(float) for planner in planners), rtol=1e-7, atol=1e-10)
+    world = LINE if folder.parent == STORED and stored.experiment.game.n == 1 else experiment_of(result)
+    unbroken, agents = rx.Planner(stored.experiment), rx.SimulatedAgents(world)
+    planners, recorded = (stored, unbroken), len(stored.history)
+    for trial in range(recorded + 40):
+        answer = agents.answer(unbroken)
+        for planner in planners if trial >= recorded else [unbroken]:
+            planner.ask()
+            planner.tell(*answer)
+    assert_allclose(*(planner.history.to_numpy(float) for planner in planners), rtol=accuracy(result), atol=1e-10)
 
 
 def test_a_result_opens_in_a_release_with_more_variables(monkeypatch):

@@ -9,7 +9,7 @@ import raidjax as rx
 from raidjax.config.expressions import MAX_DEPTH, MAX_LENGTH, parse
 from raidjax.spec.load import MAX_FILE_BYTES, read_tables
 from raidjax.studies.provenance import to_toml
-from tests.support import ROOT, quiet
+from tests.support import ROOT, SLOW, quiet
 
 WORDS = "x1 x2 u1 lambda exp min e 1 0 .5 1e308 9 1j 0x1 if not True __import__ **"
 TOKENS = [*WORDS.split(), *"(),.+-*/^−²𝐱_@' \0"]
@@ -87,7 +87,7 @@ WRITTEN = {
 }
 
 
-@pytest.mark.parametrize("place", WRITTEN)
+@pytest.mark.parametrize("place", [pytest.param(place, marks=[SLOW] * (place == "terms")) for place in WRITTEN])
 def test_formulas_of_populations_and_constraints(place):
     rng, accepted = np.random.default_rng(0), 0
     for _ in range(100):

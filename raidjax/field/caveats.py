@@ -81,7 +81,7 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
 
 def assumptions(log: Log, residuals: np.ndarray, force: Callable[[np.ndarray], np.ndarray]) -> Iterator[Concern]:
     """The alarms of a log, whose rows are taken to be in the order of time. `force` is B, for rows of prices."""
-    prices, x, labels = log.incentives[:, 0], log.actions[:, 0], np.char.add("row ", log.rows.astype(str))
+    prices, x, labels = log.incentives[:, 0], log.actions[:, 0], np.array([f"row {row}" for row in log.rows])
     felt, previous = force(prices), force(log.previous)
     free = np.where(np.isnan(residuals), np.nan, x)
     return alarms(Residuals(residuals, x, felt, felt, previous, labels), prices, free, log.actions.shape[1], _ADVICE)

@@ -113,10 +113,8 @@ def _every_run(finished: Iterator[Job], firsts: range, runs: int) -> Iterator[tu
             continue
         for first in range(0, runs, _COPIES):
             copies = range(first, min(first + _COPIES, runs))
-            yield (
-                dataclasses.replace(job, runs=copies),
-                jax.tree.map(lambda row, n=len(copies): row.repeat(n, 0), arrays),
-            )
+            repeated = {name: row.repeat(len(copies), 0) for name, row in arrays.items()}
+            yield dataclasses.replace(job, runs=copies), repeated
 
 
 def _study(experiment: Experiment, times: np.ndarray, options: Options) -> Study:

@@ -57,7 +57,7 @@ class Dynamics(Variant):
         >>> import raidjax as rx
         >>> class Momentum(Dynamics):
         ...     def init(self, x):
-        ...         return jnp.zeros_like(x)
+        ...         return 0 * x
         ...     def respond(self, x, velocity, situation):
         ...         moved = situation.project(x - 0.1 * situation.gradient(x) + 0.3 * velocity)
         ...         return moved, moved - x
