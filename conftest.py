@@ -12,10 +12,11 @@ def pytest_configure(config):
     gc.set_threshold(200_000)  # tracing makes millions of objects that live on
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
-    # The quick tests spend far longer in XLA's optimiser than in its code. The slow tests and the docs keep it on.
-    if "not slow" in config.option.markexpr:
+    # Tests spend far longer in XLA's optimiser than in its code. The examples of the docs keep it on.
+    if "slow" in config.option.markexpr:
+        level = int("not slow" not in config.option.markexpr)
         older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level={level}{older}")
     # Compilation takes most of the time, so workers and subprocesses share what has been compiled.
     if hasattr(config, "cache"):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))

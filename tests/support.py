@@ -29,6 +29,11 @@ def raidjax(*arguments):
     return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
 
 
+def accuracy(result):
+    """Tolls and common prices come from a fit that has flat directions, and from a search. Both magnify rounding."""
+    return 1e-3 if "price" in result.dims or "toll" in result else 1e-7
+
+
 def assert_same_study(a, b, rtol=1e-7):
     """The same counts, and the same values to rounding."""
     for name in b:

@@ -29,7 +29,7 @@ from raidjax.storage.migrations import Format
 from raidjax.storage.variables import ADDED, VARIABLES
 from raidjax.studies.preparation import prepare
 from tests import custom
-from tests.support import BUILT_IN, LINE, MARK, ROOT, SLOW, assert_same_study, mark, quiet
+from tests.support import BUILT_IN, LINE, MARK, ROOT, SLOW, accuracy, assert_same_study, mark, quiet
 
 STORED = ROOT / "tests/data/format-1"
 
@@ -42,11 +42,6 @@ def folders_with(pattern):
         pytest.param(each, id=f"{each.parent.name}/{each.name}", marks=[SLOW] * (each.name not in quick))
         for each in folders
     ]
-
-
-def accuracy(result):
-    """Prices that are searched for are the same to the accuracy of that search, and all else to rounding."""
-    return 1e-3 if "price" in result.dims else 1e-7
 
 
 def parameters(text):

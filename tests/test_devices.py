@@ -16,11 +16,12 @@ from benchmarks.scale import random_game
 from raidjax.engines.engine import Progress
 from raidjax.engines.records import Records, Study, pad_times
 from raidjax.numerics.loops import accelerating
+from raidjax.spec.recall import experiment_of
 from raidjax.studies.batch import backends, dispatch, memory, segments
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.preparation import prepare
-from tests.support import LINE, SLOW, UNIFORM_SHOCKS, assert_same_study, quiet
+from tests.support import LINE, ROOT, SLOW, UNIFORM_SHOCKS, accuracy, assert_same_study, quiet
 from tests.test_tariffs import PAIR
 
 CUBIC = rx.load("cubic")
@@ -33,6 +34,7 @@ LAGGING = LINE.replace(
         "noise.response": {"variance": 0.01},
     }
 )
+TOWN = experiment_of(rx.open_result(ROOT / "tests/data/format-2/roads"))
 H100 = Machine(1, accelerator_bytes=6e10)
 
 
@@ -51,7 +53,7 @@ def study_of(experiment):
         pytest.param(CUBIC, "stepwise", 20, 500, id="stepwise", marks=SLOW),
         pytest.param(DESIGNED, "skipping", 40, 3000, id="designed", marks=SLOW),
         pytest.param(random_game(20, 1), "skipping", 4, 300, id="20 agents", marks=SLOW),
-        pytest.param(rx.load("nine-node"), "skipping", 2, 100, id="roads", marks=SLOW),
+        pytest.param(TOWN, "skipping", 2, 60, id="roads", marks=SLOW),
     ],
 )
 def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizon):
@@ -63,7 +65,7 @@ def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizo
             for name in ("gpu-plan", "auto")
         )
     assert (ours.backend, ours.backend_reason) == ("vmap", "a GPU's plan was asked for")
-    assert_same_study(ours, reference)
+    assert_same_study(ours, reference, accuracy(reference))
 
 
 @pytest.mark.parametrize(

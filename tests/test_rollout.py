@@ -95,6 +95,24 @@ def test_reverse_mode_is_finite_at_the_target_and_fits_in_memory(preset, tempera
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.parametrize("table", ["game", "goal"])
+def test_constraints_are_checked_inside_a_callers_jit_and_have_derivatives(table):
+    game = {"marginal_costs": ["a*x1 - 4", "2*x2 - 4"], "parameters": {"a": 1}, "lower": 0, "upper": 5}
+    experiment = rx.Experiment(game, {"target": [1, 1]}, policy={"kind": "social-gradient", "step_size": 0.3})
+    experiment = experiment.replace({f"{table}.constraints": ["x1 + x2 <= 4.5"]})
+
+    def gap(a):
+        return rx.rollout(experiment.replace({"game.parameters.a": a}), jax.random.key(0), [10]).cost_gap[0]
+
+    with quiet():
+        low, middle, high = (
+            rx.simulate(experiment.replace({"game.parameters.a": a}), 1, 10).cost_gap[0, -1]
+            for a in (0.9999, 1, 1.0001)
+        )
+    assert_allclose(jax.jit(jax.value_and_grad(gap))(1.0), [middle, (high - low) / 2e-4], rtol=1e-5)
+
+
 def test_single_precision_and_old_keys():
     with jax.enable_x64(False):
         path = rx.rollout(rx.load("cubic"), jax.random.PRNGKey(0), times=[1, 10])

@@ -86,6 +86,12 @@ def kernel(function: Callable[..., Any], *static: str, optimised: bool = True) -
     return _kernel(function, static, optimised, platform())
 
 
+def computed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A brief computation's value in float64, as NumPy's arrays. It is made at once, even inside a caller's `jit`."""
+    with float64(), jax.core.eval_context():
+        return jax.device_get(kernel(function, optimised=False)(*arguments))
+
+
 @functools.cache
 def _kernel(function: Callable[..., Any], static: tuple[str, ...], optimised: bool, platform: str) -> Any:
     options = _compiler_options(optimised) if platform == "cpu" else {}

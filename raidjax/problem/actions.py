@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +10,7 @@ from raidjax.config.checks import texts, traced, wholes
 from raidjax.config.expressions import words
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
-from raidjax.numerics.precision import float64, kernel, namespace
+from raidjax.numerics.precision import computed, namespace
 from raidjax.problem.constraints import Constraints, matrices, parse_constraints
 from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box, check_bounds
@@ -75,8 +74,7 @@ class Actions(Settings):
         """The same in NumPy's arrays, unless it is traced."""
         if self.constraints and traced(self):
             return self.known_box(names)
-        with float64():
-            rows = self.constraints and jax.device_get(kernel(Actions._matrices, optimised=False)(self))
+        rows = self.constraints and computed(Actions._matrices, self)
         return Box(self._bound(self.lower), self._bound(self.upper), self.agent_sizes, rows, self.scope(names))
 
     def _bound(self, bound: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from raidjax.errors import InputError
@@ -55,7 +56,7 @@ def check_feasible(constraints: Constraints, lower: Any, upper: Any) -> None:
 
 def check_met(constraints: Constraints, x: Any, side: Any, name: str) -> None:
     """Raise `InputError` unless a point meets the constraints, but for the digits that people type."""
-    with float64():
+    with float64(), jax.core.eval_context():
         excess, size = constraints.times(x) - constraints.bound, constraints.entrywise(abs).times(side)
         broken = np.asarray(np.where(constraints.equal, abs(excess), excess) > 1e-6 * size)
     if broken.any():

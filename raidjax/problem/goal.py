@@ -17,7 +17,7 @@ from raidjax.config.functions import Function
 from raidjax.config.settings import Settings, Text, setting
 from raidjax.errors import InputError
 from raidjax.numerics.loops import batchable
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import computed
 from raidjax.problem.changes import GoalChange
 from raidjax.problem.constraints import Constraints, matrices, parse_constraints
 from raidjax.problem.directions import Contact, Free
@@ -96,8 +96,7 @@ class Goal(Settings):
             raise InputError("goal.constraints can't go with goal.changes; give targets that meet them")
         if traced((self, box)):
             return
-        with float64():
-            limits, every = jax.device_get(kernel(_with_limits, optimised=False)(self, box))
+        limits, every = computed(_with_limits, self, box)
         check_feasible(every, box.lower, box.upper)
         if self.target is not None and self.social_cost is not None:
             check_met(limits, box.filled(self.target), box.upper - box.lower, "goal.target")

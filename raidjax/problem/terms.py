@@ -14,7 +14,7 @@ from raidjax.config.expressions import Expression, parse
 from raidjax.errors import InputError
 from raidjax.numerics import random
 from raidjax.numerics.blocks import Jacobian, apply, orthonormalise
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import computed
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_FEATURES, Features
 from raidjax.problem.scope import Values
@@ -103,8 +103,7 @@ class Terms(Features):
         """Raise `InputError` if a term is not finite on the box, or if no data could tell it from the others."""
         if traced(self):
             return
-        with float64():
-            finite, new, shares = jax.device_get(kernel(_examine, optimised=False)(self))
+        finite, new, shares = computed(_examine, self)
         names = np.array(self.names())
         for name in names[~finite]:
             raise InputError(f"the term {name} is not a finite number everywhere between game.lower and game.upper")

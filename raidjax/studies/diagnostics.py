@@ -13,7 +13,7 @@ from jax import Array
 from raidjax.engines.records import Arrays
 from raidjax.errors import Concern, InputError, format_vector, warn
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import computed, float64, kernel
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
 from raidjax.problem.goal import Task
@@ -153,8 +153,7 @@ def better_point(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
     if task.formula is None or task.limits is not None or task.box.constraints is not None:
         return None
     count = int(np.clip(2**18 // task.box.n, 8, 256))
-    with float64():
-        x, u, excess = map(np.asarray, kernel(_rivals, optimised=False)(task, cube_points(task.box.n, count)))
+    x, u, excess = computed(_rivals, task, cube_points(task.box.n, count))
     if np.isnan(excess).all():
         raise InputError("goal.social_cost is not a finite number at the target")
     best = np.nanargmin(excess)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from raidjax.errors import Concern, InputError
 from raidjax.games.equilibrium import Equilibrium
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import computed, float64, kernel
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Curable
 from raidjax.problem.features import Features
@@ -51,8 +51,7 @@ def _paths(environment: Environment) -> tuple[Array, Array, Array]:
 
 def of_dynamics(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
     """Whether the agents come to rest at the equilibrium, and whether the policy waits for that."""
-    with float64():
-        left, moves, failed = map(np.asarray, kernel(_paths, optimised=False)(environment))
+    left, moves, failed = computed(_paths, environment)
     if failed.any() or np.isnan(left).any():
         yield Concern("diverging", "the agents' dynamics lead to actions that are not finite, or to a solve that fails")
         return
