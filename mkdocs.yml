@@ -26,16 +26,8 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - specs.md
-  - populations.md
-  - roads.md
-  - studies.md
-  - rates.md
-  - sensitivity.md
-  - policies.md
-  - field.md
-  - method.md
-  - performance.md
-  - extending.md
-  - architecture.md
-  - api.md
+  - Describe a problem: [specs.md, populations.md, roads.md, agents.md]
+  - Study it: [policies.md, studies.md, rates.md, sensitivity.md]
+  - Meet real agents: [field.md]
+  - Add your own: [extending.md]
+  - Look up: [method.md, performance.md, architecture.md, api.md]

@@ -14,7 +14,13 @@ from tests.support import ROOT
 pytestmark = pytest.mark.docs
 
 BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(\w+)(?: title=\"(.*)\")?\n((?:.*\n)*?)```")
+CLAIM = re.compile(r"^print\((.*)\)  # (.*)$", re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def checked(claim):
+    """A comment after a `print` is what it prints."""
+    return f"assert (printed := ' '.join(map(str, [{claim[1]}]))) == {claim[2]!r}, printed"
 
 
 def script(page):
@@ -25,7 +31,7 @@ def script(page):
         elif language == "toml":
             yield f"__import__('tomllib').loads({text!r})"
         elif language == "python" and not skipped:
-            yield text
+            yield CLAIM.sub(checked, text)
         elif language == "sh" and not skipped:
             yield f"__import__('subprocess').run(['bash', '-euc', {text!r}], check=True)"
 

@@ -108,7 +108,7 @@ def test_constraints_are_checked_inside_a_callers_jit_and_have_derivatives(table
     with quiet():
         low, middle, high = (
             rx.simulate(experiment.replace({"game.parameters.a": a}), 1, 10).cost_gap[0, -1]
-            for a in (0.9999, 1, 1.0001)
+            for a in 1 + np.arange(-1, 2) * 1e-4
         )
     assert_allclose(jax.jit(jax.value_and_grad(gap))(1.0), [middle, (high - low) / 2e-4], rtol=1e-5)
 
