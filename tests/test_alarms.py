@@ -47,7 +47,8 @@ def test_over_200_campaigns_alarms_are_seldom_false_and_seldom_missed(fault):
             assert share >= 0.9 if kind == fault else share <= 0.05, (kind, share)
 
 
-@pytest.mark.parametrize("policy", [RAID, pytest.param({"kind": "raid-auto"}, marks=SLOW)], ids=["raid", "raid-auto"])
+@SLOW
+@pytest.mark.parametrize("policy", [RAID, {"kind": "raid-auto"}], ids=["raid", "raid-auto"])
 def test_each_fault_sounds_its_alarm_and_its_cure_silences_it(policy):
     assert not alarms(campaign(0, None, policy, 300).status)
     for fault, cure in {"drift": {"memory": 50}, "lag": {"settle": 25}}.items():
@@ -61,7 +62,6 @@ def test_each_fault_sounds_its_alarm_and_its_cure_silences_it(policy):
     assert alarms(lambda: rx.fit(misread.history, "p1", "x1", 1, lower=0, upper=10)) == {"spread"}
 
 
-@SLOW
 def test_a_fit_with_terms_has_the_alarms_too():
     assert [of_log(campaign(0, fault), terms=["1", "x1"]) for fault in (None, "drift", "lag")] == [
         set(),

@@ -128,6 +128,7 @@ def test_constant_probing_grows_the_least_eigenvalue_linearly():
     assert_allclose(result.min_eigenvalue[0, -1], np.linalg.eigvalsh(xi.T @ xi + 1e-3 * np.eye(10))[0], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_algorithm_2_goes_on_probing_with_fewer_samples_than_features():
     with pytest.warns(rx.RaidWarning, match="burn-in"):
         result = rx.simulate(rx.load("cubic-endogenous"), runs=64, horizon=60)

@@ -180,6 +180,7 @@ def test_ctrl_c_ends_even_an_endless_kernel():
             process.kill()
 
 
+@pytest.mark.slow
 def test_clearing_jaxs_caches_frees_the_mapped_kernels():
     """In a process of its own, so that other tests keep what they have compiled."""
     program = """

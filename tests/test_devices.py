@@ -45,7 +45,7 @@ def study_of(experiment):
 @pytest.mark.parametrize(
     ("experiment", "engine", "runs", "horizon"),
     [
-        pytest.param(LINE.replace({"policy.threshold_scale": 0.1}), "skipping", 3, 3000, id="in stretches"),
+        pytest.param(LINE.replace({"policy.threshold_scale": 0.1}), "skipping", 3, 3000, id="in stretches", marks=SLOW),
         pytest.param(CUBIC, "skipping", 3, 1e5, id="cubic in stretches", marks=SLOW),
         pytest.param(REPEATED, "skipping", 200, 3000, id="screened", marks=SLOW),
         pytest.param(REPEATED, "skipping", 1, 3e4, id="Algorithm 2 in stretches", marks=SLOW),

@@ -83,7 +83,8 @@ def test_under_endogenous_noise_the_state_is_exact_and_the_regret_unbiased(prese
         assert_allclose(miss[:, :4], 0, atol=1e-8)
 
 
-@pytest.mark.parametrize(("n", "backend"), [(7, "fused"), pytest.param(18, "vmap", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "backend"), [(7, "fused"), (18, "vmap")])
 def test_a_larger_game_against_numpy(n, backend):
     """Beyond a few agents, the Jacobian, the linear solve and the features all take other forms."""
     experiment = random_game(n, 1).replace(

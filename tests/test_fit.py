@@ -60,11 +60,11 @@ def test_estimates_and_errors_agree_with_linearmodels(make):
 
 
 @pytest.mark.parametrize("make", [measured, repeated])
-@pytest.mark.parametrize("seeds", [60, pytest.param(400, marks=pytest.mark.slow)])
-def test_the_errors_are_neither_too_small_nor_too_large(make, seeds):
+@pytest.mark.slow
+def test_the_errors_are_neither_too_small_nor_too_large(make):
     """A miss over its standard error has a mean square of one, and a 95% interval reaches about 1.96 of them."""
     truth = -THETA @ monomials(np.array([[0.2, 0.1]]))[0]
-    fits = xr.concat([fit(*make(seed), target=[0.2, 0.1])[ESTIMATES] for seed in range(seeds)], "seed")
+    fits = xr.concat([fit(*make(seed), target=[0.2, 0.1])[ESTIMATES] for seed in range(400)], "seed")
     assert_unit_squares((fits.theta - THETA[None]) / fits.standard_error)
     assert_unit_squares((fits.incentive - truth[None]) / fits.incentive_standard_error)
     for end in (fits.incentive_lower, fits.incentive_upper):

@@ -104,7 +104,9 @@ def paths(table, prefix=""):
         yield from paths(value, f"{prefix}{key}.") if isinstance(value, dict) else ()
 
 
-@pytest.mark.parametrize("spec", SPECS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "spec", [pytest.param(path, id=path.stem, marks=[SLOW] * (path.stem not in ("cubic", "braess"))) for path in SPECS]
+)
 def test_specs(spec, tmp_path):
     """Whatever is accepted can be written out, and reads back the same."""
     rng, file = np.random.default_rng(0), tmp_path / "spec.toml"

@@ -156,7 +156,8 @@ def test_derivatives_in_the_incentive():
         )
 
 
-@pytest.mark.parametrize("closed_over", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("closed_over", [True, False])
 def test_derivatives_in_a_parameter_and_a_bound(closed_over):
     def total(a, cap):
         if closed_over:

@@ -107,6 +107,7 @@ def test_the_social_optimum_of_the_club_has_its_closed_form():
     assert_allclose(environment.task.target, np.linalg.solve(np.eye(34) - 0.1 * links, np.ones(34)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_nothing_that_is_traced_grows_with_the_agents():
     def traced(agents):
         edges = [[i, i + 1] for i in range(1, agents)]

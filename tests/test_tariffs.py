@@ -101,6 +101,7 @@ def test_commands_that_need_the_papers_setting_say_so():
         assert "predictions cover" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_fit_learns_from_each_free_coordinate_and_its_errors_are_right():
     """x1 is on its bound in half of the rows, which the paper's rule would leave out for both."""
     rng, spec = np.random.default_rng(0), {"game": {"lower": [0, 0], "upper": 9}, "goal": {"target": [1, 2]}}
