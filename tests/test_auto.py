@@ -137,11 +137,15 @@ def test_the_right_terms_take_away_the_oscillators_floor():
 @SLOW
 def test_every_way_of_running_a_population_gives_the_same_study(tmp_path):
     club = rx.load("karate-club", {"run.runs": 2, "run.horizon": 300})
-    whole = rx.simulate(club)
-    rx.simulate(club, horizon=100, checkpoint=tmp_path)
-    assert_same_study(rx.simulate(club, checkpoint=tmp_path), whole)
-    assert_same_study(rx.simulate(club, engine="stepwise"), whole)
-    point = rx.sweep(club, {"game.parameters.spillover": [0.05, 0.06]}).isel({"game.parameters.spillover": 0})
+    # With fewer probes than unknowns, a faint ridge decides the estimate, and leaves it only six digits.
+    times = [10, 30, 100, 300]
+    whole = rx.simulate(club, times=times)
+    rx.simulate(club, horizon=100, times=times[:3], checkpoint=tmp_path)
+    assert_same_study(rx.simulate(club, times=times, checkpoint=tmp_path), whole)
+    assert_same_study(rx.simulate(club, times=times, engine="stepwise"), whole)
+    point = rx.sweep(club, {"game.parameters.spillover": [0.05, 0.06]}, times=times).isel(
+        {"game.parameters.spillover": 0}
+    )
     assert_same_study(point, whole)
 
     planner, agents = rx.Planner(club), rx.SimulatedAgents(club)

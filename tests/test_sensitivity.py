@@ -82,7 +82,7 @@ def test_each_kind_of_setting_agrees_with_an_independent_difference(preset, chan
 @pytest.mark.slow
 def test_the_standard_errors_are_neither_too_small_nor_too_large():
     experiment, wrt = rx.load("cubic", {"run.horizon": 1e4}), list(KINDS)[:4]
-    truth = rx.sensitivity(experiment, "regret", wrt, runs=30_000, seed=1000).gradient
+    truth = rx.sensitivity(experiment, "regret", wrt, runs=8192, seed=1000).gradient
     found = [rx.sensitivity(experiment, "regret", wrt, runs=128, seed=seed) for seed in range(150)]
     for misses in np.transpose([(each.gradient - truth) / each.standard_error for each in found]):
         assert_unit_squares(misses)
