@@ -86,7 +86,7 @@ def whole_process():
             theirs, ours, lambda: ours("--out", out, "--overwrite"), lambda: ours(cache=cache), repeats=3
         )
     yield row("`raidjax run cubic`, empty cache: Numba's process", seconds[:, [1, 0]])
-    yield row("the same, and writing the result, a checkpoint and a figure", seconds[:, [2, 0]])
+    yield row("the same, and writing the result, a checkpoint and the figures", seconds[:, [2, 0]])
     yield row("`raidjax run cubic`, filled cache", seconds[:, [3, 0]])
 
 
