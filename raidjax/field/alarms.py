@@ -39,12 +39,14 @@ class Residuals(NamedTuple):
     previous: np.ndarray
     """The same, of the price before. NaN if there was none."""
     labels: np.ndarray
-    """What to call each row."""
+    """Each row's number or name in its source."""
 
 
 class Advice(NamedTuple):
-    """What to do about each alarm."""
+    """How to speak of a row, and what to do about each alarm."""
 
+    place: str
+    """A template for a row's label."""
     drift: str
     lag: str
     spread: str
@@ -63,8 +65,9 @@ def alarms(residuals: Residuals, prices: np.ndarray, x: np.ndarray, trials: int,
         if row is not None:
             yield Concern(
                 "drift",
-                f"the residuals shift at about {data.labels[row]}, as they do if the agents' costs have changed. The "
-                f"estimate then mixes old and new, and its standard errors don't show that. {advice.drift}",
+                f"the residuals shift at about {advice.place.format(data.labels[row])}, as they do if the agents' "
+                "costs have changed. The estimate then mixes old and new, and its standard errors don't show that. "
+                + advice.drift,
             )
     if lag:
         yield Concern(

@@ -16,6 +16,7 @@ from raidjax.tabular.tables import CUT_SHORT
 _WEAK = 10
 """The usual least first-stage F statistic for an instrument."""
 _ADVICE = Advice(
+    place="row {}",
     drift="Fit only the later rows, and give a planner a policy.memory",
     lag="Hold each price until they have, and log only its last response, as a planner does with policy.settle",
     spread="Take three responses to each price, and name the column that groups those repeated trials with --rounds",
@@ -81,10 +82,10 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
 
 def assumptions(log: Log, residuals: np.ndarray, force: Callable[[np.ndarray], np.ndarray]) -> Iterator[Concern]:
     """The alarms of a log, whose rows are taken to be in the order of time. `force` is B, for rows of prices."""
-    prices, x, labels = log.incentives[:, 0], log.actions[:, 0], np.array([f"row {row}" for row in log.rows])
+    prices, x = log.incentives[:, 0], log.actions[:, 0]
     felt, previous = force(prices), force(log.previous)
     free = np.where(np.isnan(residuals), np.nan, x)
-    return alarms(Residuals(residuals, x, felt, felt, previous, labels), prices, free, log.actions.shape[1], _ADVICE)
+    return alarms(Residuals(residuals, x, felt, felt, previous, log.rows), prices, free, log.actions.shape[1], _ADVICE)
 
 
 def name_rows(rows: Sequence[Any] | np.ndarray, most: int = 8) -> str:

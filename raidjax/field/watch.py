@@ -16,6 +16,7 @@ from raidjax.planner.protocol import Observation
 from raidjax.problem.goal import Task
 
 _ADVICE = Advice(
+    place="round {:,}",
     drift="Set policy.memory to about the rounds for which costs stay the same, so that old observations fade",
     lag="Set policy.settle to the rounds that they need, so that each probe is held for so long",
     spread='Repeated trials cure it: policy.kind = "raid-auto" with policy.trials = 3, or "raid-repeated"',
@@ -48,7 +49,7 @@ def watch(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, theta: Any
         inside = bounds.depth(x[last]).min(1) > (parts.regression.least_clearance if parts.regression else 0)
         inside = np.asarray(policy.wary(Observation._make([x[last], seen, inside, inside, None]), task).interior)
         residuals = np.where(inside[:, None], seen + parts.estimator.features.at_rows(x[last]) @ theta.T, np.nan)
-    previous, labels = np.vstack([np.nan * felt[:1], felt[:-1]]), np.array([f"round {t:,}" for t in rounds[last]])
-    rows = Residuals(*(each[settled[last]] for each in (residuals, x[last], seen, felt, previous, labels)))
+    previous = np.vstack([np.nan * felt[:1], felt[:-1]])
+    rows = Residuals(*(each[settled[last]] for each in (residuals, x[last], seen, felt, previous, rounds[last])))
     free = np.where(bounds.depth(x) > 0, x, np.nan)
     yield from alarms(rows, posted[settled], free[settled], policy.trials, _ADVICE)
