@@ -1,14 +1,18 @@
 """What raidjax raises and warns with."""
 
+import contextlib
 import inspect
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from traceback import walk_stack
 from typing import Any, NamedTuple
 
 _PACKAGE = Path(__file__).parent
+_heard: ContextVar[tuple[str, ...] | None] = ContextVar("heard", default=None)
+"""The only kinds of warning that are given, within `quietly`."""
 
 
 class InputError(ValueError):
@@ -44,6 +48,8 @@ def format_vector(vector: Iterable[Any]) -> str:
 
 def warn(kind: str, message: str) -> None:
     """Issue a `RaidWarning` that points at the user's own line."""
+    if (heard := _heard.get()) is not None and kind not in heard:
+        return
     frames = walk_stack(inspect.currentframe())
     ours = [
         level for level, (frame, _) in enumerate(frames, 1) if Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
@@ -53,6 +59,11 @@ def warn(kind: str, message: str) -> None:
     warnings.warn(warning, stacklevel=ours[-1] + 1)
 
 
-def quietly() -> warnings.catch_warnings:
-    """A block without our warnings, for variants of a study that gives them itself."""
-    return warnings.catch_warnings(action="ignore", category=RaidWarning)
+@contextlib.contextmanager
+def quietly(but: tuple[str, ...] = ()) -> Iterator[None]:
+    """A block without our warnings, `but` for some kinds. It is for variants of a study that gives them itself."""
+    token = _heard.set(but)
+    try:
+        yield
+    finally:
+        _heard.reset(token)

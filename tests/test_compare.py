@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
+from raidjax.studies import outlook
+from raidjax.studies.batch import dispatch
 from raidjax.studies.preparation import prepare
 from raidjax.studies.provenance import to_toml
 from tests.support import LINE, PUBLISHED, assert_same_study, quiet, raidjax
@@ -20,6 +22,15 @@ def test_each_policy_is_its_own_study_with_its_best_settings():
     figure = rx.plot_comparison(found, title="$\\bad{")
     assert len(figure.axes[1].collections) == 3  # a band for each policy
     assert figure._repr_png_()
+
+
+def test_a_pilot_that_is_not_worth_the_wait_says_so(monkeypatch):
+    monkeypatch.setattr(dispatch, "SLICE", 0)
+    monkeypatch.setattr(outlook, "_WATCHED", 0)
+    monkeypatch.setattr(outlook, "_HOUR", 1e-9)
+    with pytest.raises(rx.RaidWarning, match="at this pace") as caught:
+        rx.compare(LINE, ["social-gradient"], runs=1, horizon=400)
+    assert "_best" in {entry.name for entry in caught.traceback}
 
 
 @pytest.mark.parametrize("summary", [False, True])

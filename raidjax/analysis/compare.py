@@ -173,7 +173,7 @@ def _best(
     run = experiment.run
     pilot, times = sized(experiment, min(run.runs, _PILOT_RUNS), None, (run.seed + 1) % 2**63, [run.horizon])
     variants = [pilot.replace({"policy": dataclasses.replace(policy, **changes)}) for changes in trials]
-    with quietly():  # the study itself will give them
+    with quietly(but=("long",)):  # the study itself will give the others
         results = run_study(variants, times, options, task=f"Tuning {policy.label}")
     means = [math.inf if each["solver_failures"].any() else each[objective].to_numpy().mean() for each in results]
     return trials[int(np.nan_to_num(means, nan=np.inf).argmin())]
