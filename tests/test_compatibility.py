@@ -174,10 +174,10 @@ def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(folder, tmp_path):
     assert written == released
     world = LINE if folder.parent == STORED and stored.experiment.game.n == 1 else experiment_of(result)
     unbroken, agents = rx.Planner(stored.experiment), rx.SimulatedAgents(world)
-    planners, recorded = (stored, unbroken), len(stored.history)
-    for trial in range(recorded + 40):
+    planners, recorded, last = (stored, unbroken), len(stored.history), stored.round + 60
+    while unbroken.round <= last:
         answer = agents.answer(unbroken)
-        for planner in planners if trial >= recorded else [unbroken]:
+        for planner in planners if len(unbroken.ledger.history) >= recorded else [unbroken]:
             planner.ask()
             planner.tell(*answer)
     assert_allclose(*(planner.history.to_numpy(float) for planner in planners), rtol=accuracy(result), atol=1e-10)
