@@ -10,7 +10,7 @@ from raidjax.errors import InputError, format_vector
 from raidjax.games import lanczos
 from raidjax.games.game import Game
 from raidjax.games.kinks import find_kink
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import computed
 from raidjax.numerics.sampling import cube_points
 
 _REFINEMENTS = (0.3, 0.1, 0.03)
@@ -80,7 +80,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
         return Monotonicity(m > 0 and kink is None, m, weights, point, slope, kink)
     default = int(np.clip(_QUICK_WORK // game.n**3, np.clip(_MOST_WORK // game.n**3, 4, 32), 1024))
     spread = cube_points(game.n, samples or default)
-    unit, (points, jacobians) = spread, _sample(game, spread)
+    unit, (points, jacobians) = spread, computed(_jacobians, game, spread)
     weights = np.ones(game.n)
     least = _least_eigenvalues(jacobians, weights)
     for radius in (*_REFINEMENTS, None):
@@ -90,7 +90,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
                 weights, least = candidate, improved
         if radius:
             nearby = np.clip(unit[:, [least.argmin()]] + radius * (2 * spread - 1), 0, 1)
-            more = _sample(game, nearby)
+            more = computed(_jacobians, game, nearby)
             unit, least = np.hstack([unit, nearby]), np.append(least, _least_eigenvalues(more[1], weights))
             points, jacobians = np.vstack([points, more[0]]), np.vstack([jacobians, more[1]])
     finite = np.isfinite(jacobians).all((1, 2))
@@ -103,12 +103,6 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
 def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:
     x = game.box.from_unit(unit).T
     return x, jax.vmap(game.linearise)(x)[1]
-
-
-def _sample(game: Game, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    with float64():
-        points, jacobians = kernel(_jacobians, optimised=False)(game, unit)
-    return np.asarray(points), np.asarray(jacobians)
 
 
 def _symmetric(matrices: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ def assign(roads: RoadMap, costs: Costs, tolerance: Any, max_steps: int = MOST_S
     def conditions(x: Array) -> Array:
         """Between routes in use the costs balance, and no other direction is open to the flows."""
         fixed, value = lax.stop_gradient(roads).fixed_directions(found.routes), costs(x)
-        return value + fixed @ (fixed.T @ (stiffness * (x - found.x) - value))
+        return value + fixed @ (stiffness * (x - found.x) - value)
 
     def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
         identity = jnp.eye(len(rhs), dtype=rhs.dtype)

@@ -13,7 +13,7 @@ from jax import Array
 from raidjax.engines.records import Arrays
 from raidjax.errors import Concern, InputError, format_vector, warn
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
-from raidjax.numerics.precision import computed, float64, kernel
+from raidjax.numerics.precision import computed
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
 from raidjax.problem.goal import Task
@@ -207,8 +207,7 @@ def _gaps(environment: Environment) -> tuple[Array, Array, Array]:
 
 
 def _goal(environment: Environment) -> Iterator[Concern]:
-    with float64():
-        payments, actions, broken = map(float, kernel(_gaps, optimised=False)(environment))
+    payments, actions, broken = map(float, computed(_gaps, environment))
     if abs(payments) > _SWAMPED * abs(actions) > 0:
         yield Concern(
             "payments",

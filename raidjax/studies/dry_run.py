@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from raidjax.errors import Concern, InputError
 from raidjax.games.equilibrium import Equilibrium
-from raidjax.numerics.precision import computed, float64, kernel
+from raidjax.numerics.precision import computed, float64
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Curable
 from raidjax.problem.features import Features
@@ -118,7 +118,7 @@ def of_readings(experiment: Experiment, environment: Environment) -> Iterator[Co
         return
     with float64():
         features = policy.reported_features(environment.task.box)
-        bias, defined = map(np.asarray, kernel(_curvature, optimised=False)(environment, features))
+    bias, defined = computed(_curvature, environment, features)
     if not defined:
         raise InputError("policy.terms have no value just outside the box, where noise.response can put a reading")
     if policy.trials == 1 and parts_of(experiment).estimator is not None:

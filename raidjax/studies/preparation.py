@@ -1,7 +1,6 @@
 """From settings to what an engine or a live planner works with, in float64 and with clear refusals."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from raidjax.config.expressions import Expression
 from raidjax.errors import InputError, format_vector
 from raidjax.games.optimum import complete
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import computed
 from raidjax.planner.policy import Policy
 from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.goal import Goal, Task
@@ -24,8 +23,7 @@ def prepare(experiment: Experiment) -> Environment:
     """Build the environment, and refuse a goal or a game that can't be simulated."""
     experiment = require_experiment(experiment)
     _warn_of_long_formulas(experiment)
-    with float64():
-        environment: Environment = jax.device_get(kernel(Environment.of, optimised=False)(*experiment._world()))
+    environment: Environment = computed(Environment.of, *experiment._world())
     task = _checked(environment.task, experiment.run, experiment.policy)
     _check_optimum(environment)
     for change in experiment.game.changes or ():
@@ -40,11 +38,9 @@ def prepare(experiment: Experiment) -> Environment:
         raise InputError(
             "no equilibrium was found under no prices, for the agents to start from; is the game monotone?"
         )
-    if roads := task.box.scope.roads:
-        with float64():
-            shares: Any = np.asarray(kernel(_choice, optimised=False)(roads))
-        if not (np.asarray(task.prices.gather(shares)) > 1e-6).any():
-            raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
+    roads = task.box.scope.roads
+    if roads and not (np.asarray(task.prices.gather(computed(_choice, roads))) > 1e-6).any():
+        raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
     return dataclasses.replace(environment, task=task)
 
 
@@ -76,8 +72,7 @@ def prepare_task(box: Box, goal: Goal, run: Run, policy: Policy, pricing: Pricin
     goal, prices = dataclasses.replace(goal, changes=None), pricing.on(box)
     if goal.target is not None and not goal.constraints and box.constraints is None:
         return _checked(complete(goal, box, prices), run, policy)
-    with float64():
-        return _checked(jax.device_get(kernel(complete, optimised=False)(goal, box, prices)), run, policy)
+    return _checked(computed(complete, goal, box, prices), run, policy)
 
 
 def _checked(task: Task, run: Run, policy: Policy) -> Task:

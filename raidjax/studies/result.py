@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from raidjax.engines.records import Arrays
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import computed
 from raidjax.numerics.random import STREAMS_VERSION
 from raidjax.problem.goal import Task
 from raidjax.storage.migrations import RESULT
@@ -60,8 +60,7 @@ def assemble(
     if posted:
         numbers = [f"p{i + 1}" for i in range(len(environment.optimal_incentive))]
         coordinates["price"] = task.prices.gather(np.array(actions)) if roads else numbers  # type: ignore[arg-type]
-    with float64():
-        costs = jax.tree.map(float, kernel(_social_costs, optimised=False)(environment))
+    costs = jax.tree.map(float, computed(_social_costs, environment))
     if "probing" in arrays:
         coordinates["round"] = np.arange(1, run.horizon + 1)
     attributes = {
