@@ -93,7 +93,7 @@ def timings(sizes=(1, 1024, 100_000), horizon=10**6):
 def counts(description):
     device, memory = launches.described_gpu(description)
     for name, (experiment, engine) in STUDIES.items():
-        study = Study(prepare(experiment).newton_only(), experiment.policy, pad_times(np.array([10**6])))
+        study = Study(prepare(experiment).newton_only(), experiment.acting_policy, pad_times(np.array([10**6])))
         for runs in (20_000, 100_000):
             plan = Plan.of(study, engine, runs, Machine(1, accelerator_bytes=0.75 * memory))  # JAX's share by default
             with jax.enable_x64(True), accelerating(True):
