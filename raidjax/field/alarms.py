@@ -7,7 +7,7 @@ other, and sounds only if both agree. An effect must also be large enough to mat
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -207,9 +207,9 @@ def _spread(prices: np.ndarray, responses: np.ndarray, lagging: bool) -> float:
     Responses that are not free are NaN. Agents who settle keep moving one way, while noise turns back two times
     in three.
     """
-    group: Any = np.unique(prices, axis=0, return_inverse=True)[1].ravel()
-    order, shares = np.argsort(group, kind="stable"), [0.0]
-    same, firsts = np.diff(group[order]) == 0, np.unique(group, return_index=True)[1]
+    order, shares = np.lexsort(prices.T), [0.0]  # which keeps the rows of one price in the order of time
+    same = (prices[order[1:]] == prices[order[:-1]]).all(1)
+    firsts = np.delete(order, np.flatnonzero(same) + 1)
     for x in responses.T:
         moves = np.where(same, np.diff(x[order]), np.nan)
         turns, seen = moves[1:] * moves[:-1], x[firsts][np.isfinite(x[firsts])]
