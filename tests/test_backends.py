@@ -154,9 +154,11 @@ def test_the_main_kernel_compiles_for_arm(x64):
 
 
 _ENDLESS = """
-import jax, raidjax as rx
+import signal, jax, raidjax as rx
 from raidjax.extend import Policy, Report, Request
 from raidjax.fusion import Kernel
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 
 def sampler(key, shape):
     return jax.lax.while_loop(lambda x: x[0] < 2, abs, jax.random.uniform(key, shape))
