@@ -114,12 +114,29 @@ def test_a_cluster_that_loses_its_last_worker_says_so_and_goes_on_with_the_next(
     assert_same_study(result.isel(run=slice(-64, None)), rx.simulate(cubic, 8192, 1e6).isel(run=slice(-64, None)))
 
 
+# The command, where the loss also catches a result on its way back.
+_CAUGHT_IN_FLIGHT = """
+import concurrent.futures, itertools, distributed
+from raidjax.cli.main import main
+
+gather, calls = distributed.Client._gather, itertools.count()
+
+async def interrupted(*arguments, **options):
+    if next(calls) == 1:
+        raise concurrent.futures.CancelledError
+    return await gather(*arguments, **options)
+
+distributed.Client._gather = interrupted
+main()
+"""
+
+
 @pytest.mark.slow
 def test_the_loss_of_the_scheduler_is_one_line(tmp_path):
     with cluster_of_threads() as cluster:
         once_there_is(tmp_path, cluster.close)
         arguments = ["run", "cubic", "--runs", "65536", "--scheduler", cluster.scheduler_address, "--out", tmp_path]
-        done = subprocess.run([sys.executable, "-m", "raidjax", *arguments], capture_output=True, text=True)
+        done = subprocess.run([sys.executable, "-c", _CAUGHT_IN_FLIGHT, *arguments], capture_output=True, text=True)
     assert done.returncode != 0
     assert "Traceback" not in done.stderr, done.stderr
     assert "connection to the Dask scheduler was lost" in done.stderr

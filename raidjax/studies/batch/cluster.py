@@ -38,7 +38,8 @@ def connect(address: str | None) -> Iterator[Any]:
         yield None
         return
     distributed = _distributed()
-    for library in ("distributed", "distributed.client"):  # they would log a traceback for a lost connection
+    # They would log a traceback for a lost connection, which `Cluster` reports in a line.
+    for library in ("distributed", "distributed.client", "tornado.application"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address or "?", timeout=_PATIENCE, set_as_default=False)
