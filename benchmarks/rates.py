@@ -2,6 +2,7 @@
 
 import raidjax as rx
 from benchmarks.measure import table
+from raidjax.extend import Threshold
 
 GAMMAS = (0.5, 0.6, 0.75, 0.9)
 HORIZON = 10**8
@@ -12,7 +13,7 @@ def study(preset, gamma):
     # Every study gets the same number of informative probes, 50,000 a run, whatever its γ.
     prediction = rx.predict(experiment)
     wanted = 5e4 / float(prediction.informative_probability * prediction.probes_per_threshold)
-    scale = float(f"{wanted / experiment.policy.threshold(HORIZON) * experiment.policy.threshold_scale:.1e}")
+    scale = float(f"{wanted / Threshold(gamma, 1)(HORIZON):.1e}")
     found = rx.verify(rx.simulate(experiment.replace({"policy.threshold_scale": scale})))
     cells = [
         f"{row.exponent:.3f} ± {(row.upper - row.lower) / 2:.3f} ({row.constant / row.predicted_constant:.2f})"

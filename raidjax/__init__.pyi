@@ -21,9 +21,9 @@ from .games.equilibrium import SolverStatus as SolverStatus
 from .games.game import Game as Game
 from .games.monotonicity import check_monotonicity as check_monotonicity
 from .games.nash import solve_nash as solve_nash
-from .planner.auto.policy import RaidAuto as RaidAuto
 from .planner.raid import AlwaysProbe as AlwaysProbe
 from .planner.raid import Raid as Raid
+from .planner.raid import RaidAuto as RaidAuto
 from .planner.raid import RaidDesigned as RaidDesigned
 from .planner.raid import RaidRepeated as RaidRepeated
 from .plots.comparisons import plot_comparison as plot_comparison

@@ -1,52 +1,87 @@
-"""The parts from which to build a policy, an estimator, a basis, a metric or dynamics of your own."""
+"""The parts of the built-in policies, from which to build a policy, a basis, a metric or dynamics of your own."""
 
 from raidjax.config.checks import reals
 from raidjax.config.settings import setting
 from raidjax.engines.metrics import Snapshot
-from raidjax.planner.composed import Composed, Switching
-from raidjax.planner.estimator import Estimator
-from raidjax.planner.learning import Learning
-from raidjax.planner.least_squares import LeastSquares, WithLeastSquares
+from raidjax.planner.composed import Composed
+from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.blocks import BlockLeastSquares
+from raidjax.planner.estimators.gradient import NormalisedGradient
+from raidjax.planner.estimators.least_squares import LeastSquares
+from raidjax.planner.estimators.repeated_sampling import RepeatedSampling
+from raidjax.planner.learner import Learner, LearnerState
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
-from raidjax.planner.probes import Gaussian, IndependentProbes, Probes
-from raidjax.planner.probing import Probing
+from raidjax.planner.pricers.base import Guess, Model, Pricer, Replanning
+from raidjax.planner.pricers.closed_form import ClosedForm, Safeguarded
+from raidjax.planner.pricers.search import Search
+from raidjax.planner.probes.base import Belief, Gaussian, IndependentProbes, Probes, Scale
+from raidjax.planner.probes.designed import DesignedProbes
+from raidjax.planner.probes.dithered import Dithered
+from raidjax.planner.probes.scaled import Bracketing, ScaledProbes, ScaleSearch
 from raidjax.planner.protocol import Observation, Report, Request, forever
-from raidjax.planner.repeated_sampling import RepeatedSampling
-from raidjax.planner.schedule import Always, Schedule, Threshold
+from raidjax.planner.schedule import Always, FirstRounds, Never, Schedule, Threshold
+from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, Legendre, Monomials
 from raidjax.problem.goal import Task
+from raidjax.problem.prices import PriceRange, Prices
+from raidjax.problem.terms import cost_features
+from raidjax.roads.pricer import TollSearch
+from raidjax.roads.scale import FlowScale
 from raidjax.world.dynamics import Dynamics, Situation
 
 __all__ = [
     "Always",
+    "Belief",
+    "BlockLeastSquares",
     "Box",
+    "Bracketing",
+    "ClosedForm",
     "Composed",
+    "Contact",
+    "DesignedProbes",
+    "Dithered",
     "Dynamics",
     "Estimator",
     "Features",
+    "FirstRounds",
+    "FlowScale",
+    "Free",
     "Gaussian",
+    "Guess",
     "IndependentProbes",
-    "Learning",
+    "Learner",
+    "LearnerState",
     "LeastSquares",
     "Legendre",
+    "Model",
     "Monomials",
+    "Never",
+    "NormalisedGradient",
     "Observation",
     "Parts",
     "Policy",
+    "PriceRange",
+    "Pricer",
+    "Prices",
     "Probes",
-    "Probing",
     "RepeatedSampling",
+    "Replanning",
     "Report",
     "Request",
+    "Safeguarded",
+    "Scale",
+    "ScaleSearch",
+    "ScaledProbes",
     "Schedule",
+    "Search",
     "Situation",
     "Snapshot",
-    "Switching",
     "Task",
     "Threshold",
-    "WithLeastSquares",
+    "TollSearch",
+    "cost_features",
     "forever",
     "reals",
     "setting",

@@ -1,4 +1,4 @@
-"""An experiment made of a user's own parts, written for the first release: its estimator takes batch axes last."""
+"""An experiment made of a user's own parts."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 import raidjax as rx
-from raidjax.extend import Estimator, Schedule, Switching, reals, setting
+from raidjax.extend import Composed, Estimator, Gaussian, Parts, Schedule, reals, setting
 
 
 class Count(NamedTuple):
@@ -22,9 +22,8 @@ class Kaczmarz(Estimator):
 
     def update(self, state, sample):
         xi, incentive = sample
-        miss = incentive + (state.theta * xi[None]).sum(1)
-        step = self.gain * xi / (1 + (xi**2).sum(0, keepdims=True))
-        return Count(state.theta - miss[:, None] * step[None], state.information + xi[0])
+        miss, step = incentive + state.theta @ xi, self.gain * xi / (1 + xi @ xi)
+        return Count(state.theta - jnp.outer(miss, step), state.information + xi[0])
 
 
 class Squares(Schedule):
@@ -35,12 +34,13 @@ class Squares(Schedule):
         return t >= self.due(information)
 
 
-class Frugal(Switching):
+class Frugal(Composed):
+    probe_mean: float = setting(reals(0, 1), 0.0)
+    probe_variance: float = setting(reals(0, 1, 2), 10.0)
     gain: float = setting(reals(gt=0), 1.0)
-    schedule = property(lambda self: Squares())
 
-    def estimator(self, box):
-        return Kaczmarz(*self.basis(box), jnp.asarray(self.gain))
+    def parts(self, box):
+        return Parts(Kaczmarz(*self.basis(box), self.gain), Gaussian(self.probe_mean, self.probe_variance), Squares())
 
 
 EXPERIMENT = rx.Experiment(

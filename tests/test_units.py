@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import raidjax as rx
 from raidjax.studies.preparation import prepare
+from tests.field.test_fit import fit
 from tests.support import SLOW, quiet, raidjax
-from tests.test_fit import fit
 
 WATER = """
 [game]

@@ -15,9 +15,8 @@ from raidjax.config.checks import one_of, refuse
 from raidjax.config.settings import entries
 from raidjax.errors import InputError, quietly
 from raidjax.planner.policy import Policy
-from raidjax.studies.experiment import Experiment
+from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.studies.options import Options
-from raidjax.studies.preparation import prepare
 from raidjax.studies.running import run_study
 from raidjax.studies.simulate import sized
 from raidjax.studies.sweep import Axis, sweep_axes
@@ -42,9 +41,8 @@ RIVALS = (
     "social-gradient",
     "oracle",
 )
-GENERAL_RIVALS = ("raid-auto", "social-gradient", "oracle")
-"""Those for problems beyond the paper's setting."""
-ROAD_RIVALS = ("raid-auto", "oracle")
+WIDER_RIVALS = ("raid-auto", "social-gradient", "oracle")
+"""Those for problems beyond the paper's setting, where the others' settings would be guesses."""
 
 _PILOT_RUNS = 32
 
@@ -74,8 +72,8 @@ def compare(
         experiment: The problem. Settings that its policy shares with another, such as the degree, carry over.
         policies: Kinds, `[policy]` tables or policies, in a list or by name. What a table sets is not tuned,
             and a policy is taken as it is. By default the paper's algorithm, `raid-designed` and every baseline;
-            or `raid-auto`, `social-gradient` and `oracle`, where the paper's algorithm can't run. Where the agents
-            lag, `externality` joins them.
+            or beyond the paper's setting, `raid-auto`, `social-gradient` and `oracle`. Where the agents lag,
+            `externality` joins them. Any that can't serve the problem is left out.
         runs: This, the next two, `times`, `client` and `progress` are as in `simulate`.
         horizon: The rounds in each run.
         seed: The seed. The pilot uses the next one.
@@ -119,9 +117,9 @@ def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
     if policies is None:
         paper = ["raid"] + ["raid-repeated"] * experiment.noise.scatters
         own = experiment.policy
-        kinds = (*paper, *RIVALS) if _as_in_paper(experiment) else GENERAL_RIVALS
+        kinds = (*paper, *RIVALS) if _as_in_paper(experiment) else WIDER_RIVALS
         kinds += ("externality",) * experiment.dynamics.lags
-        return {kind: kind for kind in (ROAD_RIVALS if experiment.game.scope(()).roads else kinds)} | {own.label: own}
+        return {kind: kind for kind in kinds if _serves(experiment, kind)} | {own.label: own}
     if isinstance(policies, str) or not isinstance(policies, Sequence | Mapping) or not policies:
         raise refuse("policies", 'a list such as ["raid", "dither"]', policies)
     if isinstance(policies, Mapping):
@@ -134,11 +132,14 @@ def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
 
 
 def _as_in_paper(experiment: Experiment) -> bool:
-    if not experiment.policy.general:
-        return True
+    """Whether the paper's policies suit it. In a population they would fit a dense model, so only if its own does."""
+    return experiment._box.as_in_paper and bool(experiment.game.plain or parts_of(experiment).dense)
+
+
+def _serves(experiment: Experiment, kind: str) -> bool:
     try:
         with quietly():
-            return experiment.game.plain and bool(prepare(experiment.replace({"policy": {"degree": 1}})))
+            return bool(_variants(experiment, kind, False))
     except InputError:
         return False
 
@@ -158,12 +159,13 @@ def _variants(experiment: Experiment, entrant: Entrant, tune: bool) -> tuple[Pol
 
 def _inherited_settings(experiment: Experiment, member: type[Policy]) -> dict[str, Any]:
     """The experiment's policy settings. The probes' mean is prior knowledge, so every policy gets to start there."""
-    own, n = experiment.policy, experiment.game.n
+    own, box = experiment.policy, experiment._box
     table = own.table_for(member)
     if np.any(table.get("probe_mean", 0)) and "probe_mean" not in member.names():
         mean = table["initial_incentive"] = table["probe_mean"]
-        constant = np.equal(own.reported_features(experiment._box).names(), "1")
-        table.setdefault("initial_estimate", -np.outer(np.broadcast_to(mean, n), constant))
+        if box.as_in_paper:
+            constant = np.equal(own.reported_features(box).names(), "1")
+            table.setdefault("initial_estimate", -np.outer(np.broadcast_to(mean, box.n), constant))
     return table
 
 

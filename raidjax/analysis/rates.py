@@ -11,8 +11,7 @@ from raidjax.analysis.theory.predict import predict, predictable
 from raidjax.config.checks import reals
 from raidjax.errors import InputError
 from raidjax.spec.recall import experiment_of
-from raidjax.storage.results import check_study
-from raidjax.storage.variables import error_variable
+from raidjax.storage.results import check_study, error_variable
 from raidjax.studies.diagnostics import PROBE_ADVICE
 from raidjax.studies.experiment import Experiment, parts_of
 

@@ -14,10 +14,10 @@ from raidjax.analysis.theory.limits import CURVES
 from raidjax.analysis.theory.predict import CONSTANTS
 from raidjax.analysis.theory.predictor import Predictor
 from raidjax.config.checks import one_of
+from raidjax.engines.variables import recorded
 from raidjax.errors import InputError, quietly
 from raidjax.numerics.precision import float64
 from raidjax.progress import progress_bar
-from raidjax.storage.variables import VARIABLES
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.preparation import prepare
 from raidjax.studies.simulate import simulate, sized
@@ -64,10 +64,9 @@ def sensitivity(
         >>> round(found.elasticity.item(), 1)
         1.0
     """
-    prepare(experiment)
+    environment = prepare(experiment)
     experiment = sized(experiment, runs, horizon, seed)[0]
-    there = {"violation": experiment.goal.constraints, "lag": experiment.dynamics.lags}
-    simulated = [name for name, (dims, *_) in VARIABLES.items() if "round" not in dims and there.get(name, True)]
+    simulated = [*recorded(environment), *environment.task.box.domain.variables]
     if wrt is _USUAL:
         wrt = [path for path in _USUAL if path.removeprefix("policy.") in experiment.policy.names()] or _USUAL
     of = one_of([*CONSTANTS, *(CURVES if predicted else simulated)])(of, "of")

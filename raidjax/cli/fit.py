@@ -18,7 +18,7 @@ def fit(
     log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV or .xlsx file.", show_default=False)],
     incentives: options.Incentives = "",
     actions: options.Actions = "",
-    degree: options.Degree = "2",
+    degree: options.Degree = None,
     lower: options.Lower = None,
     upper: options.Upper = None,
     target: options.Target = None,
@@ -94,7 +94,7 @@ def _print(fitted: Any, title: str) -> None:
     for reason, count in fitted["left_out"].to_series().items():
         rows = fitted["left_out_row"].values[fitted["left_out_for"].values == reason]
         print(f"  {count:,} left out for {reason}: {name_rows(rows)}")
-    if "identification" in fitted.attrs:
+    if "monotone" not in fitted:
         print(f"{fitted.attrs['identification'].capitalize()}\n")
     else:
         explained = output.format_array(fitted["r_squared"].values, 3)

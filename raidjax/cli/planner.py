@@ -31,7 +31,7 @@ def init(
     log: Annotated[Path | None, typer.Option("--log", metavar="LOG", help="A log to learn from first.")] = None,
     incentives: options.Incentives = "",
     actions: options.Actions = "",
-    degree: Annotated[str | None, typer.Option(metavar="D", help="The highest degree of the features.")] = None,
+    degree: options.Degree = None,
     rounds: options.Rounds = None,
     decimal: options.Decimal = None,
     horizon: options.Horizon = None,
@@ -54,8 +54,8 @@ def init(
         if log:
             setup = Planner(spec, settings, **given).campaign if spec else None
             known: dict[str, Any] = {"lower": setup.game.lower, "upper": setup.game.upper} if setup else {}
-            fitted_degree: Any = setup.policy.degree if setup else settings.get("policy.degree", 2)
-            known |= {"spec": setup} if setup and setup.policy.general else {}
+            fitted_degree: Any = setup.policy.degree if setup else settings.get("policy.degree")
+            known |= {"spec": setup} if setup and not setup.policy.assembled(setup.box).dense else {}
             columns = incentives or None, actions or None
             start = fit(log, *columns, fitted_degree, rounds=rounds, decimal=decimal, **(given | known))
         planner = Planner(spec, settings, start=start, **given)

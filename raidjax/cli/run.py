@@ -41,7 +41,7 @@ def run(
 
     with output.reporting() as warnings:
         experiment = options.experiment(spec, runs, horizon, seed, changes)
-        names = (*FILES, *["links.csv"] * bool(experiment.game.scope(()).roads), *["paths.png"] * trace)
+        names = (*FILES, *["links.csv"] * ("toll" in experiment.game.domain.variables), *["paths.png"] * trace)
         destination = Destination(out, names, overwrite, resume, checkpoint and not trace)
         kept = {"trace": trace, "min_eigenvalue": min_eigenvalue, "summary": summary}
         with running(destination, scheduler, engine=engine, backend=backend, **kept) as how:

@@ -40,8 +40,7 @@ def sweep(
     from raidjax.plots.figures import save
     from raidjax.plots.sweeps import plot_sweep
     from raidjax.spec.axes import axes_from_table, parse_axis
-    from raidjax.storage.results import axes_of, save_result
-    from raidjax.storage.variables import error_variable
+    from raidjax.storage.results import axes_of, error_variable, save_result
     from raidjax.studies.sweep import sweep as run_sweep
 
     with output.reporting() as warnings:

@@ -145,3 +145,9 @@ def one_of(options: Collection[str]) -> Check:
 def canonical(key: Any) -> str:
     """A setting's name, whatever its letter case."""
     return str(key).strip().lower().replace("-", "_")
+
+
+def check_shape(value: Any, allowed: list[tuple[int, ...]], name: str) -> None:
+    """Raise `InputError` unless a setting is a number or has one of these shapes."""
+    if (shape := np.shape(value)) not in [(), *allowed]:
+        raise InputError(f"{name} must be a number or have shape {' or '.join(map(str, allowed))}; got {shape}")

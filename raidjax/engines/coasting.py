@@ -18,7 +18,7 @@ _USUAL_MOVES = 8
 def needed(study: Study) -> bool:
     """Whether the rounds of a request can't all be taken to be alike."""
     environment, policy = study.environment, study.policy
-    return environment.dynamics.lags or policy.cures.settle is not None or (policy.aggregates and environment.varies)
+    return environment.dynamics.lags or policy.settling is not None or (policy.aggregates and environment.varies)
 
 
 @dataclasses.dataclass(frozen=True)

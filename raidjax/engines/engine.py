@@ -11,8 +11,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.engines.metrics import Snapshot, evaluate
-from raidjax.engines.records import NEVER, Finals, Outcome, Records, Study, measure, root
+from raidjax.engines.records import NEVER, Finals, Records, Study
 from raidjax.engines.rounds import Position, Run
+from raidjax.engines.variables import Moment
 from raidjax.numerics.loops import any_run
 from raidjax.world.scoring import Tally
 
@@ -60,7 +61,7 @@ class Engine(abc.ABC):
     def begin(self, study: Study) -> Position:
         """The position before round 1."""
         zero, tally = jnp.zeros((), int), jax.tree.map(lambda _: jnp.zeros(()), Tally())
-        state = jax.tree.map(jnp.asarray, study.policy.init(study.environment.task.briefing))
+        state = jax.tree.map(jnp.asarray, study.policy.init(study.environment.task.public))
         return Position(state, zero, zero, zero, tally, zero, agents=study.environment.agents())
 
     def advance(
@@ -92,21 +93,18 @@ def towards_record(
     return Progress(position, records), trace
 
 
+def moment(study: Study, position: Position) -> Moment:
+    """A position, as the result's variables see it."""
+    now = study.environment.at(position.t)
+    report = study.policy.report(position.state, now.task.public, study.eigenvalue)
+    counts = position.t, position.probes, position.tally, position.first_exploitation
+    return Moment(study.policy, now, report, *counts, position.agents)
+
+
 def record(study: Study, position: Position) -> tuple[Float[Array, " curves"], Finals]:
     """The record of a position."""
-    now, state = study.environment.at(position.t), position.state
-    report = study.policy.report(state, now.task.briefing, study.eigenvalue)
-    curves, finals = measure(study, report, position.t, position.probes, position.tally, position.first_exploitation)
-    incentive = study.policy.limit(jnp.asarray(report.incentive, finals.theta.dtype))
-    found, task = now.outcome(incentive), now.task
-    x, failed = found.x, jnp.where(found.converged, 0, jnp.nan).astype(incentive.dtype)
-    outcome = Outcome(
-        tracking_error=root(((x - now.aim) ** 2).sum()),
-        excess_cost=task.social_cost(x, task.payments(x, incentive)) - now.optimal_social_cost,
-    )
-    values = [value + failed for value in (*outcome, *([] if task.limits is None else [task.violation(x)]))]
-    if position.agents is not None:
-        values.append(root(((position.agents.x - now.equilibrium(position.agents.price).or_nan()) ** 2).sum()))
-    snapshot = Snapshot(position.t, state, report, task, now.game, now.optimal_incentive)
-    finals = finals._replace(final_incentive=incentive, final_response=x + failed)
-    return jnp.stack([*curves, *values, *evaluate(study.metrics, snapshot)]), finals
+    now, metrics = moment(study, position), study.metrics
+    task, game, optimal = now.environment.task, now.environment.game, now.environment.optimal_incentive
+    curves = [now.value(name) for name in study.curves if name not in metrics]
+    curves += evaluate(metrics, Snapshot(position.t, position.state, now.report, task, game, optimal))
+    return jnp.stack(curves), {name: now.value(name) for name in study.finals}

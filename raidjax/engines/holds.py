@@ -22,7 +22,7 @@ LONGEST_COAST = 256
 def with_hold(position: Position, study: Study) -> Position:
     """The first position, with room for an open request if the policy's can last more than a round."""
     (environment, policy), no = (study.environment, study.policy), jnp.bool_(False)
-    if not policy.aggregates and policy.cures.settle is None:
+    if not policy.aggregates and policy.settling is None:
         return position
     averaged = policy.aggregates and environment.varies and environment.noise.endogenous is None
     mean = Mean(jnp.zeros_like(environment.task.target), no, no) if averaged else None
@@ -38,7 +38,7 @@ def play_round(run: Run, position: Position, until: Int[Array, ""] | None = None
     rounds, last = jnp.ones((), int), t
     if hold is not None:  # a request that the policy learns from stays open until its last round
         rounds = jnp.where(request.learns, request.hold, 1)
-        asked = Hold(request, rounds, t + run.policy.cures.span(request) - 1, hold.mean)
+        asked = Hold(request, rounds, t + run.policy.span(request) - 1, hold.mean)
         state, hold = select_tree(t > hold.last, (state, asked), (position.state, hold))
         request, rounds, last = hold.request, hold.rounds, hold.last
     # Every round has a first trial. Under vmap both branches of a cond run, so it is played outside.

@@ -12,7 +12,7 @@ from raidjax.numerics import random
 from raidjax.numerics.loops import map_rows, when
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import Observation, Request, State, extended
+from raidjax.planner.protocol import Observation, Request, State
 from raidjax.problem.goal import Task
 from raidjax.world.agents import Agents
 from raidjax.world.environment import Environment, Posed
@@ -123,12 +123,12 @@ class Run(NamedTuple):
     @property
     def task(self) -> Task:
         """What the policy knows."""
-        return self.environment.task.briefing
+        return self.environment.task.public
 
     @property
     def parts(self) -> Parts:
         """The policy's."""
-        return self.policy.parts(self.task.box)
+        return self.policy.assembled(self.task.box)
 
     def following(self, position: Position) -> "Run":
         """The run with the game, the target and the agents of the round that follows a position."""
@@ -174,8 +174,10 @@ class Run(NamedTuple):
         if self.draws.response:
             keys = jnp.stack([stream.key(told) for stream in self.draws.response])
             trials = map_rows(lambda trial, key: environment.reading(trial, key, 1 / root), trials, keys)
-        seen = Observation(trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds)
-        return self.policy.wary(extended(seen, routes=trials.routes, externality=handed), self.task)
+        seen = Observation(
+            trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds, incentive, None, handed
+        )
+        return seen.with_directions(self.task, self.policy.settling is not None, first.routes)
 
     def tally(self, observation: Observation, probes: Any = 1) -> Tally:
         """What an observation of so many probing rounds adds to a run's sums."""

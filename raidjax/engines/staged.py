@@ -23,7 +23,7 @@ from raidjax.engines.records import NEVER, Study
 from raidjax.engines.rounds import Position, Run
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.numerics.loops import accumulate, any_run, fusing, map_rows
-from raidjax.planner.learning import Learning
+from raidjax.planner.learner import Learner, LearnerState
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation
 from raidjax.world.environment import Environment
@@ -170,7 +170,7 @@ def _with_tally(move: Move, tally: Tally) -> Move:
 
 def _follow_in_stretches(run: Run, position: Position, until: Array, observations: Observation, count: int) -> Move:
     """`_follow`, in so many stretches side by side. Sums give the state at the start of each, and then its round."""
-    (estimator, _, schedule), length = run.parts, len(observations.valid) // count
+    (estimator, _, schedule, _), length = run.parts, len(observations.valid) // count
     observations = jax.tree.map(lambda rows: rows.reshape(count, length, *rows.shape[1:]), observations)
 
     def earlier(rows: Array, accumulated: Any, empty: Any) -> Array:
@@ -178,10 +178,10 @@ def _follow_in_stretches(run: Run, position: Position, until: Array, observation
 
     statistics = jax.vmap(jax.vmap(lambda each: estimator.statistics(estimator.sample(each))))(observations)
     sums = jax.tree.map(lambda rows: earlier(rows.sum(1), lax.cumsum, 0), statistics)
-    states = jax.vmap(functools.partial(estimator.absorb, position.state))(sums)
+    states = LearnerState(jax.vmap(functools.partial(estimator.absorb, position.state.learned))(sums))
 
     def learn(state: Any, observation: Observation) -> tuple[Any, Array]:
-        return run.policy.tell(state, observation, run.task), state.information
+        return run.policy.tell(state, observation, run.task), state.learned.information
 
     # Probe k falls in round tₖ = max(tₖ₋₁ + 1, dueₖ), so that tₖ - k is the running maximum of dueₖ - k.
     due = jax.vmap(jax.vmap(schedule.due))(jax.vmap(functools.partial(lax.scan, learn))(states, observations)[1])
@@ -219,13 +219,13 @@ def _follow(run: Run, position: Position, until: Array, observations: Observatio
 
     The observations are of the next probes. Or else `selected` has their numbers, and whether to learn from each.
     """
-    policy, (estimator, _, schedule) = cast(Learning, run.policy), run.parts
+    policy, (estimator, _, schedule, _) = cast(Learner, run.policy), run.parts
 
     def hold_then_probe(position: Position, entry: tuple[Observation, Any]) -> tuple[Position, _Phase]:
         observation, (number, passes) = entry[0], entry[1] or (position.told, True)
         state, room = position.state, until - position.t
-        idle = jnp.maximum(schedule.due(state.information) - position.t - 1, 0)
-        incentive = policy.limit(policy.exploit(state.theta, run.task))
+        idle = jnp.maximum(schedule.due(state.learned.information) - position.t - 1, 0)
+        incentive = policy.limit(policy.exploit(state, run.task))
         phase = _Phase(incentive, position.t, jnp.minimum(idle, room), idle <= room)
         position = position.after(jnp.where(phase.whole, idle, 0), False, Tally())
 
@@ -233,7 +233,7 @@ def _follow(run: Run, position: Position, until: Array, observations: Observatio
         wanted = number + 1 - position.told
         probes = jnp.clip(room - idle, 0, wanted)
         learns = passes & (probes == wanted)
-        if estimator.additive and not estimator.selective:  # a blank adds nothing, and needs no branch
+        if estimator.additive and estimator.trials == 1:  # a blank adds nothing, and needs no branch
             state = policy.tell(state, observation._replace(valid=observation.valid & learns), run.task)
         else:
             state = lax.cond(learns, lambda: policy.tell(state, observation, run.task), lambda: state)

@@ -62,7 +62,7 @@ class Campaign(Settings):
     @property
     def box(self) -> Box:
         """The actions, in NumPy's arrays."""
-        return self.game.host_box(self.goal.names_used | self.policy.names_used)
+        return self.prices.counted(self.game.host_box(self.goal.names_used | self.policy.names_used))
 
     def task(self) -> Task:
         """What the policy is told at the start."""
@@ -70,7 +70,7 @@ class Campaign(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_problem(box := self.box, self.goal, self.policy, self.prices)
+        check_problem(box := self.box, self.goal, self.policy)
         if self.policy.clairvoyant or self.policy.reads_externality:
             raise InputError(
                 f"the policy {self.policy.label} is handed what only the agents know, so no real planner could run it"
@@ -91,8 +91,8 @@ class Campaign(Settings):
         campaign = cls.from_table(
             tables | {"game": _known(tables.get("game", {}), tables.get("goal"), policy), "policy": policy}
         )
-        noise.check(campaign.prices.on(box := campaign.box).count(box.n), box.n)
-        policy = acting(campaign.policy, box, noise, campaign.prices)
+        noise.check((box := campaign.box).price_count, box.n)
+        policy = acting(campaign.policy, box, noise)
         if noise.response is not None:
             with float64():  # as a variance, which can be stored whatever the kind
                 variance = np.asarray(noise.response.variances(box.n))
@@ -105,10 +105,8 @@ class Campaign(Settings):
 def _known(game: Any, goal: Any, policy: Policy) -> dict[str, Any]:
     """The table `[game]` without the costs, and with only the parameters and types that the planner's formulas use."""
     game = game.to_table() if isinstance(game, Settings) else entries(game, "game")
-    if {"roads", "trips"} & set(game):
-        raise InputError(
-            "roads can only be simulated: learning them takes the routes in use, which no log or `tell` has"
-        )
+    if reason := Game.kind_of(game).unobservable:
+        raise InputError(reason)
     if _COSTS & set(game):
         whole = Game.from_table(game)
         game = whole.to_table() | ({} if whole.agents else {"sizes": whole.agent_sizes})

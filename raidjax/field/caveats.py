@@ -1,6 +1,6 @@
 """Reasons to doubt a fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ import xarray as xr
 from raidjax.errors import Concern, format_vector
 from raidjax.field.alarms import Advice, Residuals, alarms
 from raidjax.field.bounds import Bounds
+from raidjax.field.evidence import TESTED, forces
 from raidjax.field.log import Log
 from raidjax.field.regression import Regression
+from raidjax.problem.goal import Task
 from raidjax.tabular.tables import CUT_SHORT
 
 _WEAK = 10
@@ -23,7 +25,7 @@ _ADVICE = Advice(
 )
 
 
-def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset) -> Iterator[Concern]:
+def caveats(log: Log, bounds: Bounds, task: Task, regression: Regression, fitted: xr.Dataset) -> Iterator[Concern]:
     """A sentence for each way in which the fit could mislead."""
     rows, trials, _ = log.actions.shape
     endogenous = "where prices were not set independently of the responses, as when they follow demand"
@@ -43,47 +45,56 @@ def caveats(log: Log, bounds: Bounds, regression: Regression, fitted: xr.Dataset
             "bias", f"the instrumental estimate allows for noise in the responses, but is biased {endogenous}"
         )
         yield from _trials(log, bounds, regression)
-    yield from left_out(log)
-    yield from assumptions(log, regression.residuals, lambda prices: prices)
+    yield from _left_out(log)
+    yield from _assumptions(log, task, np.where(regression.shares > TESTED, regression.residuals, np.nan))
     if fitted["sways"].any():
         yield Concern(
             "sways",
             f"the fit is swayed by {name_rows(log.rows[fitted['sways'].to_numpy()])}, each unlike the other rows. If "
             "that is a total, a summary or a slip, take it out of the log",
         )
-    if regression.freedom < 4 * regression.features.count:
+    if regression.hidden:
+        yield Concern("unidentified", fitted.attrs["identification"])
+    if regression.freedom < 4 * (features := fitted.sizes["feature"]):
         yield Concern(
             "few-rows",
-            f"{rows:,} rows are few for {regression.features.count} features, so the standard errors may be too small",
+            f"{rows:,} rows are few for {features} features, so the standard errors may be too small",
         )
     if (explained := float(fitted["r_squared"].min())) < 0.5:
         yield Concern(
             "poor-fit",
             f"the responses explain only {max(explained, 0):.0%} of the variation in a price, so the model fits badly",
         )
-    if (serial := _serial_correlation(regression.residuals, log.incentives)) > max(0.2, 3 / rows**0.5):
+    if (serial := _serial_correlation(regression.residuals, forces(task, log.incentives[:, 0]))) > max(
+        0.2, 3 / rows**0.5
+    ):
         yield Concern(
             "serial-correlation",
             f"successive residuals are correlated ({serial:.2f}), so the standard errors may be too small",
         )
-    if not fitted["monotone"]:
+    if not fitted.get("monotone", True):
         yield Concern(
             "not-monotone",
             f"the fitted game is not monotone at x = {format_vector(fitted['least_monotone_at'])}, so a price may "
             "not lead to the response that the fit pairs it with",
         )
     if "target" in fitted:
-        box, target = regression.features.box, fitted["target"].to_numpy()
-        if ((target < box.lower) | (target > box.upper)).any():
-            yield Concern(
-                "extrapolation", "the target is beyond the logged responses, so its incentive is an extrapolation"
+        wanted, seen = (
+            (fitted["target"], log.actions) if task.prices.personal else (fitted["incentive"], log.incentives)
+        )
+        if ((wanted.values < seen[:, :2].min((0, 1))) | (wanted.values > seen[:, :2].max((0, 1)))).any():
+            what = (
+                "the target is beyond the logged responses"
+                if task.prices.personal
+                else "they are beyond those in the log"
             )
+            yield Concern("extrapolation", f"the best prices are an extrapolation, since {what}")
 
 
-def assumptions(log: Log, residuals: np.ndarray, force: Callable[[np.ndarray], np.ndarray]) -> Iterator[Concern]:
-    """The alarms of a log, whose rows are taken to be in the order of time. `force` is B, for rows of prices."""
+def _assumptions(log: Log, task: Task, residuals: np.ndarray) -> Iterator[Concern]:
+    """The alarms of a log, whose rows are taken to be in the order of time."""
     prices, x = log.incentives[:, 0], log.actions[:, 0]
-    felt, previous = force(prices), force(log.previous)
+    felt, previous = forces(task, prices), forces(task, log.previous)
     free = np.where(np.isnan(residuals), np.nan, x)
     return alarms(Residuals(residuals, x, felt, felt, previous, log.rows), prices, free, log.actions.shape[1], _ADVICE)
 
@@ -95,7 +106,7 @@ def name_rows(rows: Sequence[Any] | np.ndarray, most: int = 8) -> str:
 
 def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concern]:
     rows, trials, _ = log.actions.shape
-    if regression.strength**2 * (rows + _WEAK) < _WEAK:
+    if not regression.hidden and regression.strength**2 * (rows + _WEAK) < _WEAK:
         yield Concern(
             "weak-instrument",
             "a round's trials differ about as much as the rounds do, so the estimate is unreliable; vary prices more",
@@ -105,20 +116,20 @@ def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concer
             "selection",
             "choosing rounds by their own two trials biases the estimate near the bounds; a third trial would not",
         )
-    if contacts := int((bounds.depth(log.actions) == 0).any((1, 2)).sum()):
+    if regression.estimator.dense and (contacts := int((bounds.depth(log.actions) == 0).any((1, 2)).sum())):
         yield Concern(
             "boundary-contacts",
             f"{contacts:,} of the rounds used have a trial on a bound, which biases the estimate; raise the margin",
         )
 
 
-def _serial_correlation(residuals: np.ndarray, incentives: np.ndarray) -> float:
+def _serial_correlation(residuals: np.ndarray, felt: np.ndarray) -> float:
     """The largest at a lag of one row. Residuals at the level of rounding have none."""
-    rounding = (1e-10 * incentives[:, 0]) ** 2
+    rounding = (1e-10 * felt) ** 2 + 1e-300
     return float(((residuals[1:] * residuals[:-1]).sum(0) / (residuals**2 + rounding).sum(0)).max())
 
 
-def left_out(log: Log) -> Iterator[Concern]:
+def _left_out(log: Log) -> Iterator[Concern]:
     """A sentence for each kind of row that should have been an observation."""
     for reason in ("a missing value", "a response outside the bounds", CUT_SHORT):
         if gone := log.left_out.get(reason):

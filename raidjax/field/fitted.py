@@ -7,8 +7,8 @@ import xarray as xr
 
 from raidjax.analysis.theory.predict import predict
 from raidjax.errors import InputError, quietly
+from raidjax.field import polynomial
 from raidjax.field.fit import require_fit
-from raidjax.field.regression import regress
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, monomial_names
 from raidjax.spec.load import parse_toml
@@ -53,9 +53,9 @@ def _costs(fitted: xr.Dataset) -> dict[str, Any]:
     terms = abs(theta) @ Monomials(Box.of(0, 1, (1,) * n), degree).at_rows(abs(x).max((0, 1)))
     if (terms < _CANCELLATION * abs(p[:, 0]).max(0)).all():
         return {"theta": theta}
-    regression = regress(p[:, 0], x, degree)
-    names = monomial_names(n, degree, [f"(x{i + 1} - {float(middle)!r})" for i, middle in enumerate(regression.centre)])
-    return {"marginal_costs": _formulas(np.asarray(regression.centred_game().theta), names)}
+    centre, game = polynomial.centred_game(polynomial.of_degree(x, p[:, 0], degree))
+    names = monomial_names(n, degree, [f"(x{i + 1} - {float(middle)!r})" for i, middle in enumerate(centre)])
+    return {"marginal_costs": _formulas(np.asarray(game.theta), names)}
 
 
 def _formulas(theta: np.ndarray, names: list[str]) -> list[str]:

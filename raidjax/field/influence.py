@@ -44,3 +44,9 @@ def swaying(prices: np.ndarray, actions: np.ndarray, degree: int) -> np.ndarray:
     # This is Cook's distance: how far taking the row in would move the fit, in standard errors of each coefficient.
     distance = misses**2 * leverage / (1 + leverage) * len(typical) / len(actions) / count
     return ((misses > _FAR) & (distance > 1)) | (leverage > 100 * len(actions) / len(typical))
+
+
+def straying(residuals: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """For a model that is no polynomial, the rows whose residuals are far larger than the usual ones."""
+    sizes = np.linalg.norm(residuals, axis=1)
+    return sizes > _FAR * np.median(sizes) + 1e-9 * abs(prices).max()

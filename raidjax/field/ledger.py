@@ -39,7 +39,7 @@ class Prior(NamedTuple):
     rows: int
     noise_variance: list[float]
     responses: list[Any] | None = None
-    """Those of each row and trial, like the next only for a policy whose standard errors need them."""
+    """Those of each row and trial. This and the next are left out of a very long log, and of some older files."""
     incentives: list[Any] | None = None
 
 

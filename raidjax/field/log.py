@@ -11,7 +11,6 @@ from raidjax.config.expressions import numbered
 from raidjax.errors import InputError
 from raidjax.field.arrays import paired
 from raidjax.field.bounds import Bounds
-from raidjax.problem.feasible import informative
 from raidjax.tabular.cells import to_numbers
 from raidjax.tabular.tables import read_table
 
@@ -143,20 +142,9 @@ def _grouped(log: Log, labels: Any, column: str) -> Log:
 
 
 def usable_rounds(log: Log, bounds: Bounds) -> Log:
-    """The rounds that are complete, and within the bounds."""
+    """The rounds that are complete and within the bounds. A reading that counts as on a bound is put there."""
     prices = log.incentives[:, 0]
     log = log._replace(previous=np.vstack([np.nan * prices[:1], prices[:-1]]))
     log = log.without(np.isnan(log.incentives[:, 0]).any(1) | np.isnan(log.actions).any((1, 2)), "a missing value")
-    return log.without((bounds.depth(log.actions) < 0).any((1, 2)), "a response outside the bounds")
-
-
-def informative_rounds(log: Log, bounds: Bounds, margin: float | None) -> Log:
-    """The complete rounds whose responses are interior, so that they obey p + ΘΦ(x) = 0.
-
-    Of three trials, the last alone decides, so that the choice does not depend on the others' noise.
-    """
-    log = usable_rounds(log, bounds)
-    if log.actions.shape[1] < 3:
-        return log.without((bounds.depth(log.actions) == 0).any((1, 2)), "a response on a bound")
-    depth = bounds.depth(log.actions[:, 2]).min(1)
-    return log.without(~informative(depth, margin or 0), "a third trial within the margin of a bound")
+    log = log.without((bounds.depth(log.actions) < 0).any((1, 2)), "a response outside the bounds")
+    return log._replace(actions=bounds.snapped(log.actions))

@@ -18,10 +18,8 @@ from raidjax.field import state_file, steps, stored
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Entry, Ledger, Open
-from raidjax.games.game import Game
 from raidjax.problem.goal import Task
 from raidjax.studies.experiment import Experiment
-from raidjax.world.noise import Noise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,13 +89,6 @@ class Planner:
         self.campaign, self.bounds = campaign, Bounds.of(box.lower, box.upper, tolerance, box.n)
 
     @property
-    def experiment(self) -> Experiment:
-        """The campaign's settings as an experiment. The costs are not known, so they are all zero in its game."""
-        known, goal, policy, run, prices, noise = (getattr(self.campaign, name) for name in Campaign.names())
-        costs = {"cost": "0"} if known.agents else {"theta": np.zeros((known.n, 1))}
-        return Experiment(Game.from_table(known.to_table() | costs), goal, noise or Noise(), policy, run, prices)
-
-    @property
     def round(self) -> int:
         """The round that is open, or else the next one. The first is 1."""
         return self.ledger.round
@@ -128,9 +119,9 @@ class Planner:
         probing, learns = bool(request.probing), bool(request.learns)
         rounds, trials = int(request.hold) if learns else 1, policy.trials if probing else 1
         opened = Open(request.incentive.tolist(), probing, learns, rounds, trials)
-        if learns and policy.cures.settle is not None:
+        if learns and policy.settling is not None:
             rounds = min([rounds, *(at - t for at in self._moves if at > t)])
-            opened = opened._replace(rounds=rounds, settling=int(policy.cures.settle) - 1)
+            opened = opened._replace(rounds=rounds, settling=int(policy.settling) - 1)
         return dataclasses.replace(ledger, state=state, open=opened)
 
     def tell(self, response: Any, observed_incentive: Any = None) -> None:
@@ -165,7 +156,7 @@ class Planner:
             return
         request = request._replace(answers=request.answers + 1)
         ledger = dataclasses.replace(ledger, open=request, asked=False, round=t + (trial == request.trials))
-        moves = t + 1 in self._moves and self.campaign.policy.cures.settle is None
+        moves = t + 1 in self._moves and self.campaign.policy.settling is None
         if request.answers == request.rounds * request.trials or (moves and trial == request.trials):
             ledger = self._closed(ledger, [*ledger.history[len(ledger.history) + 1 - request.answers :], entry])
         ledger.history.append(entry)
@@ -197,9 +188,9 @@ class Planner:
         import pandas as pd
 
         entries, n = self.ledger.history, self._task.box.n
-        prices = self._task.prices.count(n)
+        prices = self._task.box.price_count
         table = {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")}
-        if self.campaign.policy.cures.settle is not None:
+        if self.campaign.policy.settling is not None:
             table["settling"] = [bool(entry.settling) for entry in entries]
         for prefix, name, count in (
             ("p", "incentive", prices),
@@ -250,7 +241,8 @@ class Planner:
         x, seen = (
             np.reshape([getattr(e, name) for e in entries], shape) for name in ("response", "observed_incentive")
         )
-        state = steps.told(self.campaign.policy, self._task_at(entries[-1].round), self.bounds, ledger.state, x, seen)
+        task, posted = self._task_at(entries[-1].round), np.array([ledger.open.incentive])
+        state = steps.told(self.campaign.policy, task, self.bounds, ledger.state, x, seen, posted)
         return dataclasses.replace(ledger, state=state, told=ledger.told + 1, open=None)
 
 

@@ -55,7 +55,7 @@ class SimulatedAgents:
         incentive, ledger, seed = planner.ask(), planner.ledger, planner.campaign.run.seed
         assert ledger.open is not None
         done, trial = divmod(ledger.open.answers, ledger.open.trials)
-        began, settle = ledger.round - done, planner.campaign.policy.cures.settle
+        began, settle = ledger.round - done, planner.campaign.policy.settling
         rounds = min([ledger.open.rounds, *(at - began for at in planner._moves if at > began and settle is None)])
         counted = ledger.open.learns and not ledger.open.settling
         if ledger.round != self._round:

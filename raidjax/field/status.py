@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +11,13 @@ from raidjax.errors import format_vector, warn
 from raidjax.field import steps
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
-from raidjax.field.ledger import Entry, Ledger, Prior
-from raidjax.field.structured import examine
+from raidjax.field.evidence import Evidence
+from raidjax.field.findings import findings
+from raidjax.field.ledger import Ledger, Prior
+from raidjax.field.regression import regress
 from raidjax.field.watch import recent, watch
-from raidjax.planner.auto.policy import RaidAuto
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Report, State
-from raidjax.problem.features import Features
 from raidjax.problem.goal import Task
 
 
@@ -37,8 +37,9 @@ class Status:
     incentive_standard_error: np.ndarray
     features: list[str]
     theta: np.ndarray
+    """For a policy that learns by least squares, what `fit` finds from the rounds that it has learned from."""
     standard_error: np.ndarray
-    """Of `theta`, with the noise estimated from the residuals. It says nothing of bias."""
+    """Of `theta`, as in `fit`. It says nothing of bias."""
     information: float
     threshold: float
     """A(t), which the information must reach."""
@@ -49,99 +50,78 @@ class Status:
     probes_to_come: float
     """The probes expected until then, if they go on adding information as they have."""
     identification: str = ""
-    """For `raid-auto`, what the data can and can't tell so far."""
+    """For such a policy, what the data can and can't tell so far."""
 
 
-class _Beliefs(NamedTuple):
-    report: Report
-    theta: Any = np.nan
-    """In the estimator's own features, which keep their digits far from zero."""
-    variances: Any = np.nan
-    """Of a row of the reported Θ̂, for unit noise, like the next."""
-    incentive_variance: Any = np.nan
-    pull: Any = np.nan
-    """How far the prior has moved the incentive."""
+def _report(policy: Policy, task: Task, state: State) -> Report:
+    return policy.report(state, task)
 
 
-def _beliefs(policy: Any, task: Task, state: State) -> _Beliefs:
-    report, parts = policy.report(state, task), policy.parts(task.box)
-    if (estimator := parts.estimator) is None:
-        return _Beliefs(report)
-    learned, at_target = policy.learned(state), estimator.features(task.target)
-    covariance, theta = estimator.covariance(learned), estimator.estimate(learned)
-    expansion = estimator.features.to_reported(jnp.eye(len(covariance)))
-    precision = parts.regression.prior_precision if parts.regression else 0
-    pull = precision * (theta - estimator.initial) @ covariance @ at_target
-    return _Beliefs(
-        report, theta, jnp.diag(expansion.T @ covariance @ expansion), at_target @ covariance @ at_target, pull
-    )
+def _evidence(policy: Policy, task: Task, ledger: Ledger, prior: Prior) -> Evidence:
+    """The rounds that a learner has learned from, after those of any log that it started from."""
+    parts, trials = policy.assembled(task.box), policy.trials
+    every_round = trials == 1 and (parts.schedule.watches or policy.aggregates)
+    used = [entry for entry in recent(policy, ledger) if entry.probing or every_round]
+    rounds = [used[k : k + trials] for k in range(0, len(used) - trials + 1, trials)]
+    x = [*(prior.responses or []), *([entry.response for entry in each] for each in rounds)]
+    prices = [*(prior.incentives or []), *(each[0].observed_incentive for each in rounds)]
+    rows = np.reshape(x, (-1, trials, task.box.n)), np.reshape(prices, (-1, task.box.price_count))
+    return Evidence.of(parts.estimator, task, *rows, policy.settling)
 
 
-def _noise_variance(
-    theta: np.ndarray, basis: Features, entries: list[Entry], prior: Prior | None, bounds: Bounds
-) -> np.ndarray:
-    """Pooled over the interior responses of the campaign, and the log that it started from."""
-    n, features = theta.shape
-    x, seen = (np.reshape([getattr(e, name) for e in entries], (-1, n)) for name in ("response", "observed_incentive"))
-    inside = (bounds.depth(x) > 0).all(1)
-    fitted = basis.at_rows(x[inside]) @ theta.T
-    squares, freedom = ((seen[inside] + fitted) ** 2).sum(0), inside.sum() - features
-    if prior:
-        squares = squares + np.array(prior.noise_variance) * max(prior.rows - features, 0)
-        freedom += prior.rows
-    return squares / freedom if freedom > 0 else np.full(n, np.nan)
+def _of_state(estimator: Any, task: Task, learned: State) -> tuple[Any, Any, Any]:
+    """From a `Regression`'s own state: how far its prior has moved the incentive, and for noise of unit variance, the
+    variances of the incentive and of a row of the reported Θ̂.
+    """
+    covariance, at_target = estimator.covariance(learned), estimator.features(task.target)
+    change = estimator.features.to_reported(jnp.eye(len(covariance)))
+    pull = estimator.prior_precision * (learned.theta - estimator.initial) @ covariance @ at_target
+    return pull, at_target @ covariance @ at_target, jnp.diag(change.T @ covariance @ change)
 
 
-def _prior(policy: Policy, ledger: Ledger) -> Prior | None:
-    """The log that the campaign started from, until it has faded."""
-    return ledger.prior if policy.cures.memory is None or ledger.round <= policy.cures.memory else None
-
-
-def _of_estimator(
-    campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds, shape: tuple[int, int]
-) -> tuple[Report, dict[str, Any]]:
-    report, own_theta, variances, at_target, pull = steps.on_host(_beliefs, campaign.policy, task, ledger.state)
-    theta, estimator = report.theta + np.zeros(shape), campaign.policy.parts(task.box).estimator
-    for concern in watch(campaign.policy, task, ledger, bounds, own_theta):
+def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds) -> dict[str, Any]:
+    """The fields of a `Status` that a learner's data give, so far as they do. It gives the warnings too."""
+    parts, faded = policy.assembled(task.box), policy.window is not None and ledger.round > policy.window
+    prior = Prior(0, []) if faded or not ledger.prior else ledger.prior
+    evidence = _evidence(policy, task, ledger, prior)
+    for concern in watch(policy, evidence, ledger, bounds):
         warn(*concern)
-    if estimator is None:
-        unknown = {"standard_error": theta * np.nan, "incentive_standard_error": report.incentive * np.nan}
-        return report, {"theta": theta, **unknown}
-    noise = _noise_variance(
-        own_theta, estimator.features, recent(campaign.policy, ledger), _prior(campaign.policy, ledger), bounds
-    )
-    if not ledger.prior and (abs(pull) > np.sqrt(noise * at_target) / 2).any():
-        warn(
-            "prior",
-            f"the prior has pulled the incentive by about {format_vector(pull)}, which its standard error does not "
-            "show; raise policy.prior_variance, or give a policy.initial_estimate",
-        )
-    errors = np.sqrt(noise[:, None] * variances) + 0 * theta
-    return report, {"theta": theta, "standard_error": errors, "incentive_standard_error": np.sqrt(noise * at_target)}
-
-
-def _of_rows(policy: RaidAuto, task: Task, ledger: Ledger) -> dict[str, Any]:
-    """What the probes so far say, with those of any log that the campaign started from."""
-    probes = [entry for entry in recent(policy, ledger) if entry.probing]
-    rounds = [probes[k : k + policy.trials] for k in range(0, len(probes) - policy.trials + 1, policy.trials)]
-    prior = _prior(policy, ledger) or Prior(0, [])
-    responses = [*(prior.responses or []), *([entry.response for entry in trials] for trials in rounds)]
-    incentives = [*(prior.incentives or []), *(trials[0].observed_incentive for trials in rounds)]
-    if len(responses) < 2:
+    if not parts.least_squares:
+        return {}
+    if prior.rows and prior.responses is None:  # of the log there is only its noise, and its mark on the state
+        _, at_target, variances = steps.on_host(_of_state, parts.estimator, task, ledger.state.learned)
+        noise = np.array(prior.noise_variance)
+        return {
+            "standard_error": np.sqrt(np.outer(noise, variances)),
+            "incentive_standard_error": np.sqrt(noise * at_target),
+        }
+    if len(evidence.responses) < 2 or not (used := evidence.informative()).any():
         return {"identification": "there are no data yet"}
-    found = examine(policy, task, np.array(responses), np.array(incentives))
-    return {
-        name: getattr(found, name) for name in ("theta", "standard_error", "incentive_standard_error", "identification")
-    }
+    found = findings(evidence := evidence.only(used), regress(evidence))
+    if parts.regression and not ledger.prior:
+        pull = steps.on_host(_of_state, parts.estimator, task, ledger.state.learned)[0]
+        if (abs(pull) > found.incentive_standard_error / 2).any():
+            warn(
+                "prior",
+                f"the prior has pulled the incentive by about {format_vector(pull)}, which its standard error does not "
+                "show; raise policy.prior_variance, or give a policy.initial_estimate",
+            )
+    return {name: value for name, value in found._asdict().items() if name != "incentive"}
 
 
 def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
     """Describe a ledger."""
     policy, t = campaign.policy, ledger.round
     names = policy.reported_features(task.box).names()
-    report, estimates = _of_estimator(campaign, task, ledger, bounds, (task.box.n, len(names)))
-    if isinstance(policy, RaidAuto):
-        estimates |= _of_rows(policy, task, ledger)
+    report = steps.on_host(_report, policy, task, ledger.state)
+    theta = report.theta + np.zeros((task.box.n, len(names)))
+    estimates = {
+        "theta": theta,
+        "standard_error": theta * np.nan,
+        "incentive_standard_error": report.incentive * np.nan,
+    }
+    if policy.assembled(task.box).estimator:
+        estimates |= _estimates(policy, task, ledger, bounds)
     information = float(report.information)
     seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
@@ -149,7 +129,7 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
     probes = sum(entry.probing and (entry.trial == policy.trials or bool(entry.settling)) for entry in ledger.history)
     horizon = campaign.run.horizon if campaign.run.horizon >= t else 2 * t
     threshold = to_come = math.nan
-    if schedule := policy.parts(task.box).threshold:
+    if schedule := policy.assembled(task.box).threshold:
         threshold, samples = float(schedule(t)), probes + (ledger.prior.rows if ledger.prior else 0)
         if schedule.memory is not None and t > schedule.memory:  # the pace is then steady
             lately = sum(

@@ -32,12 +32,14 @@ def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: A
     return rounds.ask(policy, task, rounds.Draws.of(run_keys(seed, 0), policy.trials), state, t, told)
 
 
-def told(policy: Policy, task: Task, bounds: Bounds, state: State, x: Any, seen: Any) -> State:
+def told(policy: Policy, task: Task, bounds: Bounds, state: State, x: Any, seen: Any, posted: Any) -> State:
     """The state after some observations, each the mean of some rounds: `(observation, round, trial, n)`."""
     interior = np.all(bounds.depth(x) > 0, (1, 3))
     # This mean is exact where the rounds are all alike.
     fields: Any = [*(rows[:, 0] + (rows - rows[:, :1]).mean(1) for rows in (x, seen)), interior, interior | True]
-    observations = Observation(*fields)._replace(rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None)
+    observations = Observation(*fields)._replace(
+        posted=posted, rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None
+    )
     return on_host(_tell, policy, task, state, observations)
 
 
@@ -45,6 +47,6 @@ def _tell(policy: Policy, task: Task, state: State, observations: Observation) -
     """Take in observations, which are stacked along a first axis."""
 
     def step(state: State, seen: Observation) -> tuple[State, None]:
-        return policy.tell(state, policy.wary(seen, task), task), None
+        return policy.tell(state, seen.with_directions(task, policy.settling is not None), task), None
 
     return lax.scan(step, state, observations)[0]

@@ -1,19 +1,15 @@
 """The alarms of a live campaign, from its history."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from raidjax.errors import Concern
 from raidjax.field.alarms import Advice, Residuals, alarms
 from raidjax.field.bounds import Bounds
+from raidjax.field.evidence import Evidence, forces
 from raidjax.field.ledger import Entry, Ledger
-from raidjax.field.structured import forces, surprises
-from raidjax.planner.auto.policy import RaidAuto
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import Observation
-from raidjax.problem.goal import Task
 
 _ADVICE = Advice(
     place="round {:,}",
@@ -25,14 +21,14 @@ _ADVICE = Advice(
 
 def recent(policy: Policy, ledger: Ledger, memories: float = 1) -> list[Entry]:
     """The history, less the rounds that only let the agents settle, and any that are so many memories old."""
-    oldest = 0 if policy.cures.memory is None else ledger.round - memories * policy.cures.memory
+    oldest = 0 if policy.window is None else ledger.round - memories * policy.window
     return [entry for entry in ledger.history if entry.round >= oldest and not entry.settling]
 
 
-def watch(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, theta: Any) -> Iterator[Concern]:
-    """Test the assumptions of a policy that estimates the costs. `theta` is in its estimator's own features."""
-    parts, entries = policy.parts(task.box), [entry for entry in recent(policy, ledger, 2) if entry.trial == 1]
-    if not entries or (parts.estimator is None and not isinstance(policy, RaidAuto)):
+def watch(policy: Policy, evidence: Evidence, ledger: Ledger, bounds: Bounds) -> Iterator[Concern]:
+    """Test the assumptions of a learner, on all its recent rounds and not only on the `evidence` that it used."""
+    task, entries = evidence.reader.task, [entry for entry in recent(policy, ledger, 2) if entry.trial == 1]
+    if not entries:
         return
     rounds, posted, observed, x = (
         np.array([getattr(entry, name) for entry in entries])
@@ -41,14 +37,10 @@ def watch(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, theta: Any
     # A stretch of rounds at one price counts once, by its last round, if that was late enough to be used.
     last = np.flatnonzero(np.append((posted[1:] != posted[:-1]).any(1), True))
     age = rounds - np.append(rounds[0] - 1, rounds[last])[np.searchsorted(last, np.arange(len(rounds)))]
-    settled = age >= (1 if policy.cures.settle is None else policy.cures.settle)
+    settled = age >= (1 if policy.settling is None else policy.settling)
     felt, seen = forces(task, posted[last]), forces(task, observed[last])
-    if isinstance(policy, RaidAuto):
-        residuals = surprises(policy, task, ledger.state, x[last], seen)
-    else:
-        inside = bounds.depth(x[last]).min(1) > (parts.regression.least_clearance if parts.regression else 0)
-        inside = np.asarray(policy.wary(Observation._make([x[last], seen, inside, inside, None]), task).interior)
-        residuals = np.where(inside[:, None], seen + parts.estimator.features.at_rows(x[last]) @ theta.T, np.nan)
+    held = evidence._replace(responses=x[last, None].repeat(policy.trials, 1), incentives=observed[last])
+    residuals = held.surprises(ledger.state.learned)
     previous = np.vstack([np.nan * felt[:1], felt[:-1]])
     rows = Residuals(*(each[settled[last]] for each in (residuals, x[last], seen, felt, previous, rounds[last])))
     free = np.where(bounds.depth(x) > 0, x, np.nan)

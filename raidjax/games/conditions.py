@@ -4,22 +4,29 @@ At an equilibrium under the incentive p, each coordinate's force Fᵢ = G₀ᵢ(
 it against a bound. For any positive diagonal D this says x = clip(x - D·F).
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.loops import shortcut
-
-if TYPE_CHECKING:
-    from raidjax.games.game import Game
+from raidjax.problem.feasible import Box
 
 
-def forces(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> tuple[Array, Float[Array, "n n"]]:
+class Solvable(Protocol):
+    """All that a solver needs of a game."""
+
+    @property
+    def box(self) -> Box: ...
+    def pseudo_gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]: ...
+    def jacobian(self, x: Float[Array, " n"]) -> Jacobian: ...
+    def linearise(self, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]: ...
+
+
+def forces(game: Solvable, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> tuple[Array, Float[Array, "n n"]]:
     """F = G₀(x) + p and its Jacobian. A slope that is infinite at a bound, as √x's is, counts as zero."""
     value, jacobian = game.linearise(x)
     return value + incentive, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
@@ -42,7 +49,7 @@ class Miss(NamedTuple):
     distance_scale: Float[Array, " n"]
 
     @classmethod
-    def at(cls, game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> "Miss":
+    def at(cls, game: Solvable, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> "Miss":
         """How far x is from the equilibrium under `incentive`."""
         box, least = game.box, game.box.floor
         force, jacobian = forces(game, incentive, x)

@@ -1,14 +1,11 @@
 """What a Nash solver returns."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
-
-_EXTRAS = ("status", "multipliers", "routes")
 
 
 class SolverStatus(enum.IntEnum):
@@ -32,7 +29,9 @@ class SolverStatus(enum.IntEnum):
         )[self]
 
 
-class _Fields(NamedTuple):
+class Equilibrium(NamedTuple):
+    """A solve and its status. Trust `x` only where `converged` is true."""
+
     x: Float[Array, "... n"]
     """The actions. A coordinate on a bound equals that bound exactly."""
     active: Int[Array, "... n"]
@@ -43,12 +42,6 @@ class _Fields(NamedTuple):
     """The residual is within the tolerance."""
     residual: Float[Array, "..."]
     """The worst miss of an equilibrium condition, relative to the size of its terms."""
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class Equilibrium(_Fields):
-    """A solve and its status. Trust `x` only where `converged` is true. It unpacks into its first five fields."""
-
     status: Int[Array, "..."] | None = None
     """The number of a `SolverStatus`, which says why a solve failed."""
     multipliers: Float[Array, "... rows"] | None = None
@@ -59,19 +52,3 @@ class Equilibrium(_Fields):
     def or_nan(self) -> Float[Array, "... n"]:
         """The actions, or NaN where the solve failed."""
         return self.x + jnp.where(self.converged, 0, jnp.nan).astype(self.x.dtype)[..., None]
-
-    def with_extras(self, **extras: Any) -> "Equilibrium":
-        """A copy with another `status`, `multipliers` or `routes`."""
-        copy = Equilibrium(*self)
-        vars(copy).update(vars(self) | extras)
-        return copy
-
-    def _replace(self, **changes: Any) -> "Equilibrium":
-        return super()._replace(**changes).with_extras(**vars(self))
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in (*self._fields, *_EXTRAS)], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Equilibrium":
-        return cls(*leaves[:5]).with_extras(**dict(zip(_EXTRAS, leaves[5:], strict=True)))

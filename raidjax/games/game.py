@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from raidjax.config.expressions import Expression, numbered, parse, words
 from raidjax.config.functions import Function, as_now
 from raidjax.config.settings import entries, setting, unknown
 from raidjax.errors import InputError
+from raidjax.games.benchmark import Benchmark, benchmark
+from raidjax.games.moves import Alone
 from raidjax.games.solver import BoxSolver, Solver, StructuredSolver
 from raidjax.numerics import derivatives
 from raidjax.numerics.blocks import Jacobian
@@ -26,6 +28,7 @@ from raidjax.problem.actions import MAX_COORDINATES, Actions
 from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
+from raidjax.problem.goal import Task
 from raidjax.problem.types import check_parameters, in_rows
 
 Formula = Callable[..., Any] | str
@@ -48,16 +51,21 @@ class Game(Actions):
     parameters: dict[str, Array] | None = setting(check_parameters, None)
     changes: tuple[GameChange, ...] | None = setting(GameChange.listed(), None, keyword=True)
 
+    marks: ClassVar[tuple[str, ...]] = ()
+    """For a subclass, the keys by which a table `[game]` is known to be of its kind."""
+    unobservable: ClassVar[str] = ""
+    """Why a log of prices and actions is not enough to learn it from, if that is so."""
+
     @classmethod
     def from_table(cls, table: Any, name: str = "") -> Self:
-        from raidjax.games.population import Population
-        from raidjax.games.roads import Roads
+        kind = cls.kind_of(table) if cls is Game and isinstance(table, Mapping) else cls
+        return super().from_table(table, name) if kind is cls else kind.from_table(table, name)
 
-        keys = entries(table, "game") if cls is Game and isinstance(table, Mapping) else {}
-        for key, kind in (("roads", Roads), ("trips", Roads), ("cost", Population)):
-            if key in keys:
-                return kind.from_table(table, name)  # type: ignore[return-value]
-        return super().from_table(table, name)
+    @classmethod
+    def kind_of(cls, table: Mapping[str, Any]) -> type[Self]:
+        """The class of the game that a table `[game]` describes."""
+        keys = entries(table, "game").keys()
+        return next((kind for kind in cls.__subclasses__() if not keys.isdisjoint(kind.marks)), cls)
 
     @classmethod
     def from_population(
@@ -297,6 +305,18 @@ class Game(Actions):
         owner = np.repeat(np.arange(len(self.agent_sizes)), self.agent_sizes)
         mine = jnp.asarray(owner[None] == np.arange(len(self.agent_sizes))[:, None])
         return map_rows(lambda mine: jnp.where(mine, self._marginals(jnp.where(mine, own, others)), 0), mine).sum(0)
+
+    def best_response(self, x: Float[Array, " n"], price: Float[Array, " n"], solver: Solver) -> Float[Array, " n"]:
+        """What each agent would do if the others stayed at x, or NaN. A constraint that they share is met jointly."""
+        return solver.solve(Alone(self, x), price, jax.lax.stop_gradient(x)).or_nan()
+
+    def with_social_cost(self, task: Task) -> Task:
+        """A task, with the social cost that this kind of game defines, if any."""
+        return task
+
+    def best_prices(self, task: Task) -> Benchmark:
+        """Those of a planner who knew the costs."""
+        return benchmark(self, self.solver, task)
 
     def optimal_incentive(self, target: Any) -> Float[Array, " n"]:
         """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from raidjax.config.checks import wholes
 from raidjax.errors import InputError, format_vector
-from raidjax.games import lanczos
+from raidjax.games import curvature
 from raidjax.games.game import Game
 from raidjax.games.kinks import find_kink
 from raidjax.numerics.precision import computed
@@ -75,7 +75,7 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
         raise InputError("monotonicity is checked on a bounded box; game.lower and game.upper must be finite")
     game, samples = game.as_now(), None if samples is None else wholes(2, 10**6)(samples, "samples")
     if game.agents and game.n > _DENSE:
-        m, weights, point, slope = lanczos.least_curvature(game, samples or 4)
+        m, weights, point, slope = curvature.least_curvature(game, samples or 4)
         kink = find_kink(game)
         return Monotonicity(m > 0 and kink is None, m, weights, point, slope, kink)
     default = int(np.clip(_QUICK_WORK // game.n**3, np.clip(_MOST_WORK // game.n**3, 4, 32), 1024))
@@ -100,8 +100,8 @@ def check_monotonicity(game: Game, samples: int | None = None) -> Monotonicity:
     return Monotonicity(m > 0 and kink is None, m, weights, points[least.argmin()], float(slope), kink)
 
 
-def _jacobians(game: Game, unit: np.ndarray) -> tuple[object, object]:
-    x = game.box.from_unit(unit).T
+def _jacobians(game: Game, unit: jax.Array) -> tuple[jax.Array, jax.Array]:
+    x = jax.vmap(game.box.from_unit, 1)(unit)
     return x, jax.vmap(game.linearise)(x)[1]
 
 

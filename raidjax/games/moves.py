@@ -1,6 +1,7 @@
 """The moves that agents make on their way to an equilibrium. Each is the equilibrium of a simpler game."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +10,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.games.game import Game
 from raidjax.numerics.blocks import Jacobian
 from raidjax.problem.feasible import Box
 
@@ -17,7 +17,7 @@ from raidjax.problem.feasible import Box
 class _Decoupled(eqx.Module):
     """A game on another's feasible set, in which no agent's cost depends on the others. A `Solver` can take it."""
 
-    game: Game
+    game: Any
 
     @property
     def box(self) -> Box:

@@ -1,28 +1,20 @@
 """Projected semismooth Newton: the solver's fast path."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from raidjax.fusion import unrolled
-from raidjax.games.conditions import forces
+from raidjax.games.conditions import Solvable, forces
 from raidjax.numerics import linalg
 from raidjax.numerics.loops import rare_cond
 from raidjax.numerics.precision import cast
 
-if TYPE_CHECKING:
-    from raidjax.games.game import Game
-
-
 SINGLE_ROUNDING = 2.0**-22
 
 
-def step(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> Float[Array, " n"]:
+def step(game: Solvable, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> Float[Array, " n"]:
     """One Newton step on x = clip(x - D·F(x)), where D undoes the Jacobian's diagonal.
 
     A coordinate that its own force would carry past a bound is put on that bound, and the others
@@ -38,7 +30,12 @@ def step(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"]) -> Fl
 
 
 def iterate(
-    game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"], precision: ArrayLike, limit: int, usual: int = 0
+    game: Solvable,
+    incentive: Float[Array, " n"],
+    x: Float[Array, " n"],
+    precision: ArrayLike,
+    limit: int,
+    usual: int = 0,
 ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """Step until x moves by no more than `precision`, or `limit` times. Returns the steps taken too.
 
@@ -68,7 +65,7 @@ def iterate(
     return rare_cond(unsettled(carry), lambda: lax.fori_loop(usual, limit, lambda _, c: advance(c), carry), carry)[:2]
 
 
-def approach(game: Game, incentive: Float[Array, " n"], x: Float[Array, " n"], limit: int) -> Float[Array, " n"]:
+def approach(game: Solvable, incentive: Float[Array, " n"], x: Float[Array, " n"], limit: int) -> Float[Array, " n"]:
     """A point of the box from `iterate` in float32, or x itself if that finds none."""
     near = iterate(*cast((game, incentive, x), jnp.float32), SINGLE_ROUNDING**0.5, limit)[0].astype(x.dtype)
     return game.box.project(jnp.where(jnp.isfinite(near), near, x))

@@ -14,26 +14,28 @@ from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.precision import namespace
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Distance, Goal, Task
-from raidjax.problem.prices import Personal, Prices
+from raidjax.problem.prices import PriceRange, Prices
 from raidjax.solvers.inequality import Inequality
 from raidjax.solvers.solve import solve
 
 
-def complete(goal: Goal, box: Box, prices: Prices | None = None) -> Task:
+def complete(goal: Goal, box: Box, prices: Prices, price_range: PriceRange) -> Task:
     """Fill in what `goal` leaves out. A target that can't be found is NaN. Traceable and differentiable."""
     xp, formula, limits = namespace(goal, box), goal.formula(box.sizes, box.scope), goal.limits(box)
     payment = xp.broadcast_to(xp.asarray(0 if goal.payment is None else goal.payment, box.lower.dtype), len(box.sizes))
     target = box.centre if goal.target is None else box.filled(goal.target)
-    task = Task(box, target, payment, formula, prices=prices or Personal(), limits=limits, inside=_inside(box))
-    if box.scope.roads:  # the best flows take the game to find
+    task = Task(
+        box, target, payment, formula, prices=prices, limits=limits, inside=_inside(box), price_range=price_range
+    )
+    if box.domain.social_cost:  # it takes the private costs to find the optimum
         return dataclasses.replace(task, hidden=goal.target is None)
     if goal.target is not None:
         if limits is None or formula is not None:
             return task
         task = dataclasses.replace(task, formula=Distance(target, payment))  # and the target moves to meet the limits
     feasible = box if limits is None else dataclasses.replace(box, constraints=box.rows + limits)
-    if box.scope.crowd:
-        return dataclasses.replace(task, target=_in_crowd(task, feasible))
+    if box.scope.population:
+        return dataclasses.replace(task, target=_in_population(task, feasible))
     point = _with_payments(task, feasible, goal.payment is not None or goal.target is not None)
     return dataclasses.replace(task, target=point[: box.n], payment=point[box.n :])
 
@@ -76,12 +78,12 @@ def _with_payments(task: Task, box: Box, fixed: bool) -> Array:
     return _or_nan(solution.x, solution.converged)
 
 
-def _in_crowd(task: Task, box: Box) -> Array:
+def _in_population(task: Task, box: Box) -> Array:
     def slope(task: Task, x: Array) -> Array:
         return jax.grad(task.social_cost)(x, task.payment)
 
     apart = task
-    if box.scope.crowd and box.scope.crowd.network is not None:
+    if box.scope.population and box.scope.population.network is not None:
         apart = eqx.tree_at(lambda task: task.box.scope.network.weights, task, replace_fn=jnp.zeros_like)
     whole, rough = (functools.partial(slope, each) for each in (task, apart))
     found = solve(

@@ -15,11 +15,13 @@ from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.precision import float64
-from raidjax.problem.scope import Crowd, Values
+from raidjax.problem.scope import PopulationScope, Values
 
 
 class Population(Game):
     """Build one with `Game.from_population`."""
+
+    marks = ("cost",)
 
     cost: Any = None
 
@@ -28,7 +30,7 @@ class Population(Game):
             if getattr(self, key) is not None:
                 raise InputError(f"game.cost is one formula for all agents, so it can't go with game.{key}")
         self.settle_population()
-        names = self._crowd.names()
+        names = self._scope.names()
         if isinstance(self.cost, str):
             object.__setattr__(self, "cost", parse(self.cost, names, "game.cost", sums=True))
         elif callable(self.cost):
@@ -40,7 +42,7 @@ class Population(Game):
         else:
             raise refuse("game.cost", "an expression in quotes or a function", self.cost)
         with float64():
-            jax.eval_shape(lambda game, x: game._crowd.each(game._own_cost, x), *self._example())
+            jax.eval_shape(lambda game, x: game._scope.each(game._own_cost, x), *self._example())
 
     def _example(self) -> tuple[Any, Array]:
         """The game with nothing in it that is still to be checked, and some actions."""
@@ -49,7 +51,7 @@ class Population(Game):
         return bare, jax.ShapeDtypeStruct((self.n,), jnp.result_type(float))  # type: ignore[return-value]
 
     @property
-    def _crowd(self) -> Crowd:
+    def _scope(self) -> PopulationScope:
         return self.scope()  # type: ignore[return-value]
 
     @property
@@ -63,9 +65,9 @@ class Population(Game):
     def as_now(self) -> Self:
         if isinstance(self.cost, Expression):
             return self
-        crowd, own = self._crowd, np.zeros(self.size or 1)
-        values = crowd.parameters | {name: rows[0] for name, rows in crowd.types.items()}
-        return as_now(self, *self._arguments(crowd.with_actions(values, own, own, own)))  # type: ignore[arg-type]
+        population, own = self._scope, np.zeros(self.size or 1)
+        values = population.parameters | {name: rows[0] for name, rows in population.types.items()}
+        return as_now(self, *self._arguments(population.with_actions(values, own, own, own)))  # type: ignore[arg-type]
 
     def _arguments(self, values: Values) -> list[Any]:
         """A function is given plain numbers, unless the agents have several coordinates."""
@@ -81,29 +83,29 @@ class Population(Game):
 
     def _marginal(self, values: Values) -> Array:
         """An agent knows that its own action is a part of the total."""
-        x, total, neighbours, crowd = values["x"], values["total"], values["neighbours"], self._crowd
-        return jax.grad(lambda move: self._own_cost(crowd.with_actions(values, x + move, total + move, neighbours)))(
-            0 * x
-        )
+        x, total, neighbours, population = values["x"], values["total"], values["neighbours"], self._scope
+        return jax.grad(
+            lambda move: self._own_cost(population.with_actions(values, x + move, total + move, neighbours))
+        )(0 * x)
 
     def _marginals(self, x: Any) -> Array:
-        return self._crowd.each(self._marginal, jnp.asarray(x)).ravel()
+        return self._scope.each(self._marginal, jnp.asarray(x)).ravel()
 
     def against(self, own: Array, others: Array) -> Array:
-        crowd = self._crowd
+        population = self._scope
 
         def alone(values: Values, x: Array) -> Array:
             total = values["total"] + (x - values["x"])
-            return self._marginal(crowd.with_actions(values, x, total, values["neighbours"]))
+            return self._marginal(population.with_actions(values, x, total, values["neighbours"]))
 
-        return crowd.each(alone, others, own.reshape(crowd.shape)).ravel()
+        return population.each(alone, others, own.reshape(population.shape)).ravel()
 
     def jacobian(self, x: Array) -> Jacobian:
-        crowd, separable = self._crowd, (self.size or 1) == 1
+        population, separable = self._scope, (self.size or 1) == 1
         if isinstance(self.cost, Expression) and not separable:  # it may be a plain sum over the coordinates
-            form = self.cost.dependence(crowd.variables())
+            form = self.cost.dependence(population.variables())
             separable = form.summed <= 1 and form.nesting <= 1
-        return crowd.jacobian(self._marginal, x, self._reads, separable)
+        return population.jacobian(self._marginal, x, self._reads, separable)
 
     def linearise(self, x: Array) -> tuple[Array, Array]:
         return self._marginals(x), self.jacobian(x).dense()

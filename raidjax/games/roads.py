@@ -1,6 +1,6 @@
 """A game of drivers on a road network. Its actions are the flows on the links, and its prices are tolls."""
 
-from collections.abc import Collection
+import dataclasses
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,17 +10,55 @@ from jax import Array
 from raidjax.config.checks import wholes
 from raidjax.config.settings import setting
 from raidjax.errors import InputError
+from raidjax.games import benchmark
+from raidjax.games.conditions import Solvable
+from raidjax.games.equilibrium import Equilibrium, SolverStatus
 from raidjax.games.game import Game
-from raidjax.games.road_tables import checked_links, checked_trips, read_rows, road_map
-from raidjax.games.solver import Solver, TrafficSolver
+from raidjax.games.solver import MAX_STEPS, Solver, as_equilibrium
 from raidjax.numerics.blocks import Jacobian
+from raidjax.numerics.derivatives import without_derivatives
 from raidjax.numerics.precision import cast
-from raidjax.problem.roads import LinkTimes, RoadMap
-from raidjax.solvers.traffic import with_slopes
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
+from raidjax.roads.domain import RoadDomain
+from raidjax.roads.network import LinkTimes, RoadMap, TravelTime
+from raidjax.roads.tables import checked_links, checked_trips, read_rows, road_map
+from raidjax.roads.tolls import best_tolls
+from raidjax.roads.traffic import assign, with_slopes
+from raidjax.solvers.solve import usual_tolerance
+
+
+class TrafficSolver(Solver):
+    """Its residual is the relative gap, which shortest paths measure."""
+
+    advice = "Check that no subsidy, or noise, makes a cycle of links cost less than nothing"
+
+    def sizes(self, box: Box) -> tuple[int, int]:
+        origins, nodes = _map(box).trips.shape
+        return origins * (nodes**2 + box.n**2), nodes
+
+    def newton_only(self) -> Self:
+        return self
+
+    def solve(self, game: Solvable, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
+        game = cast(game, incentive.dtype)
+        box, tolerance = game.box, usual_tolerance(incentive.dtype) if self.tolerance is None else self.tolerance
+        found = assign(_map(box), lambda x: game.pseudo_gradient(x) + incentive, tolerance, self.max_steps)
+        equilibrium = as_equilibrium(box, found.x, found.meets(tolerance), found.gap, self.max_steps >= MAX_STEPS)
+        status = jnp.where(found.looping, jnp.int8(SolverStatus.NEGATIVE_CYCLE), equilibrium.status)  # type: ignore[arg-type]
+        return equilibrium._replace(status=status, routes=found.routes)
+
+
+def _map(box: Box) -> RoadMap:
+    assert isinstance(box.domain, RoadDomain)
+    return box.domain.roads
 
 
 class Roads(Game):
     """Build one with `Game.from_roads`."""
+
+    marks = ("roads", "trips")
+    unobservable = "roads can only be simulated: learning them takes the routes in use, which no log or `tell` has"
 
     lower: Array = None  # type: ignore[assignment]
     upper: Array = None  # type: ignore[assignment]
@@ -66,8 +104,9 @@ class Roads(Game):
     def solver(self) -> Solver:
         return TrafficSolver()
 
-    def scope(self, names: Collection[str] | None = None) -> RoadMap:
-        return self.map
+    @property
+    def domain(self) -> RoadDomain:
+        return RoadDomain(self.map)
 
     def as_now(self) -> Self:
         return self
@@ -77,6 +116,17 @@ class Roads(Game):
         """The private costs."""
         free, b = jnp.asarray(self.roads).T[3:5]
         return LinkTimes(self.map, free, free * b)
+
+    def best_response(self, x: Array, price: Array, solver: Solver) -> Array:
+        """No one driver makes a difference to the times, so all take the shortest routes."""
+        return self.map.all_or_nothing(self.pseudo_gradient(x) + price)
+
+    def with_social_cost(self, task: Task) -> Task:
+        return dataclasses.replace(task, formula=TravelTime(self.times))
+
+    def best_prices(self, task: Task) -> benchmark.Benchmark:
+        found = without_derivatives(lambda: best_tolls(self.times, task, benchmark.TOLERANCE, benchmark.STEPS))
+        return benchmark.with_responses(self, self.solver, task, found.tolls, found.aim)
 
     def _marginals(self, x: Any) -> Array:
         x = jnp.asarray(x)

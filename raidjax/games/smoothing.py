@@ -7,22 +7,16 @@ Newton therefore converges on it from any point, and μ is lowered to zero as it
 ever evaluated inside its box.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from raidjax.games.conditions import Miss, forces
+from raidjax.games.conditions import Miss, Solvable, forces
 from raidjax.numerics import linalg
 from raidjax.problem.feasible import Box
-
-if TYPE_CHECKING:
-    from raidjax.games.game import Game
-
 
 _SHRINK = 0.25
 _HALVINGS = 50
@@ -53,7 +47,7 @@ def _smooth_clip(z: Array, box: Box, width: Array) -> tuple[Array, Array, Array]
     return jnp.clip(clipped + bump, box.lower, box.upper), (z - clipped) - bump, slope
 
 
-def _units(game: Game) -> tuple[Array, Array]:
+def _units(game: Solvable) -> tuple[Array, Array]:
     """Where to start, and a length for each coordinate over which the game is not far from linear.
 
     A wide box may only stand for "no limit", and costs can be astronomical at its centre. So the
@@ -76,7 +70,7 @@ def _units(game: Game) -> tuple[Array, Array]:
 
 
 def follow(
-    game: Game, incentive: Float[Array, " n"], tolerance: ArrayLike, limit: ArrayLike
+    game: Solvable, incentive: Float[Array, " n"], tolerance: ArrayLike, limit: ArrayLike
 ) -> tuple[Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
     """Solve one problem in at most `limit` steps. Returns the best point met, its residual, and whether it stalled."""
     box, one = game.box, jnp.ones((), incentive.dtype)

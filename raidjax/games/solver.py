@@ -1,12 +1,10 @@
 """The interface of Nash solvers, and the one for each kind of game."""
 
-from __future__ import annotations
-
 import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -17,7 +15,7 @@ from jaxtyping import Float
 
 from raidjax.fusion import unrolled
 from raidjax.games import newton, smoothing
-from raidjax.games.conditions import Miss
+from raidjax.games.conditions import Miss, Solvable
 from raidjax.games.equilibrium import Equilibrium, SolverStatus
 from raidjax.numerics import linalg
 from raidjax.numerics.loops import fusing, on_accelerator, rare_cond, when
@@ -25,11 +23,6 @@ from raidjax.numerics.precision import cast, full_products
 from raidjax.problem.feasible import Box
 from raidjax.solvers.inequality import NEWTON_STEPS, Inequality
 from raidjax.solvers.solve import solve, usual_tolerance
-from raidjax.solvers.traffic import assign
-
-if TYPE_CHECKING:
-    from raidjax.games.game import Game
-
 
 MAX_STEPS = 2000
 
@@ -45,11 +38,21 @@ class Solver(eqx.Module):
     tolerance: ArrayLike | None = None
     max_steps: int = eqx.field(default=MAX_STEPS, static=True)
 
+    advice: ClassVar[str] = "Check that the costs are smooth on the box"
+    """For a study in which some solves failed."""
+
     @abc.abstractmethod
     def solve(
-        self, game: Game, incentive: Float[Array, " n"], start: Float[Array, " n"] | None = None, far: bool = True
+        self, game: Solvable, incentive: Float[Array, " n"], start: Float[Array, " n"] | None = None, far: bool = True
     ) -> Equilibrium:
         """The equilibrium, which has derivatives. The start may be known not to be `far` off."""
+
+    def sizes(self, box: Box) -> tuple[int, int]:
+        """How many numbers the matrices of a step hold, and their order."""
+        if (population := box.scope.population) is None:
+            return box.n**2, box.n
+        size, edges = population.shape[1], 0 if population.network is None else population.network.weights.size
+        return box.n * (size + 20) + 4 * edges * size, 30
 
     def newton_only(self) -> Self:
         """A copy with no safeguard. Newton alone solves most games, and compiles in half the time."""
@@ -60,7 +63,7 @@ class BoxSolver(Solver):
     """Projected Newton, and then a smoothing method for the few problems on which that fails."""
 
     @full_products()
-    def solve(self, game: Game, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
+    def solve(self, game: Solvable, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
         dtype = incentive.dtype
         game, usual = cast(game, dtype), usual_tolerance(dtype)
         box, tolerance = game.box, jnp.asarray(usual if self.tolerance is None else self.tolerance, dtype)
@@ -87,9 +90,9 @@ class BoxSolver(Solver):
             )
             x, stalled = search(None, box.project(start)) if fusing.value else root(box.project(start))
             converged, residual = _check(game, incentive, x, tolerance)
-        return _equilibrium(box, x, converged, residual, stalled.astype(bool))
+        return as_equilibrium(box, x, converged, residual, stalled.astype(bool))
 
-    def _in_two_precisions(self, game: Game, incentive: Array, start: Array, tolerance: Array) -> tuple[Array, ...]:
+    def _in_two_precisions(self, game: Solvable, incentive: Array, start: Array, tolerance: Array) -> tuple[Array, ...]:
         """The point, its check and whether the search stalled. A step in float32 costs a fused kernel half as much.
 
         One step in float64 then usually moves x by float32's rounding error, and leaves an error of about its square.
@@ -112,7 +115,9 @@ class BoxSolver(Solver):
             found if self.max_steps <= NEWTON_STEPS else when(~found[1] & jnp.isfinite(incentive).all(), rescue, found)
         )
 
-    def _search(self, game: Game, incentive: Array, start: Array, tolerance: Array, far: bool) -> tuple[Array, Array]:
+    def _search(
+        self, game: Solvable, incentive: Array, start: Array, tolerance: Array, far: bool
+    ) -> tuple[Array, Array]:
         """The best point found, which has no derivative, and whether the search stalled."""
         no, safeguarded = jnp.bool_(False), self.max_steps > NEWTON_STEPS
         usual = (5 if far else 2) if on_accelerator() else 0
@@ -139,45 +144,29 @@ class StructuredSolver(Solver):
     def newton_only(self) -> Self:
         return self if self.constrained else super().newton_only()
 
-    def solve(self, game: Game, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
+    def solve(self, game: Solvable, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
         game = cast(game, incentive.dtype)
         box, start = game.box, None if start is None else start.astype(incentive.dtype)
         found = solve(
             Inequality(game.pseudo_gradient, game.jacobian, incentive, box), start, self.tolerance, self.max_steps
         )
-        equilibrium = _equilibrium(box, found.x, found.converged, found.residual, self.max_steps >= MAX_STEPS)
+        equilibrium = as_equilibrium(box, found.x, found.converged, found.residual, self.max_steps >= MAX_STEPS)
         if box.constraints is None:
             return equilibrium
         multipliers = jnp.concatenate([each.ravel() for each in box.constraints.as_written(found.multipliers)])
         interior = equilibrium.interior & ~(box.constraints.equal | (found.multipliers != 0)).any()
-        return equilibrium._replace(interior=interior).with_extras(multipliers=multipliers)
+        return equilibrium._replace(interior=interior, multipliers=multipliers)
 
 
-class TrafficSolver(Solver):
-    """For roads. Its residual is the relative gap, which shortest paths measure."""
-
-    def newton_only(self) -> Self:
-        return self
-
-    def solve(self, game: Game, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
-        game = cast(game, incentive.dtype)
-        box, tolerance = game.box, usual_tolerance(incentive.dtype) if self.tolerance is None else self.tolerance
-        assert box.scope.roads is not None
-        found = assign(box.scope.roads, lambda x: game.pseudo_gradient(x) + incentive, tolerance, self.max_steps)
-        equilibrium = _equilibrium(box, found.x, found.meets(tolerance), found.gap, self.max_steps >= MAX_STEPS)
-        status = jnp.where(found.looping, jnp.int8(SolverStatus.NEGATIVE_CYCLE), equilibrium.status)  # type: ignore[arg-type]
-        return equilibrium.with_extras(status=status, routes=found.routes)
-
-
-def _equilibrium(box: Box, x: Array, converged: Array, residual: Array, stalled: Any) -> Equilibrium:
+def as_equilibrium(box: Box, x: Array, converged: Array, residual: Array, stalled: Any) -> Equilibrium:
+    """The end of a search, with its status."""
     active = box.active(x)
     status = jnp.where(stalled, SolverStatus.STALLED.value, SolverStatus.OUT_OF_STEPS.value)
     status = jnp.where(converged, 0, jnp.where(jnp.isfinite(residual), status, SolverStatus.NOT_FINITE.value))
-    equilibrium = Equilibrium(x, active, converged & (active == 0).all(), converged, residual)
-    return equilibrium.with_extras(status=status.astype(jnp.int8))
+    return Equilibrium(x, active, converged & (active == 0).all(), converged, residual, status.astype(jnp.int8))
 
 
-def _check(game: Game, incentive: Array, x: Array, tolerance: Array) -> tuple[Array, Array]:
+def _check(game: Solvable, incentive: Array, x: Array, tolerance: Array) -> tuple[Array, Array]:
     """Whether x is an equilibrium to within the tolerance, and its residual."""
 
     def check() -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ def type_matrix(game: Game, features: Features) -> Float[Array, "n D"]:
         padded = jnp.pad(theta, ((0, 0), (0, max(0, count - theta.shape[1]))))
         return padded[:, :count] + jnp.where((padded[:, count:] == 0).all(), 0, jnp.nan)
     unit, dtype = features.nodes(), game.box.lower.dtype
-    values = over_columns(game.pseudo_gradient)(game.box.from_unit(jnp.asarray(unit, dtype)))
+    values = over_columns(game.pseudo_gradient)(over_columns(game.box.from_unit)(jnp.asarray(unit, dtype)))
     theta, fitted = features.regress(unit, values)
     # Far from zero, the points themselves are rounded by a fair share of the box.
     box, eps = game.box, float(jnp.finfo(dtype).eps)

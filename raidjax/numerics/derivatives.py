@@ -32,3 +32,14 @@ def without_derivatives(function: Callable[[], Any]) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     values = jax.core.eval_jaxpr(traced.jaxpr, jax.lax.stop_gradient(traced.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+
+def refusing_derivatives(tree: Any, error: Exception) -> Any:
+    """The same arrays. An attempt to differentiate through them raises the error."""
+
+    def refuse(*_: Any) -> Any:
+        raise error
+
+    identity = jax.custom_jvp(lambda leaves: leaves)
+    identity.defjvp(refuse)
+    return identity(tree)

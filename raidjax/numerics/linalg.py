@@ -144,6 +144,18 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 inverse.defjvps(full_products()(lambda tangent, result, _: -result @ tangent @ result))
 
 
+def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Cholesky's L, with LLᵀ a positive semidefinite matrix. A pivot that is only rounding leaves a column of zeros."""
+    noise = 16 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+
+    def eliminate(table: Array, k: Array) -> tuple[Array, Array]:
+        positive = table[k, k] > noise[k]
+        column = jnp.where(positive, table[k] * lax.rsqrt(jnp.where(positive, table[k, k], 1)), 0)
+        return table - jnp.outer(column, column), column
+
+    return lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1].T
+
+
 def is_definite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether a symmetric matrix is positive definite beyond rounding, whatever its units."""
     n, matrix = len(matrix), lax.stop_gradient(matrix)

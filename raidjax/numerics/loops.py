@@ -148,29 +148,3 @@ def over_columns(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     # One barrier for all the results would give flags a derivative too.
     return lambda *arrays: jax.tree.map(lax.optimization_barrier, jax.vmap(function, -1, -1)(*arrays))
-
-
-def batchable(rank: int, arguments: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Let a public method that is written for one run take batch axes too, as the last axes of its arrays.
-
-    Args:
-        rank: For one run, the number of axes of the first array in the method's first argument.
-        arguments: How many of its first arguments have the batch axes.
-    """
-
-    def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
-        names = method.__code__.co_varnames[1 : arguments + 1]
-
-        @functools.wraps(method)
-        def batched(self: Any, *given: Any, **named: Any) -> Any:
-            given += tuple(named.pop(name) for name in names[len(given) :] if name in named)
-            leaves = jax.tree.leaves(given[:arguments])
-            if len(given) < arguments or jnp.ndim(leaves[0]) <= rank:
-                return method(self, *given, **named)
-            (size,) = jnp.broadcast_shapes(*(leaf.shape[-1:] for leaf in leaves))
-            full = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], size)), given[:arguments])
-            return over_columns(lambda *own: batched(self, *own, *given[arguments:], **named))(*full)
-
-        return batched
-
-    return decorate

@@ -1,101 +1,68 @@
-"""Policies that are put together from an estimator, a source of probes and a schedule."""
-
-import abc
-from typing import Any
+"""A learner whose model a spec can choose."""
 
 from jax import Array
+from jaxtyping import Float
 
-from raidjax.errors import InputError
-from raidjax.planner.estimator import Estimator
-from raidjax.planner.learning import Learning
-from raidjax.planner.parts import Parts
-from raidjax.planner.probes import IndependentProbes
-from raidjax.planner.probing import Probing
-from raidjax.planner.protocol import Observation, Request, State
-from raidjax.planner.schedule import Schedule
+from raidjax.config.checks import one_of, reals, texts, wholes
+from raidjax.config.expressions import words
+from raidjax.config.settings import setting
+from raidjax.numerics.precision import namespace
+from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.blocks import BlockLeastSquares
+from raidjax.planner.estimators.least_squares import LeastSquares
+from raidjax.planner.learner import Learner
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.features import FEATURES, MAX_DEGREE, Features, Polynomials, check_count
+from raidjax.problem.terms import cost_features
+
+_DEGREE = 2
 
 
-class FollowsParts(Learning):
-    """A policy whose steps are those of its `parts`."""
+class Composed(Learner):
+    """A `Learner` with the settings of a model, which its `parts` can take from `basis`.
 
-    skips = True
-
-    def learned(self, state: State) -> State:
-        return getattr(state, "learned", state)
-
-    def init(self, task: Task) -> State:
-        return self.parts(task.box).probes.init(self, super().init(task), task)
-
-    def ask(self, state: State, t: Array, key: Array, task: Task) -> tuple[State, Request]:
-        return self.parts(task.box).probes.ask(self, state, t, key, task)
-
-    def tell(self, state: State, observation: Observation, task: Task) -> State:
-        # A subclass may wrap this state in its own, and then `learned` is about the wrapper.
-        learned = super().tell(FollowsParts.learned(self, state), observation, task)
-        return self.parts(task.box).probes.tell(self, state, learned, observation, task)
-
-    def replans(self, state: State, t: Array, key: Array, task: Task) -> Any:
-        return self.parts(task.box).probes.replans(self, state, t, key, task)
-
-    def switches(self, box: Box) -> bool:
-        stock = all(each is None for each in self.cures) and not self._redefines("ask", "tell", "request")
-        return stock and isinstance(self.parts(box).probes, IndependentProbes)
-
-    def margin_in(self, box: Box) -> Any:
-        """How far inside the box a response must be for the estimator to accept it."""
-        regression = self.parts(box).regression
-        return 0.0 if regression is None else regression.least_clearance
-
-    def informative_box(self, box: Box) -> Box:
-        """The responses that the estimator accepts."""
-        return box.inset(self.margin_in(box))
-
-
-class Composed(FollowsParts):
-    """A policy that is nothing but its `parts`, which a subclass gives. It probes whenever the schedule says so.
-
-    Examples:
-        >>> import raidjax as rx
-        >>> from raidjax.extend import Gaussian, LeastSquares, Threshold
-        >>> class Wide(Composed):
-        ...     def parts(self, box):
-        ...         return Parts(LeastSquares(*self.basis(box), 1e3), Gaussian(0.0, 20.0), Threshold(0.5, 1e-3))
-        >>> Wide().switches(rx.load("cubic").game.box)
-        True
+    Attributes:
+        degree: The highest total degree d of the features.
+        features: `"monomial"`, as in the paper, `"legendre"`, for games in real units, or the `kind` of your own.
+        initial_estimate: Θ̂ before any observation, in monomials for either of the first two. Zero by default.
+        terms: Formulas in `x1`, `x2`, …, such as `"sin(x1 - x2)"`, to use in place of the polynomials.
     """
 
-    @abc.abstractmethod
-    def parts(self, box: Box) -> Parts:
-        """All three of them."""
-
-    def estimator(self, box: Box) -> Estimator:
-        return self.parts(box).estimator
-
-    def check(self, box: Box) -> None:
-        super().check(box)
-        if any(part is None for part in self.parts(box)):
-            raise InputError(f"the parts of {self.label} must be an estimator, a source of probes and a schedule")
-        if (regression := self.parts(box).regression) and self.trials < regression.trials:
-            raise InputError(f"the estimator of {self.label} needs {regression.trials} trials; set trials to that")
-
-
-class Switching(Probing, FollowsParts):
-    """Gaussian probes, with an `estimator` and a `schedule` that a subclass gives.
-
-    Its probes do not depend on its state, and its state changes only when it probes. That is what lets
-    the skipping engine draw its probes in bulk.
-    """
+    degree: int = setting(wholes(1, MAX_DEGREE), _DEGREE, static=True)
+    features: str = setting(one_of(FEATURES), "monomial", static=True)
+    initial_estimate: Array | None = setting(reals(0, 2), None)
+    terms: tuple[str, ...] | None = setting(texts, None, static=True)
 
     @property
-    @abc.abstractmethod
-    def schedule(self) -> Schedule:
-        """When it probes."""
+    def names_used(self) -> set[str]:
+        return words(*self.terms or ())
 
-    def parts(self, box: Box) -> Parts:
-        return super().parts(box)._replace(schedule=self.schedule)
+    def basis(self, box: Box) -> tuple[Features, Float[Array, "n D"]]:
+        """The features, and the initial estimate in them: the first two arguments of any estimator."""
+        features = self._features(box)
+        initial = namespace(box).zeros((box.n, features.count), box.lower.dtype)
+        if self.initial_estimate is not None:
+            initial = features.from_reported(initial + self.initial_estimate)
+        return features, initial
 
-    def margin_in(self, box: Box) -> Any:
-        # The estimator of a subclass may well be built from this.
-        return 0.0
+    def least_squares(self, box: Box, prior_variance: Array) -> Estimator:
+        """The paper's estimator in the paper's setting, and elsewhere the same along the free directions."""
+        features, initial = self.basis(box)
+        kind = LeastSquares if box.as_in_paper and not features.per_coordinate else BlockLeastSquares
+        return kind(features, initial, prior_variance)
+
+    def check(self, box: Box) -> None:
+        features = self._features(box)
+        if self.terms is not None:
+            features.check()
+        count = check_count(features.count, box.n, self.degree, "policy.degree")
+        self.check_shapes(initial_estimate=[(box.n, count)])
+        super().check(box)
+
+    def _features(self, box: Box) -> Features:
+        kind = FEATURES[self.features]
+        if self.terms is not None or not box.domain.explicit:
+            return cost_features(box, None if self.degree == _DEGREE else self.degree, self.terms)
+        if box.scope.population and not box.as_in_paper and issubclass(kind, Polynomials):
+            return cost_features(box, self.degree)
+        return kind(box, self.degree)

@@ -2,19 +2,28 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from raidjax.problem.directions import Contact, Free
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
+
 State = Any
 """A policy's memory: an immutable tuple of arrays."""
+
+_CREEP_OF_BOX, _CREEP_OF_WAY = 0.01, 0.02
+"""Agents who lag only creep up on a bound. For a policy that waits for them, a direction is not free within the first
+share of the box from one, and a response is not interior with only the second share of the way from the target left."""
 
 
 class Request(NamedTuple):
     """What a policy asks for."""
 
-    incentive: Float[Array, " n"]
+    incentive: Float[Array, " prices"]
     probing: Any = False
     """Whether this is a probe. A probe is issued `Policy.trials` times in its round."""
     hold: Any = 1
@@ -28,39 +37,45 @@ class Observation(NamedTuple):
 
     response: Float[Array, "trials n"]
     """The agents' actions x̂."""
-    incentive: Float[Array, "trials n"]
-    """The incentive as the estimator sees it, p̂ = p + e."""
+    incentive: Float[Array, "trials prices"]
+    """The prices as they were observed, p̂ = p + e."""
     interior: Bool[Array, " trials"]
-    """No action is on a bound."""
+    """No action is on a bound or a constraint."""
     valid: Bool[Array, " trials"]
     """The response can be trusted. It can't if the solver failed."""
     rounds: Any = None
     """For a policy that `aggregates`, the rounds of which this is the mean."""
-
-
-class ExtendedObservation(NamedTuple):
-    """An `Observation` in a problem where there is more to see."""
-
-    response: Float[Array, "trials n"]
-    incentive: Float[Array, "trials n"]
-    interior: Bool[Array, " trials"]
-    valid: Bool[Array, " trials"]
-    rounds: Any
-    routes: Bool[Array, "trials origins links"] | None = None
-    """On roads, the links that the trips from each origin used."""
+    posted: Any = None
+    """The prices as they were issued, p."""
+    free: Any = None
+    """The `Free` directions of the first response. Along those it obeys G₀(x) + Bp = 0."""
     externality: Float[Array, "trials n"] | None = None
     """For a policy that `reads_externality`, ∇Ψ(x) - G₀(x) at the true actions."""
 
+    def with_directions(self, task: Task, creeping: bool, support: Any = None) -> "Observation":
+        """With `free` filled in, from the response and any `support`. The agents may still be `creeping` to a bound."""
+        box, x, interior = task.box, self.response, self.interior
+        if creeping:
+            low, high = (bound + _CREEP_OF_WAY * (task.target - bound) for bound in (box.lower, box.upper))
+            interior &= ((x > low[None]) & (x < high[None])).all(1)
+        contact = Contact.at(box, x[0], _CREEP_OF_BOX * (box.upper - box.lower) if creeping else task.rounding, support)
+        if box.constraints is not None:
+            interior &= ~contact.rows.any()
+        return self._replace(interior=interior, free=Free.of(box, contact))
 
-def extended(observation: Observation, **more: Any) -> Any:
-    """The observation with whatever more there is to see. With nothing more, it still unpacks into five fields."""
-    return observation if all(each is None for each in more.values()) else ExtendedObservation(*observation, **more)
+    def as_forces(self, task: Task) -> "Observation":
+        """As an estimator takes it: with the price Bp̂ that each coordinate felt in place of the `incentive`."""
+        return self if task.prices.personal else self._replace(incentive=jax.vmap(task.prices.force)(self.incentive))
+
+    def sides(self, box: Box) -> Float[Array, " n"]:
+        """-1 where the first response counts as on its lower bound, 1 on its upper bound, and 0 between them."""
+        return jnp.where(self.free.contact.bounds, jnp.sign(self.response[0] - box.centre), 0)
 
 
 class Report(NamedTuple):
     """What a policy believes. Leave out whatever has no meaning for it."""
 
-    incentive: Float[Array, " n"]
+    incentive: Float[Array, " prices"]
     """Its best guess at p*."""
     theta: Any = np.nan
     """The estimate Θ̂, in its `reported_features`."""
@@ -71,3 +86,10 @@ class Report(NamedTuple):
 def forever() -> int:
     """A hold that outlasts any study in the present precision."""
     return int(jnp.iinfo(jnp.result_type(int)).max // 4)
+
+
+def refuse_overrides(cls: type, base: type, methods: str, cure: str) -> None:
+    """Raise `TypeError` if a subclass has its own version of a method that the engines' shortcuts would pass over."""
+    for name in methods.split():
+        if getattr(cls, name) is not getattr(base, name):
+            raise TypeError(f"{cls.__name__} can't override {base.__name__}.{name}; {cure}")

@@ -5,52 +5,26 @@ from typing import Any, Self
 
 from jax import Array
 
-from raidjax.config.checks import reals, traced
+from raidjax.config.checks import reals, refuse, texts, wholes
+from raidjax.config.expressions import words
 from raidjax.config.settings import setting
-from raidjax.errors import warn
-from raidjax.planner.composed import FollowsParts, Switching
-from raidjax.planner.designed import DesignedProbes
-from raidjax.planner.estimator import Estimator
-from raidjax.planner.least_squares import LeastSquares, WithLeastSquares
+from raidjax.planner import shared_settings as shared
+from raidjax.planner.composed import Composed
+from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.blocks import BlockLeastSquares
+from raidjax.planner.estimators.repeated_sampling import RepeatedSampling, default_margin
+from raidjax.planner.learner import Learner
 from raidjax.planner.parts import Parts
-from raidjax.planner.policy import Policy
-from raidjax.planner.probing import Probing
-from raidjax.planner.repeated_sampling import RepeatedSampling, check_margin, default_margin
+from raidjax.planner.probes.base import Gaussian
+from raidjax.planner.probes.designed import DesignedProbes
+from raidjax.planner.probes.scaled import ScaledProbes
 from raidjax.planner.schedule import Always, Threshold
 from raidjax.problem.feasible import Box
+from raidjax.problem.features import MAX_DEGREE
+from raidjax.problem.terms import cost_features
 
 
-class WithThreshold(Policy):
-    """The settings of the paper's threshold, A(t) = `threshold_scale`·t^γ·log t.
-
-    Attributes:
-        gamma: The exponent γ. A larger one learns faster and costs more regret.
-        threshold_scale: 1 in the paper. The theorems hold for any positive value, and a smaller one
-            ends the burn-in sooner.
-    """
-
-    gamma: Array = setting(reals(gt=0, lt=1), 0.5)
-    threshold_scale: Array = setting(reals(gt=0), 1.0)
-
-    def __check_init__(self) -> None:
-        if not traced(self.gamma) and self.gamma < 0.5:
-            warn("gamma", f"policy.gamma = {self.gamma:g} is below 0.5, where the paper's theorems don't apply")
-
-    def threshold(self, t: float) -> float:
-        """A(t), on the host."""
-        return float(self.schedule(t))
-
-    def burn_in(self, probes_per_threshold: float) -> float:
-        """`Threshold.burn_in`, on the host."""
-        return float(self.schedule.burn_in(probes_per_threshold))
-
-    @property
-    def schedule(self) -> Threshold:
-        """When it probes."""
-        return Threshold(self.gamma, self.threshold_scale, memory=self.cures.memory)
-
-
-class Raid(WithLeastSquares, WithThreshold, Switching):
+class Raid(Composed):
     """The paper's Algorithm 1, for measurement noise: least squares on Gaussian probes, as few as will do.
 
         p(t) ~ N(`probe_mean`, `probe_variance`)    while 1/tr(S) < A(t - 1)
@@ -61,7 +35,17 @@ class Raid(WithLeastSquares, WithThreshold, Switching):
         Θ̂ ← Θ̂ - (p̂ + Θ̂ξ) ξᵀS / (1 + ξᵀSξ)
         S ← S - Sξ ξᵀS / (1 + ξᵀSξ)
 
-    The squared error of Θ̂ then falls as t^-γ, and the regret grows as t^γ·log t.
+    The squared error of Θ̂ then falls as t^-γ, and the regret grows as t^γ·log t. Beyond the paper's setting its
+    estimator is `BlockLeastSquares`, which the theorems don't cover.
+
+    Attributes:
+        probe_mean: The mean of the Gaussian probes: a number, or one for each price.
+        probe_variance: Their variance σ_p²: a number, one for each price, or a covariance matrix.
+        gamma: The exponent γ of the threshold A(t) = `threshold_scale`·t^γ·log t. A larger one learns faster and
+            costs more regret.
+        threshold_scale: 1 in the paper. The theorems hold for any positive value, and a smaller one
+            ends the burn-in sooner.
+        prior_variance: S starts at this multiple of the identity, in the policy's own features.
 
     Examples:
         >>> import raidjax as rx
@@ -73,8 +57,18 @@ class Raid(WithLeastSquares, WithThreshold, Switching):
 
     kind = "raid"
 
+    probe_mean: Array = shared.probe_mean()
+    probe_variance: Array = shared.probe_variance()
+    gamma: Array = shared.gamma()
+    threshold_scale: Array = shared.threshold_scale()
+    prior_variance: Array = shared.prior_variance()
 
-class RaidRepeated(WithThreshold, Switching):
+    def parts(self, box: Box) -> Parts:
+        probes = Gaussian(self.probe_mean, self.probe_variance)
+        return Parts(self.least_squares(box, self.prior_variance), probes, Threshold(self.gamma, self.threshold_scale))
+
+
+class RaidRepeated(Composed):
     """The paper's Algorithm 2, for endogenous noise: three trials for each probe, and an instrumental estimate.
 
     With ξ¹ and ξ² the features of the first two responses, and sums over the probes that the third accepts:
@@ -97,24 +91,30 @@ class RaidRepeated(WithThreshold, Switching):
 
     kind = "raid-repeated"
 
-    margin: Array | None = setting(reals(gt=0), None)
+    probe_mean: Array = shared.probe_mean()
+    probe_variance: Array = shared.probe_variance()
+    gamma: Array = shared.gamma()
+    threshold_scale: Array = shared.threshold_scale()
+    margin: Array | None = shared.margin()
 
     @property
     def trials(self) -> int:
         return 3
 
-    def margin_in(self, box: Box) -> Any:
-        return default_margin(box) if self.margin is None else self.margin
-
-    def estimator(self, box: Box) -> RepeatedSampling:
-        return RepeatedSampling(*self.basis(box), self.margin_in(box))
-
-    def check(self, box: Box) -> None:
-        super().check(box)
-        check_margin(self.margin, box)
+    def parts(self, box: Box) -> Parts:
+        probes = Gaussian(self.probe_mean, self.probe_variance)
+        return Parts(_instrumental(self, box, self.margin), probes, Threshold(self.gamma, self.threshold_scale))
 
 
-class AlwaysProbe(WithLeastSquares, Switching):
+def _instrumental(policy: Composed, box: Box, margin: Any) -> Estimator:
+    """Algorithm 2's estimator in the paper's setting, and elsewhere the same along the free directions."""
+    features, initial = policy.basis(box)
+    if box.as_in_paper and not features.per_coordinate:
+        return RepeatedSampling(features, initial, default_margin(box) if margin is None else margin)
+    return BlockLeastSquares(features, initial, trials=3, margin=margin)
+
+
+class AlwaysProbe(Composed):
     """Least squares on a probe in every round: the setting of the paper's Theorem 1.
 
         p(t) ~ N(`probe_mean`, `probe_variance`)
@@ -130,12 +130,16 @@ class AlwaysProbe(WithLeastSquares, Switching):
 
     kind = "always-probe"
 
-    @property
-    def schedule(self) -> Always:
-        return Always()
+    probe_mean: Array = shared.probe_mean()
+    probe_variance: Array = shared.probe_variance()
+    prior_variance: Array = shared.prior_variance()
+
+    def parts(self, box: Box) -> Parts:
+        probes = Gaussian(self.probe_mean, self.probe_variance)
+        return Parts(self.least_squares(box, self.prior_variance), probes, Always())
 
 
-class RaidDesigned(WithThreshold, Probing, FollowsParts):
+class RaidDesigned(Composed):
     """Keeps Algorithm 1's threshold, but probes where its own estimate says that information is cheapest.
 
     It is not in the paper, and the paper's theorems don't cover it. A round at the response x costs the regret
@@ -151,7 +155,6 @@ class RaidDesigned(WithThreshold, Probing, FollowsParts):
     has three trials and one round, and exploiting rounds, which have no instrument, teach it nothing.
 
     Attributes:
-        prior_variance: As for `Raid`.
         margin: As for `RaidRepeated`.
         caution: Random probes have this share of the spread of `probe_variance`. They start about
             `probe_mean`, move until one is informative, and then follow the response nearest to the target.
@@ -168,8 +171,12 @@ class RaidDesigned(WithThreshold, Probing, FollowsParts):
 
     kind = "raid-designed"
 
-    prior_variance: Array = setting(reals(gt=0), 1e3)
-    margin: Array | None = setting(reals(gt=0), None)
+    probe_mean: Array = shared.probe_mean()
+    probe_variance: Array = shared.probe_variance()
+    gamma: Array = shared.gamma()
+    threshold_scale: Array = shared.threshold_scale()
+    prior_variance: Array = shared.prior_variance()
+    margin: Array | None = shared.margin()
     caution: Array = setting(reals(gt=0, le=1), 0.2)
     random_share: Array = setting(reals(ge=0, le=1), 0.05)
     patience: Array | None = setting(reals(ge=1), None)
@@ -185,19 +192,73 @@ class RaidDesigned(WithThreshold, Probing, FollowsParts):
     def for_noisy_responses(self, box: Box) -> Self:
         return dataclasses.replace(self, margin=default_margin(box)) if self.margin is None else self
 
-    def margin_in(self, box: Box) -> Any:
-        return 0.0 if self.margin is None else self.margin
+    def parts(self, box: Box) -> Parts:
+        exact = self.margin is None
+        estimator = self.least_squares(box, self.prior_variance) if exact else _instrumental(self, box, self.margin)
+        probes = DesignedProbes(
+            Gaussian(self.probe_mean, self.probe_variance), self.caution, self.random_share, self.patience
+        )
+        return Parts(estimator, probes, Threshold(self.gamma, self.threshold_scale))
 
-    def estimator(self, box: Box) -> Estimator:
-        if self.margin is None:
-            return LeastSquares(*self.basis(box), self.prior_variance)
-        return RepeatedSampling(*self.basis(box), self.margin)
+
+def _trials(value: Any, name: str) -> int:
+    if (trials := wholes(1, 3)(value, name)) == 2:
+        raise refuse(name, "1 or 3", value)
+    return int(trials)
+
+
+class RaidAuto(Learner):
+    """RAID with nothing to guess, for games in any units, populations, constraints and common prices.
+
+    It is not in the paper, and the paper's theorems don't cover it. It finds the prices' scale from the responses,
+    and then probes about its own best guess. With P the projector on the directions that are free at a response x,
+    it fits the marginal costs Φ(x)θ by least squares on
+
+        P(Φ(x)θ + Bp̂) = 0,
+
+    for each agent apart. With v the mean variance of the fitted marginal costs at the response that it plans, for
+    noise of unit variance, it probes while 1/v < A(t - 1). So 1/v is how many observations of that very response
+    its data are worth, and the prices' error is about the noise's deviation over √A(t).
+
+    Attributes:
+        terms: Formulas whose weighted sum is a marginal cost, with an unknown for each coordinate.
+        agent_terms: More, in a population, with one unknown for all of an agent's coordinates.
+        degree: Without those, the degree of the default model.
+        trials: 3 for Algorithm 2's instrumental estimate, which it takes by itself where responses are noisy.
+
+    Examples:
+        >>> import raidjax as rx
+        >>> game = rx.Game.from_costs(["x1^2 - 900*x1 + x1*x2", "x2^2 - 700*x2"], lower=0, upper=500)
+        >>> goal = {"social_cost": "(x1 - 200)^2 + (x2 - 250)^2"}
+        >>> experiment = rx.Experiment(game, goal, {"measurement": {"variance": 25}}, RaidAuto())
+        >>> rx.simulate(experiment, runs=8).final_incentive.mean("run").values.round(-1).tolist()
+        [250.0, 200.0]
+    """
+
+    kind = "raid-auto"
+    own_defaults = True
+
+    gamma: Array = shared.gamma()
+    threshold_scale: Array = setting(reals(gt=0), 0.1)
+    terms: tuple[str, ...] | None = setting(texts, None, static=True)
+    agent_terms: tuple[str, ...] | None = setting(texts, None, static=True)
+    degree: int | None = setting(wholes(1, MAX_DEGREE), None, static=True)  # type: ignore[assignment]
+    trials: int = setting(_trials, 1, static=True)
+
+    @property
+    def names_used(self) -> set[str]:
+        return words(*self.terms or (), *self.agent_terms or ())
+
+    def for_noisy_responses(self, box: Box) -> Self:
+        return self if self.trials > 1 else dataclasses.replace(self, trials=3)
 
     def parts(self, box: Box) -> Parts:
-        estimator, random_probes, _ = super().parts(box)
-        probes = DesignedProbes(random_probes, self.caution, self.random_share, self.patience)
-        return Parts(estimator, probes, self.schedule)
+        features = cost_features(box, self.degree, self.terms, self.agent_terms)
+        return Parts(
+            BlockLeastSquares(features, trials=self.trials), ScaledProbes(), Threshold(self.gamma, self.threshold_scale)
+        )
 
     def check(self, box: Box) -> None:
+        if self.terms is not None or self.agent_terms is not None:
+            self.parts(box).estimator.features.check()
         super().check(box)
-        check_margin(self.margin, box)

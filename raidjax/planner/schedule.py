@@ -1,8 +1,9 @@
 """When to probe."""
 
 import abc
+import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +13,20 @@ from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics.elementary import lambert_w
 from raidjax.numerics.precision import namespace
+from raidjax.planner.protocol import forever
 
 
 class Schedule(eqx.Module):
-    """A switch that, for a fixed level of information, turns from exploiting to probing once."""
+    """A switch between probing and exploiting."""
+
+    follows_information: ClassVar[bool] = True
+    """Whether it probes from `due` on, and is told of no other rounds. An engine can then work out when probes fall."""
+    watches: ClassVar[bool] = False
+    """Whether the learner is told of the rounds in which it exploits too."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.follows_information = cls.follows_information and not cls.watches
 
     @abc.abstractmethod
     def probes(self, information: Float[Array, ""], t: Int[Array, ""]) -> Bool[Array, ""]:
@@ -23,11 +34,15 @@ class Schedule(eqx.Module):
 
     @abc.abstractmethod
     def due(self, information: Float[Array, ""]) -> Int[Array, ""]:
-        """The first round that `probes`. It may be capped, far beyond any horizon."""
+        """The round in which exploiting ends. It may be capped, far beyond any horizon."""
 
     def onset(self, information: Float[Array, ""]) -> Float[Array, ""]:
         """`due` as a real number, within half a round of it and differentiable where it can be."""
         return self.due(information).astype(information.dtype)
+
+    def with_memory(self, memory: Float[Array, ""] | None) -> Self:
+        """The form that it takes where observations fade over so many rounds."""
+        return self
 
 
 class Threshold(Schedule):
@@ -55,6 +70,9 @@ class Threshold(Schedule):
 
     def onset(self, information: Array) -> Array:
         return jnp.maximum(self._crossing(information) + 1.5, 2)
+
+    def with_memory(self, memory: Array | None) -> Self:
+        return self if memory is None else dataclasses.replace(self, memory=memory)
 
     def burn_in(self, probes_per_threshold: ArrayLike) -> Array:
         """The round until which C·A(t) probes would fill every round: the larger root of t = C·A(t), or 0."""
@@ -93,3 +111,29 @@ class Always(Schedule):
 
     def due(self, information: Array) -> Array:
         return jnp.ones_like(information, int)
+
+
+class FirstRounds(Schedule):
+    """Probe for so many `rounds`, and then never again."""
+
+    rounds: Any
+
+    follows_information = False
+
+    def probes(self, information: Array, t: Array) -> Array:
+        return t.astype(float) <= self.rounds
+
+    def due(self, information: Array) -> Array:
+        return jnp.full_like(information, forever(), int)
+
+
+class Never(Schedule):
+    """Never probe, but learn from every round."""
+
+    watches = True
+
+    def probes(self, information: Array, t: Array) -> Array:
+        return jnp.zeros_like(information, bool)
+
+    def due(self, information: Array) -> Array:
+        return jnp.full_like(information, forever(), int)

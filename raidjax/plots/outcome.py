@@ -7,10 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from raidjax.analysis.links import link_table
-from raidjax.games.roads import Roads
 from raidjax.plots import graphs
 from raidjax.plots.figures import BLUE, ORANGE, Figure, panels
+from raidjax.plots.road_map import draw_map
 from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import attribute, check_study
 from raidjax.studies.experiment import Experiment
@@ -37,8 +36,8 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
     prices, actions = (statistics(result[name]) for name in ("final_incentive", "final_response"))
     figure, grid = panels(1, 2, (4.8, 4.0), title)
     game = known.game if known else None
-    if isinstance(game, Roads):
-        _map(grid[0], game, result)
+    if game and "toll" in result:
+        draw_map(grid[0], game, result)
     elif game and known and known.prices.kind == "common" and (game.size or 1) > 1:
         _tariff(grid[0], known, result, prices)
     elif game and game.network and game.n == game.agents == prices.shape[1] <= graphs.MAX_NODES:
@@ -53,21 +52,6 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
         _against(grid[0, 0], prices, optimal, "price", "optimal")
         _against(grid[0, 1], actions, target, "action", "target")
     return figure
-
-
-def _map(pair: Any, game: Roads, result: xr.Dataset) -> None:
-    roads, table = game.map, link_table(result)
-    if game.nodes is None:
-        points = graphs.layout(roads.ends, len(roads.node_names))
-    else:
-        rows = {row[0]: row[1:] for row in game.nodes}
-        points = np.array([rows[name] for name in roads.node_names])
-    shown = {"toll": table["toll"], "flow, less that with no tolls": table["flow"] - table["untolled_flow"]}
-    for axes, (label, values) in zip(pair, shown.items(), strict=True):
-        graphs.draw_links(
-            axes, points, roads.node_names, roads.ends, table["flow"].to_numpy(), values.to_numpy(), label
-        )
-    pair[0].set_title("A link is as wide as its flow, and keeps to the right", fontsize="small", color="0.4")
 
 
 def _tariff(pair: Any, experiment: Experiment, result: xr.Dataset, prices: xr.DataArray) -> None:

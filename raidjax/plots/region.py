@@ -37,14 +37,15 @@ def plot_informative_region(
         raise InputError(f"the picture takes two different coordinates; the game has {n}, and got {coordinates}")
     best = np.asarray(environment.optimal_incentive)[pair]
     with float64():
-        mean, factor = jax.device_get(policy.parts(environment.task.box).probes.probe_moments(n))
+        mean, factor = jax.device_get(policy.assembled(environment.task.box).probes.moments(n))
         in_plane = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(factor @ factor.T)[np.ix_(pair, pair)]))
         reach = np.maximum(4 * np.linalg.norm(in_plane, axis=1), 1.3 * abs(best - mean[pair]))
         plane = np.stack(np.meshgrid(*np.linspace(mean[pair] - reach, mean[pair] + reach, _PIXELS).T), -1)
         incentives = np.tile(mean, (_PIXELS, _PIXELS, 1))
         incentives[..., pair] = plane
         solved = solve_nash(experiment.game, incentives)
-        accepted = np.asarray(policy.estimator(environment.task.box).screen(solved.x.T, solved.interior.T)).T
+        screen = jax.vmap(jax.vmap(policy.assembled(environment.task.box).estimator.screen))
+        accepted = np.asarray(screen(solved.x, solved.interior))
 
     figure, grid = panels(1, 1, (5.0, 4.6), title=title)
     axes, turn = grid[0, 0], np.linspace(0, 2 * np.pi, 200)

@@ -8,8 +8,7 @@ import xarray as xr
 
 from raidjax.config.checks import one_of
 from raidjax.plots.figures import Band, Figure, draw_prediction, draw_runs, legend_below, panels
-from raidjax.storage.results import check_study
-from raidjax.storage.variables import error_variable
+from raidjax.storage.results import attribute, check_study, error_variable
 from raidjax.studies.experiment import Experiment
 
 LABELS = {
@@ -46,7 +45,7 @@ def _as_mathematics(claim: str) -> str:
 
 def chosen_variables(result: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
     """The variables to draw: by default the error and the regret."""
-    error = "excess_cost" if "price" in result.dims or "toll" in result else error_variable(result)
+    error = "excess_cost" if attribute(result, "optimal_response") is not None else error_variable(result)
     variables = [variables] if isinstance(variables, str) else variables or (error, "regret")
     return [one_of([name for name in LABELS if name in result])(name, "variables") for name in variables]
 

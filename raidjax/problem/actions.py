@@ -12,10 +12,11 @@ from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.numerics.precision import computed, namespace
 from raidjax.problem.constraints import Constraints, matrices, parse_constraints
+from raidjax.problem.domain import Domain
 from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box, check_bounds
 from raidjax.problem.network import Network, count_nodes
-from raidjax.problem.scope import AGGREGATES, Crowd, Scope
+from raidjax.problem.scope import AGGREGATES, PopulationScope, Scope
 from raidjax.problem.types import Drawn, check_types, in_rows
 
 MAX_COORDINATES, MAX_POPULATION, MAX_SIZE = 1000, 10**6, 200
@@ -54,6 +55,11 @@ class Actions(Settings):
         """The feasible actions."""
         return self.known_box(())
 
+    @property
+    def domain(self) -> Domain:
+        """Whatever else a planner knows of this kind of game."""
+        return Domain()
+
     def scope(self, names: Collection[str] | None = None) -> Scope:
         """What formulas can speak of: all the parameters and types, or only those among some `names`."""
         parameters, types = (
@@ -63,19 +69,21 @@ class Actions(Settings):
         if not self.agents:
             return Scope(parameters)
         rows = {name: in_rows(each, self.agents, name) for name, each in types.items()}
-        return Crowd(parameters, rows, self.network, (self.agents, self.size or 1))
+        return PopulationScope(parameters, rows, self.network, (self.agents, self.size or 1))
 
     def known_box(self, names: Collection[str]) -> Box:
         """The feasible actions as a planner knows them, whose formulas use these names. Traceable."""
         lower, upper = (self._bound(jnp.asarray(each)) for each in (self.lower, self.upper))
-        return Box(lower, upper, self.agent_sizes, self._matrices(), self.scope(names))
+        return Box(lower, upper, self.agent_sizes, self._matrices(), self.scope(names), self.domain)
 
     def host_box(self, names: Collection[str] = ()) -> Box:
         """The same in NumPy's arrays, unless it is traced."""
         if self.constraints and traced(self):
             return self.known_box(names)
         rows = self.constraints and computed(Actions._matrices, self)
-        return Box(self._bound(self.lower), self._bound(self.upper), self.agent_sizes, rows, self.scope(names))
+        return Box(
+            self._bound(self.lower), self._bound(self.upper), self.agent_sizes, rows, self.scope(names), self.domain
+        )
 
     def _bound(self, bound: Any) -> Any:
         xp = namespace(bound)

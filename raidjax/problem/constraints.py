@@ -13,7 +13,7 @@ from jaxtyping import Float
 from raidjax.config.expressions import Relation, parse_relation
 from raidjax.errors import InputError
 from raidjax.numerics.blocks import apply
-from raidjax.problem.scope import AGGREGATES, Crowd, Scope
+from raidjax.problem.scope import AGGREGATES, PopulationScope, Scope
 
 MAX_CONSTRAINTS = 1000
 
@@ -111,7 +111,7 @@ def parse_constraints(texts: Sequence[str], scope: Scope, n: int, setting: str) 
         raise InputError(f"{setting} may have {MAX_CONSTRAINTS:,} entries at most; it has {len(texts):,}")
     names, variables, relations = scope.names(n), set(scope.variables(n)), []
     for index, text in enumerate(texts):
-        relations.append(parse_relation(text, names, f"{setting}, entry {index + 1}", scope.crowd is not None))
+        relations.append(parse_relation(text, names, f"{setting}, entry {index + 1}", scope.population is not None))
         if (degree := relations[-1].excess.dependence(variables).degree) != 1:
             fault = "is not linear in the actions" if degree else "names no action"
             raise InputError(f"{_name(setting, index, relations[-1])} {fault}")
@@ -124,9 +124,9 @@ def _name(setting: str, index: int, relation: Relation) -> str:
 
 def matrices(relations: Sequence[Relation], scope: Scope, n: int, setting: str, dtype: Any) -> Constraints:
     """The rows of parsed constraints. In those of a goal, a population's sums go over its agents too. Traceable."""
-    crowd, zero = scope.crowd, jnp.zeros(n, dtype)
-    none = Constraints.none(crowd.shape if crowd else (1, n), dtype)
-    if crowd is None:
+    population, zero = scope.population, jnp.zeros(n, dtype)
+    none = Constraints.none(population.shape if population else (1, n), dtype)
+    if population is None:
 
         def excesses(x: Array) -> Array:
             values = scope.values(x)
@@ -135,7 +135,7 @@ def matrices(relations: Sequence[Relation], scope: Scope, n: int, setting: str, 
         matrix, bound = _linear(excesses, zero)
         groups = tuple(Group(_name(setting, i, each), each.equal, False, 1) for i, each in enumerate(relations))
         return Constraints(matrix[None], bound[None], none.shared, none.shared_bound, groups)
-    rows = (_of_crowd(each, crowd, none, _name(setting, i, each)) for i, each in enumerate(relations))
+    rows = (_of_crowd(each, population, none, _name(setting, i, each)) for i, each in enumerate(relations))
     return sum(rows, none)
 
 
@@ -144,23 +144,23 @@ def _linear(excess: Any, zero: Array) -> tuple[Array, Array]:
     return jax.jacrev(lambda x: excess(x).ravel())(zero).astype(zero.dtype), -excess(zero).ravel().astype(zero.dtype)
 
 
-def _of_crowd(relation: Relation, crowd: Crowd, none: Constraints, name: str) -> Constraints:
+def _of_crowd(relation: Relation, population: PopulationScope, none: Constraints, name: str) -> Constraints:
     excess, zero = relation.excess, jnp.zeros(none.shared.shape[1], none.shared.dtype)
 
     def overall(x: Array) -> Array:
-        return excess(crowd.values(x))
+        return excess(population.values(x))
 
     if name.startswith("goal"):
-        personal = jax.eval_shape(overall, zero).shape[:1] == (crowd.shape[0],) and crowd.shape[0] > 1
+        personal = jax.eval_shape(overall, zero).shape[:1] == (population.shape[0],) and population.shape[0] > 1
         mixed = personal and (excess.names & set(AGGREGATES) or excess.dependence(["x"]).nesting)
     else:
-        personal = bool(excess.names & {"x", "neighbours", *crowd.types})
+        personal = bool(excess.names & {"x", "neighbours", *population.types})
         mixed = personal and excess.names & set(AGGREGATES)
     if mixed:
         raise InputError(f"{name} ties each agent to the others; make it an agent's own, or one for them all")
     if not personal:
         matrix, bound = _linear(overall, zero)
         return Constraints(none.own, none.own_bound, matrix, bound, (Group(name, relation.equal, True, len(bound)),))
-    matrix, bound = crowd.each(lambda values: _linear(lambda x: excess(values | {"x": x}), values["x"]), zero)
+    matrix, bound = population.each(lambda values: _linear(lambda x: excess(values | {"x": x}), values["x"]), zero)
     group = Group(name, relation.equal, False, bound.shape[1])
     return Constraints(matrix, bound, none.shared, none.shared_bound, (group,))

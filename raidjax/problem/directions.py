@@ -18,15 +18,19 @@ class Contact(NamedTuple):
 
     bounds: Bool[Array, " n"]
     rows: Bool[Array, " rows"]
+    support: Any = None
+    """Where the feasible set is not explicit, what the game's solver gives in place of the rows."""
 
     @classmethod
-    def at(cls, box: Box, x: Float[Array, " n"], margin: Float[Array, " n"]) -> "Contact":
+    def at(cls, box: Box, x: Float[Array, " n"], margin: Float[Array, " n"], support: Any = None) -> "Contact":
         """Those that a move of `margin` in each coordinate could reach."""
-        rows = box.rows
+        if support is not None:
+            return cls(box.domain.on_bounds(support), box.rows.equal, support)
+        bounds = jnp.minimum(x - box.lower, box.upper - x) <= margin
+        if (rows := box.constraints) is None:
+            return cls(bounds, bounds[:0])
         reach = jnp.sqrt(rows.entrywise(jnp.square).times(margin**2))
-        return cls(
-            jnp.minimum(x - box.lower, box.upper - x) <= margin, rows.equal | (rows.bound - rows.times(x) <= reach)
-        )
+        return cls(bounds, rows.equal | (rows.bound - rows.times(x) <= reach))
 
     @classmethod
     def always(cls, box: Box) -> "Contact":
@@ -34,7 +38,7 @@ class Contact(NamedTuple):
         return cls(jnp.zeros(box.n, bool), box.rows.equal)
 
     def __or__(self, other: Any) -> "Contact":
-        return Contact(self.bounds | other.bounds, self.rows | other.rows)
+        return self._replace(bounds=self.bounds | other.bounds, rows=self.rows | other.rows)
 
 
 class Free(NamedTuple):
@@ -46,16 +50,21 @@ class Free(NamedTuple):
     """For each block, orthonormal columns that span the normals of its active rows."""
     shared: Float[Array, "n r"]
     """The same for what that leaves of the shared rows. Their projector does as well, since only its square is used."""
+    contact: Contact
+    """What holds the other directions."""
 
     @classmethod
     def of(cls, box: Box, contact: Contact) -> "Free":
         """Under these contacts."""
-        rows, dtype = box.rows, box.rows.own.dtype
-        moving, (own_on, shared_on) = (~contact.bounds).astype(dtype), rows.split(contact.rows.astype(dtype))
+        moving = (~contact.bounds).astype(jnp.result_type(box.lower))
+        free = cls(moving, jnp.zeros((1, box.n, 0), moving.dtype), jnp.zeros((box.n, 0), moving.dtype), contact)
+        if contact.support is not None:
+            return free._replace(moving=jnp.ones_like(moving), shared=box.domain.fixed_directions(contact.support))
+        if (rows := box.constraints) is None:
+            return free
+        own_on, shared_on = rows.split(contact.rows.astype(moving.dtype))
         normals = (rows.own * own_on[..., None] * moving.reshape(rows.shape)[:, None]).mT
-        free = cls(
-            moving, jax.vmap(lambda columns: orthonormalise(columns, _DEPENDENT)[0])(normals), rows.shared.T[:, :0]
-        )
+        free = free._replace(own=jax.vmap(lambda columns: orthonormalise(columns, _DEPENDENT)[0])(normals))
         whole = rows.shared.T * shared_on[None]
         left = free(whole)
         left = jnp.where(((left**2).sum(0) > _DEPENDENT**2 * (whole**2).sum(0))[None], left, 0)

@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 
 from raidjax.config.checks import traced
 from raidjax.errors import InputError
-from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import namespace
 from raidjax.problem.constraints import Constraints
+from raidjax.problem.domain import Domain
 from raidjax.problem.feasibility import check_met
 from raidjax.problem.scope import Scope
 
@@ -34,6 +34,10 @@ class Box(eqx.Module):
     """Any linear ones, which cut the box further."""
     scope: Scope = eqx.field(default_factory=Scope)
     """What a planner's formulas can speak of."""
+    domain: Domain = eqx.field(default_factory=Domain)
+    """Whatever else a planner knows of this kind of game."""
+    shared_prices: int | None = eqx.field(default=None, static=True)
+    """How many prices there are, unless each coordinate has its own."""
 
     @classmethod
     def of(cls, lower: Any, upper: Any, sizes: tuple[int, ...]) -> "Box":
@@ -44,12 +48,28 @@ class Box(eqx.Module):
     @property
     def n(self) -> int:
         """The number of coordinates."""
-        return math.prod(self.scope.crowd.shape) if self.scope.crowd else sum(self.sizes)
+        return math.prod(self.scope.population.shape) if self.scope.population else sum(self.sizes)
+
+    @property
+    def price_count(self) -> int:
+        """The number of prices."""
+        return self.shared_prices or self.n
+
+    @property
+    def has_equations(self) -> bool:
+        """Whether some directions are never free."""
+        groups = self.constraints.groups if self.constraints else ()
+        return not self.domain.explicit or any(group.equal for group in groups)
+
+    @property
+    def as_in_paper(self) -> bool:
+        """Whether it is a plain box, with a price for each coordinate."""
+        return self.constraints is None and self.domain.explicit and not self.shared_prices
 
     @property
     def rows(self) -> Constraints:
         """The constraints, of which there may be none."""
-        shape = self.scope.crowd.shape if self.scope.crowd else (1, self.n)
+        shape = self.scope.population.shape if self.scope.population else (1, self.n)
         return self.constraints or Constraints.none(shape, jnp.result_type(self.lower))
 
     @property
@@ -64,18 +84,18 @@ class Box(eqx.Module):
 
     def filled(self, values: Any) -> Any:
         """A number, or one for each of an agent's coordinates in a population, as one for each of all."""
-        xp, crowd = namespace(values, self.lower), self.scope.crowd
+        xp, population = namespace(values, self.lower), self.scope.population
         values = xp.asarray(values, self.lower.dtype)
         return (
-            xp.tile(values, crowd.shape[0])
-            if crowd and values.shape == crowd.shape[1:]
+            xp.tile(values, population.shape[0])
+            if population and values.shape == population.shape[1:]
             else xp.broadcast_to(values, self.n)
         )
 
     def by_agent(self, values: Float[Array, " n"]) -> Float[Array, " agents"]:
         """The sum over each agent's coordinates."""
-        if self.scope.crowd:
-            return values.reshape(self.scope.crowd.shape).sum(1)
+        if self.scope.population:
+            return values.reshape(self.scope.population.shape).sum(1)
         return values if len(self.sizes) == self.n else jnp.stack([values[own].sum() for own in self.owned])
 
     @property
@@ -89,11 +109,6 @@ class Box(eqx.Module):
         bounded = jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
         midpoint = (jnp.where(bounded, self.lower, 0) + jnp.where(bounded, self.upper, 0)) / 2
         return jnp.where(bounded, midpoint, jnp.clip(0, self.lower + 1, self.upper - 1))
-
-    def bounds(self, lanes: int) -> tuple[Array, Array]:
-        """The lower and upper bounds, ready to broadcast over so many batch axes, which come last."""
-        shape = (self.n,) + (1,) * lanes
-        return jnp.reshape(self.lower, shape), jnp.reshape(self.upper, shape)
 
     def inset(self, margin: Any) -> "Box":
         """The points that are so far inside."""
@@ -109,12 +124,10 @@ class Box(eqx.Module):
         """-1 where x is on its lower bound, 1 on its upper bound, and 0 between them."""
         return (x >= self.upper).astype(jnp.int8) - (x <= self.lower).astype(jnp.int8)
 
-    @batchable(1)
     def clearance(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The distance to the nearest bound: the paper's d_X."""
         return jnp.minimum(x - self.lower, self.upper - x).min()
 
-    @batchable(1)
     def from_unit(self, points: Float[Array, " n"]) -> Float[Array, " n"]:
         """Map a point of the unit cube into the box, faces onto faces exactly."""
         return jnp.clip(self.lower * (1 - points) + self.upper * points, self.lower, self.upper)
@@ -131,16 +144,13 @@ def check_bounds(lower: Any, upper: Any, n: int) -> None:
             raise InputError(f"game.lower must be below game.upper; x{i + 1} has {lower[i]:g} and {upper[i]:g}")
 
 
-def check_target(target: np.ndarray, box: Box, name: str, interior: bool) -> None:
-    """Refuse a target that is not feasible. The paper's Assumption 1 wants it in the box's `interior` too."""
+def check_target(target: np.ndarray, box: Box, name: str) -> None:
+    """Refuse a target that is not feasible."""
     lower, upper = np.asarray(box.lower), np.asarray(box.upper)
-    for i in np.flatnonzero((target < lower) | (target > upper) | interior & ((target == lower) | (target == upper))):
-        way_out = '. policy.kind = "raid-auto" takes a target on a bound' * bool(lower[i] <= target[i] <= upper[i])
+    for i in np.flatnonzero((target < lower) | (target > upper)):
         raise InputError(
-            f"{name} must lie {'strictly ' * interior}inside the box: x{i + 1} = {target[i]:g} is not between "
-            f"{lower[i]:g} and {upper[i]:g}{way_out}"
+            f"{name} must lie inside the box: x{i + 1} = {target[i]:g} is not between {lower[i]:g} and {upper[i]:g}"
         )
     if box.constraints is not None:
         check_met(box.constraints, target, upper - lower, name)
-    if box.scope.roads is not None:
-        box.scope.roads.check_conserved(target, name)
+    box.domain.check_target(target, name)

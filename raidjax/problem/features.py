@@ -1,6 +1,7 @@
 """Feature maps Φ: the functions in which a planner writes its model of the game, G₀(x) ≈ ΘΦ(x)."""
 
 import abc
+import dataclasses
 import functools
 import math
 import operator
@@ -19,7 +20,6 @@ from jaxtyping import Float
 
 from raidjax.errors import InputError
 from raidjax.numerics.blocks import Jacobian
-from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import float64, namespace
 from raidjax.numerics.sampling import cube_points
 from raidjax.problem.feasible import Box
@@ -94,6 +94,8 @@ class Features(eqx.Module):
     degree: int = eqx.field(static=True)
 
     kind: ClassVar[str] = ""
+    per_coordinate: ClassVar[bool] = False
+    """Whether each coordinate has its own values of them, so that Φ(x) has a row for each."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -112,6 +114,17 @@ class Features(eqx.Module):
     def names(self) -> list[str]:
         """What a result calls each feature."""
         return [f"φ{k + 1}" for k in range(self.count)]
+
+    def check(self) -> None:
+        """Raise `InputError` if they can't serve as a model."""
+
+    def usual_sizes(self) -> Float[Array, "n D"] | None:
+        """Those of the features at the responses, if the box is no guide to them."""
+        return None
+
+    def about(self, responses: Float[np.ndarray, "rows n"]) -> "Features":
+        """Features with the same span and the same `reported` ones, that are well conditioned at some responses."""
+        return self
 
     def at_rows(self, x: np.ndarray) -> np.ndarray:
         """Φ at each row of x, on the host."""
@@ -142,7 +155,7 @@ class Features(eqx.Module):
 
     def regress(self, unit: np.ndarray, values: Float[Array, "n points"]) -> tuple[Array, Array]:
         """The least-squares fit of values at some points of the unit cube, as reported, and its values there."""
-        design = jax.vmap(self, 1)(self.box.from_unit(jnp.asarray(unit, values.dtype)))
+        design = jax.vmap(lambda point: self(self.box.from_unit(point)), 1)(jnp.asarray(unit, values.dtype))
         theta = jnp.linalg.lstsq(design, values.T)[0].T
         return self.to_reported(theta), theta @ design.T
 
@@ -158,12 +171,16 @@ class Polynomials(Features):
     def count(self) -> int:
         return math.comb(self.box.n + self.degree, self.degree)
 
-    @batchable(1)
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " D"]:
         return self._products(jnp.asarray(x))
 
     def at_rows(self, x: np.ndarray) -> np.ndarray:
         return self._products(np.asarray(x))
+
+    def about(self, responses: np.ndarray) -> "Legendre":
+        lower, upper = responses.min(0), responses.max(0)
+        room = np.where(lower < upper, 0, 1 + abs(lower))
+        return Legendre(dataclasses.replace(self.box, lower=lower - room, upper=upper + room), self.degree)
 
     def _products(self, x: Any) -> Any:
         xp, n, polynomials = namespace(x), self.box.n, self._polynomials(x)
@@ -180,14 +197,6 @@ class Polynomials(Features):
     @property
     def reported(self) -> "Monomials":
         return Monomials(self.box, self.degree)
-
-    def to_monomials(self, theta: Float[Array, "n D"]) -> Float[Array, "n D"]:
-        """Another name for `to_reported`."""
-        return self.to_reported(theta)
-
-    def from_monomials(self, theta: Float[Array, "n D"]) -> Float[Array, "n D"]:
-        """Another name for `from_reported`."""
-        return self.from_reported(theta)
 
     def regress(self, unit: np.ndarray, values: Array) -> tuple[Array, Array]:
         # Legendre's polynomials are well conditioned, and at such points they are the same for every box.
@@ -238,7 +247,7 @@ class Legendre(Polynomials):
         return functools.reduce(operator.mul, (in_x[..., i][own][:, own] for i, own in enumerate(powers)))
 
     def to_reported(self, theta: Any) -> Any:
-        return namespace(theta, self.box).einsum("ia...,ab->ib...", theta, self._expansion().astype(theta.dtype))
+        return theta @ self._expansion().astype(theta.dtype)
 
     def from_reported(self, theta: Array) -> Array:
         return solve_triangular(self._expansion(), theta.T, trans="T", lower=True).T

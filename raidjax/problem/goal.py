@@ -16,15 +16,13 @@ from raidjax.config.expressions import Expression, numbered, parse, words
 from raidjax.config.functions import Function
 from raidjax.config.settings import Settings, Text, setting
 from raidjax.errors import InputError
-from raidjax.numerics.loops import batchable
 from raidjax.numerics.precision import computed
 from raidjax.problem.changes import GoalChange
 from raidjax.problem.constraints import Constraints, matrices, parse_constraints
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasibility import check_feasible, check_met
 from raidjax.problem.feasible import Box, check_target
-from raidjax.problem.prices import Personal, Prices
-from raidjax.problem.roads import TravelTime
+from raidjax.problem.prices import Personal, PriceRange, Prices
 from raidjax.problem.scope import Scope
 
 
@@ -65,10 +63,11 @@ class Goal(Settings):
         """The words in its formulas. The planner knows any parameter or type among them."""
         return words(self.social_cost, *self.constraints or ())
 
-    def check(self, box: Box, interior: bool = True) -> None:
-        """Raise `InputError` unless the goal fits the box, with its targets in the `interior` if that is needed."""
-        if box.scope.roads:
-            self._check_on_roads()
+    def check(self, box: Box) -> None:
+        """Raise `InputError` unless the goal fits the box."""
+        if defined := box.domain.social_cost:
+            for key in set(self.to_table()) - {"target"}:
+                raise InputError(f"in this game the social cost is {defined}, so there is no goal.{key}")
         elif self.target is None and self.social_cost is None:
             raise InputError("the table [goal] needs goal.target, goal.social_cost, or both")
         if (shape := np.shape(0 if self.payment is None else self.payment)) not in ((), (agents := len(box.sizes),)):
@@ -79,17 +78,13 @@ class Goal(Settings):
         for name, target in ({"goal.target": self.target} | later).items():
             if target is None:
                 continue
-            if np.shape(target) not in ((), (box.n,), box.scope.crowd and box.scope.crowd.shape[1:]):
+            if np.shape(target) not in ((), (box.n,), box.scope.population and box.scope.population.shape[1:]):
                 raise InputError(f"{name} has {np.size(target)} entries, but the game has {box.n} coordinates")
             if not traced((target, box)):
-                check_target(box.filled(target), box, name, interior)
+                check_target(box.filled(target), box, name)
         self.formula(box.sizes, box.scope)
         if self.constraints:
             self._check_constraints(box)
-
-    def _check_on_roads(self) -> None:
-        for key in set(self.to_table()) - {"target"}:
-            raise InputError(f"on roads the social cost is the total travel time, so there is no goal.{key}")
 
     def _check_constraints(self, box: Box) -> None:
         if self.changes:
@@ -106,8 +101,8 @@ class Goal(Settings):
         if not isinstance(self.social_cost, str):
             return self.social_cost
         scope = scope or Scope()
-        names = [*scope.names(sum(sizes)), *([] if scope.crowd else numbered("u", sizes))]
-        return parse(str(self.social_cost), names, "goal.social_cost", sums=scope.crowd is not None)
+        names = [*scope.names(sum(sizes)), *([] if scope.population else numbered("u", sizes))]
+        return parse(str(self.social_cost), names, "goal.social_cost", sums=scope.population is not None)
 
     def limits(self, box: Box) -> Constraints | None:
         """The rows of its constraints. Traceable."""
@@ -122,7 +117,11 @@ def _with_limits(goal: Goal, box: Box) -> tuple[Any, Constraints]:
     return limits, box.rows + limits
 
 
-class Distance(eqx.Module):
+class SocialCost(eqx.Module):
+    """One that is made of arrays, and is called with x and u."""
+
+
+class Distance(SocialCost):
     """The default social cost, about actions and payments that may be out of reach."""
 
     target: Float[Array, " n"]
@@ -133,9 +132,7 @@ class Distance(eqx.Module):
 
 
 def _as_tree(formula: Any) -> Any:
-    return (
-        formula if formula is None or isinstance(formula, Expression | Distance | TravelTime) else Function.of(formula)
-    )
+    return formula if formula is None or isinstance(formula, Expression | SocialCost) else Function.of(formula)
 
 
 class Task(eqx.Module):
@@ -155,31 +152,38 @@ class Task(eqx.Module):
     inside: Float[Array, " n"] | None = None
     """Where the agents have constraints, a feasible point that is well clear of them."""
     hidden: bool = eqx.field(default=False, static=True)
-    """Whether the target depends on the private costs, as the best flows on roads do. A policy must then find it."""
+    """Whether the target depends on the private costs. A policy is then not told it."""
+    price_range: PriceRange = eqx.field(default_factory=PriceRange)
+    """That of `policy.min_incentive` and `policy.max_incentive`."""
 
     @property
-    def briefing(self) -> Self:
+    def public(self) -> Self:
         """The task as a policy is told it: without whatever is made of the private costs."""
-        if (roads := self.box.scope.roads) is None:
+        if not (domain := self.box.domain).social_cost:
             return self
-        return dataclasses.replace(self, formula=None, target=roads.load if self.hidden else self.target)
+        return dataclasses.replace(self, formula=None, target=domain.usual_actions() if self.hidden else self.target)
+
+    @property
+    def rounding(self) -> Float[Array, " n"]:
+        """How far rounding may leave a response from a bound or a constraint that it is on."""
+        lower, upper, eps = self.box.lower, self.box.upper, float(jnp.finfo(self.precision or self.target.dtype).eps)
+        margin = max(1e-7, 100 * eps) * (upper - lower) + 4 * eps * jnp.maximum(abs(lower), abs(upper))
+        return jnp.where(jnp.isfinite(margin), margin, 0)
 
     @property
     def unpriced(self) -> Float[Array, " prices"]:
         """Zero for each price that the planner posts."""
         return jnp.zeros(self.prices.count(self.box.n), self.target.dtype)
 
-    @batchable(1, 2)
     def payments(self, x: Float[Array, " n"], incentive: Float[Array, " n"]) -> Float[Array, " agents"]:
         """The affine incentive law γ: agent i pays uᵢ = u†ᵢ + Σⱼ pⱼ(xⱼ - x†ⱼ) over its coordinates."""
         return self.payment + self.box.by_agent(self.prices.force(incentive) * (x - self.target))
 
-    @batchable(1, 2)
     def social_cost(self, x: Float[Array, " n"], u: Float[Array, " agents"]) -> Float[Array, ""]:
         """Ψ(x, u)."""
         if isinstance(self.formula, Expression):
             scope = self.box.scope
-            cost = self.formula(scope.values(x) | ({} if scope.crowd else numbered("u", u)))
+            cost = self.formula(scope.values(x) | ({} if scope.population else numbered("u", u)))
             cost = cost.reshape(()) if cost.size == 1 else cost
         else:
             cost = jnp.asarray((self.formula or Distance(self.target, self.payment))(x, u))

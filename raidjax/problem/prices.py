@@ -1,21 +1,20 @@
 """From the prices that a planner posts to the force that they put on each coordinate."""
 
 import abc
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from raidjax.config.checks import one_of, reals, refuse, traced
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.numerics.blocks import apply, orthonormalise
-from raidjax.numerics.precision import namespace
 from raidjax.problem.feasible import Box
-from raidjax.problem.roads import RoadMap
 
 MAX_PRICES = 200
 """The most, unless they are personal. The search for the best of them costs their number times a solve."""
@@ -118,23 +117,26 @@ class Mapped(Prices):
         return Mapped(abs(self.matrix))
 
 
-class Booths(Prices):
-    """Tolls on some of the links of a road network."""
+class PriceRange(NamedTuple):
+    """The least and the greatest prices that may be posted. Each is None if there is no such limit."""
 
-    links: Int[Array, " prices"]
-    n: int = eqx.field(static=True)
+    low: Any = None
+    high: Any = None
 
-    def count(self, n: int) -> int:
-        return len(self.links)
+    @property
+    def limited(self) -> bool:
+        """Whether there is either."""
+        return self.low is not None or self.high is not None
 
-    def force(self, posted: Array) -> Array:
-        return jnp.zeros(self.n, posted.dtype).at[self.links].set(posted)
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        """Both, as numbers that may be infinite."""
+        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
 
-    def gather(self, values: Array) -> Array:
-        return values[self.links]
-
-    def posting(self, force: Array) -> Array:
-        return self.gather(force)
+    def clip(self, posted: Posted) -> Posted:
+        """The nearest prices within them."""
+        posted = posted if self.low is None else jnp.maximum(posted, self.low)
+        return posted if self.high is None else jnp.minimum(posted, self.high)
 
 
 def _links(value: Any, name: str) -> tuple[tuple[int, ...], ...]:
@@ -166,15 +168,18 @@ class Pricing(Settings):
 
     def on(self, box: Box) -> Prices:
         """The prices for some actions. It raises `InputError` if they don't fit."""
-        prices: Prices = Personal()
-        if (roads := box.scope.roads) is not None:
-            if self.kind != "personal" or self.map is not None:
-                raise InputError("on roads a price is a link's toll; choose the links with prices.links")
-            prices = self._booths(roads) if self.links else prices
-        elif self.links:
-            raise InputError("prices.links is for road networks; in other games give prices.map")
-        elif self.map is not None:
-            prices = Mapped(self.map)
+        prices: Prices = box.domain.prices(self) or self._usual(box)
+        if not prices.personal and (count := prices.count(box.n)) > MAX_PRICES:
+            raise InputError(f"there may be {MAX_PRICES} prices at most, unless they are personal; got {count:,}")
+        return prices
+
+    def counted(self, box: Box) -> Box:
+        """A box that knows how many prices there are."""
+        prices = self.on(box)
+        return box if prices.personal else dataclasses.replace(box, shared_prices=prices.count(box.n))
+
+    def _usual(self, box: Box) -> Prices:
+        if self.map is not None:
             if self.kind != "personal":
                 raise InputError("give prices.kind or prices.map, not both")
             if len(self.map) != box.n:
@@ -183,19 +188,9 @@ class Pricing(Settings):
                 )
             for column in [] if traced(self.map) else np.flatnonzero(~self.map.any(0)):
                 raise InputError(f"column {column + 1} of prices.map is all zero, so that price would act on nothing")
-        elif self.kind == "common":
-            prices = Common(len(box.sizes))
-            if len(set(box.sizes)) > 1:
-                raise InputError("common prices need agents with the same game.sizes; otherwise give prices.map")
-        if not prices.personal and (count := prices.count(box.n)) > MAX_PRICES:
-            raise InputError(f"there may be {MAX_PRICES} prices at most, unless they are personal; got {count:,}")
-        return prices
-
-    def _booths(self, roads: RoadMap) -> Booths:
-        xp, wanted = namespace(roads), self.links or ()
-        matches = (xp.array(roads.node_names)[roads.ends.T][None] == np.array(wanted)[:, None]).all(2)
-        for index, link in enumerate([] if traced(roads) else wanted):
-            if (count := matches[index].sum()) != 1 or link in wanted[:index]:
-                fault = {0: "there is no such link", 1: "it is there already"}.get(int(count), "two links join them")
-                raise InputError(f"prices.links, entry {index + 1}, from {link[0]} to {link[1]}: {fault}")
-        return Booths(matches.argmax(1), matches.shape[1])
+            return Mapped(self.map)
+        if self.kind == "personal":
+            return Personal()
+        if len(set(box.sizes)) > 1:
+            raise InputError("common prices need agents with the same game.sizes; otherwise give prices.map")
+        return Common(len(box.sizes))

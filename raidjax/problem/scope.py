@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,9 +13,6 @@ from jaxtyping import Float
 from raidjax.config.expressions import numbered
 from raidjax.numerics.blocks import Jacobian, times
 from raidjax.problem.network import Network
-
-if TYPE_CHECKING:
-    from raidjax.problem.roads import RoadMap
 
 AGGREGATES = ("total", "mean", "neighbours")
 
@@ -40,17 +37,12 @@ class Scope(eqx.Module):
         return numbered("x", x) | self.parameters
 
     @property
-    def crowd(self) -> "Crowd | None":
+    def population(self) -> "PopulationScope | None":
         """Itself, if it is a population's."""
         return None
 
-    @property
-    def roads(self) -> "RoadMap | None":
-        """Itself, if it is a road network's."""
-        return None
 
-
-class Crowd(Scope):
+class PopulationScope(Scope):
     """That of a population, whose agents share their formulas."""
 
     types: Values = eqx.field(default_factory=dict)
@@ -60,7 +52,7 @@ class Crowd(Scope):
     """The agents, and the coordinates of each."""
 
     @property
-    def crowd(self) -> "Crowd":
+    def population(self) -> "PopulationScope":
         return self
 
     def variables(self, n: int = 0) -> list[str]:

@@ -16,8 +16,10 @@ from raidjax.numerics import random
 from raidjax.numerics.blocks import Jacobian, apply, orthonormalise
 from raidjax.numerics.precision import computed
 from raidjax.problem.feasible import Box
-from raidjax.problem.features import MAX_FEATURES, Features
+from raidjax.problem.features import MAX_FEATURES, Features, Legendre
 from raidjax.problem.scope import Values
+
+_QUADRATIC_UP_TO = 10
 
 
 def samples(box: Box, count: int) -> Float[Array, "count n"]:
@@ -45,17 +47,21 @@ class Terms(Features):
     @classmethod
     def of(cls, box: Box, terms: Sequence[str], agent_terms: Sequence[str] = ()) -> "Terms":
         """Parse them."""
-        if agent_terms and not box.scope.crowd:
+        if agent_terms and not box.scope.population:
             raise InputError("policy.agent_terms is for populations; in other games use policy.terms alone")
         if not 0 < len(terms) + len(agent_terms) <= MAX_FEATURES:
             raise InputError(f"policy.terms must have from 1 to {MAX_FEATURES:,} entries; it has {len(terms):,}")
-        names, sums = box.scope.names(box.n), box.scope.crowd is not None
+        names, sums = box.scope.names(box.n), box.scope.population is not None
         formulas = tuple(
             parse(text, names, f"policy.{key}, entry {index}", sums)
             for key, texts in (("terms", terms), ("agent_terms", agent_terms))
             for index, text in enumerate(texts, 1)
         )
         return cls(box, 0, formulas, len(agent_terms))
+
+    @property
+    def per_coordinate(self) -> bool:  # type: ignore[override]
+        return self.box.scope.population is not None
 
     @property
     def count(self) -> int:
@@ -66,10 +72,8 @@ class Terms(Features):
 
     def __call__(self, x: Array) -> Array:
         x, scope = jnp.asarray(x), self.box.scope
-        if scope.crowd:
-            return scope.crowd.each(self._of_agent, x).reshape(len(x), -1)
-        if x.ndim > 1:
-            return jax.vmap(self, -1, -1)(x)
+        if scope.population:
+            return scope.population.each(self._of_agent, x).reshape(len(x), -1)
         values = scope.values(x)
         return jnp.stack([formula(values).astype(x.dtype) for formula in self.formulas])
 
@@ -78,29 +82,31 @@ class Terms(Features):
         return jnp.stack([jnp.broadcast_to(each(values).astype(own.dtype), own.shape) for each in self.formulas], 1)
 
     def jacobian(self, theta: Float[Array, "n D"], x: Float[Array, " n"]) -> Jacobian:
-        if (crowd := self.box.scope.crowd) is None:
+        if (population := self.box.scope.population) is None:
             return super().jacobian(theta, x)
         reads = {name for each in self.formulas for name in each.names}
-        separable = not any(each.dependence(crowd.variables()).nesting for each in self.formulas)
-        weights = theta.reshape(*crowd.shape, -1)
-        return crowd.jacobian(lambda values, own: (self._of_agent(values) * own).sum(1), x, reads, separable, weights)
+        separable = not any(each.dependence(population.variables()).nesting for each in self.formulas)
+        weights = theta.reshape(*population.shape, -1)
+        return population.jacobian(
+            lambda values, own: (self._of_agent(values) * own).sum(1), x, reads, separable, weights
+        )
 
     def nodes(self) -> np.ndarray | Array:
-        if self.box.scope.crowd is None:
+        if self.box.scope.population is None:
             return super().nodes()
         return samples(Box.of(jnp.zeros_like(self.box.lower), 1.0, self.box.sizes), 2 * self.count + 8).T
 
     def regress(self, unit: np.ndarray, values: Array) -> tuple[Array, Array]:
-        if (crowd := self.box.scope.crowd) is None:
+        if (population := self.box.scope.population) is None:
             return super().regress(unit, values)
-        design, own = jax.vmap(self, 1, 1)(self.box.from_unit(unit)), self.count - self.pooled
+        design, own = jax.vmap(lambda point: self(self.box.from_unit(point)), 1, 1)(unit), self.count - self.pooled
         basis, triangle = jax.vmap(lambda columns: orthonormalise(columns, dependence_tolerance(values)))(design)
-        theta = apply(triangle, apply(basis.mT, values)).reshape(*crowd.shape, -1)
+        theta = apply(triangle, apply(basis.mT, values)).reshape(*population.shape, -1)
         theta = theta.at[..., own:].set(theta[..., own:].mean(1, keepdims=True)).reshape(len(values), -1)
         return theta, apply(design, theta)
 
     def check(self) -> None:
-        """Raise `InputError` if a term is not finite on the box, or if no data could tell it from the others."""
+        """A term must be finite on the box, and some data must be able to tell it from the others."""
         if traced(self):
             return
         finite, new, shares = computed(_examine, self)
@@ -123,16 +129,25 @@ def _examine(terms: Terms) -> tuple[Array, Array, Array]:
     return jnp.isfinite(design).all((0, 1)), basis.any((0, 1)), shares.max(0)
 
 
-class LinkTerms(Features):
-    """On roads, the two parts of each link's time. Φ(x) has a row for each link."""
+def cost_features(
+    box: Box, degree: int | None = None, terms: Sequence[str] | None = None, agent_terms: Sequence[str] | None = None
+) -> Features:
+    """A model of the marginal costs that suits any problem. The arguments are the settings of `RaidAuto`.
 
-    @property
-    def count(self) -> int:
-        return 2
-
-    def names(self) -> list[str]:
-        return ["1", "(x/capacity)^power"]
-
-    def __call__(self, x: Array) -> Array:
-        assert self.box.scope.roads is not None
-        return jnp.stack([jnp.ones_like(x), self.box.scope.roads.congestion(x)], 1)
+    It is the game's own, if the form of its costs is known; or the given terms; or in a population a few terms for each
+    agent; or else a polynomial in all actions.
+    """
+    given = {"terms": terms, "agent_terms": agent_terms, "degree": degree}
+    if (known := box.domain.features(box)) is not None:
+        for key in (key for key, value in given.items() if value is not None):
+            raise InputError(f"in this game the terms are {' and '.join(known.names())}, so there is no policy.{key}")
+        return known
+    if terms is not None or agent_terms is not None:
+        return Terms.of(box, ("1",) if terms is None else terms, agent_terms or ())
+    # Few prices move the responses in few directions, and curvature across those could never be learned.
+    usual = 1 if box.shared_prices else 2
+    if (population := box.scope.population) is None:
+        return Legendre(box, degree or (usual if box.n <= _QUADRATIC_UP_TO else 1))
+    moving = ["x", *(f"x^{k}" for k in range(2, (degree or usual) + 1))]
+    moving += ["total"] * (population.shape[0] > 1) + ["neighbours"] * (population.network is not None)
+    return Terms.of(box, ["1"], moving) if population.shape[1] > 1 else Terms.of(box, ["1", *moving])

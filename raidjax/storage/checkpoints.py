@@ -19,7 +19,8 @@ import jax
 import numpy as np
 
 from raidjax.engines.engine import Progress
-from raidjax.engines.records import Arrays, Records, Study
+from raidjax.engines.records import Records, Study
+from raidjax.engines.variables import Arrays, describe
 from raidjax.errors import InputError
 from raidjax.files import atomic, claim, locked, write_text
 from raidjax.storage import names
@@ -198,6 +199,11 @@ def _tile(job: Job, stored: Arrays, rows: np.ndarray, blank: Progress, file: Pat
     kept = np.flatnonzero(np.isin(stored["times"], job.study.recorded))
     arrays = {name: array[rows] for name, array in stored.items() if array.ndim and name != "times"}
     expected = names.named(blank.position) | names.named(blank.records.finals, "finals")
+    curve = np.empty((1, len(stored["times"])))
+    for name, like in (expected | {f"curves.{name}": curve for name in job.study.curves}).items():
+        table, _, variable = name.partition(".")
+        if table in ("curves", "finals") and describe(variable).since > 1:  # the file may be older than that
+            arrays.setdefault(name, np.full((len(rows), *like.shape[1:]), np.nan))
     if any(name not in arrays or arrays[name].shape[1:] != leaf.shape[1:] for name, leaf in expected.items()):
         raise InputError(f"{file} does not hold the state that this policy keeps")
     curves: Any = np.zeros((len(rows), *blank.records.curves.shape[1:]))

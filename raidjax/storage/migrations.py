@@ -64,8 +64,6 @@ def _runs_from_1(tile: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             runs[name.removeprefix("records.")] = np.moveaxis(array, -1, 0)
     runs |= {f"curves.{name}": tile["records.curves"][..., i] for i, name in enumerate(_CURVES_1.split())}
     runs = _with_no_waste(runs)
-    runs |= dict.fromkeys(["curves.tracking_error", "curves.excess_cost"], runs["curves.regret"] * np.nan)
-    runs |= dict.fromkeys(["finals.final_incentive", "finals.final_response"], runs["finals.theta"][..., 0] * np.nan)
     if not staged:
         told = runs.pop("told")
         return runs | {"observations": told, "t": np.broadcast_to(tile["t"], count)}
@@ -73,8 +71,71 @@ def _runs_from_1(tile: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return runs | {"observations": runs["probes"], "t": runs["probes"] + idle, "first_exploitation": first % 2**62}
 
 
+def _in_parts(state: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """In version 2, `raid-auto` kept one state for all its parts, and another on roads."""
+    old = {name.removeprefix(prefix): np.asarray(array) for name, array in state.items() if name.startswith(prefix)}
+    if "learned.basis" not in old or not {"scale.anchor", "survey.spread"} & old.keys():
+        return state
+    new = {name: array for name, array in old.items() if name.startswith("learned.")}
+    new |= dict.fromkeys(["learned.observations", "observations"], old["probes"])
+    new |= _tolls_in_parts(old) if "survey.spread" in old else _scale_in_parts(old) | _pricer_in_parts(old)
+    others = {name: array for name, array in state.items() if not name.startswith(prefix)}
+    return others | {prefix + name: array for name, array in new.items()}
+
+
+def _scale_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its trend and its streak had other meanings during a search."""
+    searching, trend, streak = old["scale.searching"], old["scale.trend"], old["scale.streak"]
+    return {
+        **{name: old[f"scale.{name}"] for name in ("spread", "searching", "level")},
+        **({"learned.jitter": old["jitter"]} if "jitter" in old else {}),
+        "centre": old["scale.anchor"],
+        "bracketed": searching & (trend > 0),
+        "steps": searching * streak,
+        "trend": ~searching * trend,
+        "streak": ~searching * streak,
+        "draw": old["draw"],
+    }
+
+
+def _pricer_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if "planned.probes" not in old:
+        return {f"pricer.{name}": old[name] for name in ("stuck", "usual") if name in old}
+    return {
+        "pricer.incentive": old["planned.plan.incentive"],
+        "pricer.response": old["planned.plan.response"],
+        "pricer.target": old["planned.target"],
+        "pricer.observations": old["probes"],
+        "pricer.planned": old["planned.probes"],
+        "pricer.prior": np.sign(old["planned.probes"]),
+        "pricer.stuck": np.where(old["stuck"] == 2, 0, old["stuck"]),  # which it was until a response had been seen
+        "pricer.seen_free": old["stuck"] == 0,
+    }
+
+
+def _tolls_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {
+        **{name: old[f"survey.{name}"] for name in ("spread", "trend", "usual", "moved", "freedom")},
+        **{f"pricer.{name}": old[name] for name in ("tolls", "theta", "planned", "information")},
+        "reach": old["reach"],
+        "pricer.observations": old["probes"],
+        "pricer.usual": old["survey.usual"],
+        "pricer.used": old["survey.used"],
+        "pricer.avoidable": old["survey.moved"],
+    }
+
+
+def _planner_from_2(stored: dict[str, Any]) -> dict[str, Any]:
+    def moved(content: dict[str, Any]) -> dict[str, Any]:
+        state = _in_parts(content.get("state", {}), "")
+        plain = {name: each.tolist() if hasattr(each, "tolist") else each for name, each in state.items()}
+        return content | {"state": plain}
+
+    return moved(stored) | ({"next": moved(stored["next"])} if "next" in stored else {})
+
+
 RESULT = Format((lambda result: result,))
-"""Version 2 only added variables, which `variables.ADDED` lists."""
-PLANNER_STATE = Format((_planner_from_1,))
+"""Version 2 only added variables, each of which says so in its `since`."""
+PLANNER_STATE = Format((_planner_from_1, _planner_from_2))
 CHECKPOINT_MANIFEST = Format((_manifest_from_1,))
-CHECKPOINT_RUNS = Format((_runs_from_1,))
+CHECKPOINT_RUNS = Format((_runs_from_1, lambda runs: _in_parts(runs, "state.")))

@@ -10,21 +10,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from raidjax.engines.records import Finals
 from raidjax.engines.rounds import Hold, Mean, Position
-from raidjax.planner.auto.planning import Plan
-from raidjax.planner.auto.policy import AutoState, Planned
-from raidjax.planner.auto.regression import BlockState
-from raidjax.planner.auto.scale import Scale
-from raidjax.planner.auto.tolls import Survey, TollState
-from raidjax.planner.baselines.dither import DitherState
-from raidjax.planner.baselines.gradient_estimate import GradientState
-from raidjax.planner.baselines.model_free import ModelFreeState
-from raidjax.planner.design import Stage
-from raidjax.planner.designed import DesignedState, Explored, StageProgress, Waste
-from raidjax.planner.least_squares import LeastSquaresState
+from raidjax.planner.estimators.blocks import BlockState
+from raidjax.planner.estimators.gradient import GradientState
+from raidjax.planner.estimators.least_squares import LeastSquaresState
+from raidjax.planner.estimators.repeated_sampling import Moments, RepeatedSamplingState
+from raidjax.planner.learner import LearnerState
+from raidjax.planner.model_free import ModelFreeState
+from raidjax.planner.pricers.closed_form import SafeguardedState
+from raidjax.planner.pricers.search import SearchState
+from raidjax.planner.probes.design import Stage
+from raidjax.planner.probes.designed import DesignedState, Explored, StageProgress, Waste
+from raidjax.planner.probes.dithered import DitherState
+from raidjax.planner.probes.scaled import BracketState
 from raidjax.planner.protocol import Request
-from raidjax.planner.repeated_sampling import Moments, RepeatedSamplingState
+from raidjax.roads.pricer import TollState
+from raidjax.roads.scale import FlowScaleState
 from raidjax.world.agents import Agents
 from raidjax.world.scoring import Tally
 
@@ -35,22 +36,22 @@ def fields(same: str, **renamed: str) -> dict[str, str]:
 
 
 STORED: dict[type, dict[str, str]] = {
+    LearnerState: fields("learned pricer", probes=""),
     LeastSquaresState: fields("theta covariance information"),
     RepeatedSamplingState: fields("theta information moments"),
     Moments: fields("incentive cross gram samples"),
-    DesignedState: fields("learned stage progress staging waste", explored="bearings"),
+    DesignedState: fields("stage progress staging waste", explored="bearings"),
     Explored: fields("hits misses responses nearest anchor"),
     Stage: fields("incentives rounds target"),
     StageProgress: fields("spent missed reach"),
     Waste: fields("rounds owed plain"),
-    AutoState: fields("learned scale probes draw stuck jitter planned usual"),
-    BlockState: fields("basis cross gram moment theta covariance squares freedom"),
-    Scale: fields("anchor spread searching level trend streak"),
-    Planned: fields("plan target probes"),
-    Plan: fields("incentive response"),
-    TollState: fields("learned survey probes information reach tolls theta planned"),
-    Survey: fields("spread trend usual used moved freedom"),
-    DitherState: fields("learned lost"),
+    BlockState: fields("basis cross gram moment theta covariance squares freedom observations jitter"),
+    BracketState: fields("centre spread searching bracketed steps level trend streak draw observations"),
+    FlowScaleState: fields("spread trend usual moved freedom reach observations"),
+    SafeguardedState: fields("stuck usual"),
+    SearchState: fields("incentive response target observations planned prior stuck seen_free"),
+    TollState: fields("tolls theta observations planned information usual used avoidable"),
+    DitherState: fields("lost"),
     GradientState: fields("theta information"),
     ModelFreeState: fields("incentive steps"),
     Position: fields("state t probes tally first_exploitation hold agents", told="observations"),
@@ -61,7 +62,6 @@ STORED: dict[type, dict[str, str]] = {
     Mean: fields("x interior converged"),
     Agents: fields("x memory price"),
     Request: fields("incentive probing hold learns"),
-    Finals: fields("theta first_exploitation boundary_contacts solver_failures final_incentive final_response"),
 }
 
 FIRST_SETTINGS = {
@@ -92,8 +92,11 @@ def _names(tree: Any, prefix: str) -> list[str]:
         if type(node) not in STORED:
             names.append(name)
             continue
+        if type(node) is LearnerState and node.probes is None and node.pricer is None:  # the estimator's is all of it
+            names += _names(node.learned, name)
+            continue
         for field, value in node._asdict().items():
-            names += _names(value, f"{name}.{STORED[type(node)][field]}")
+            names += _names(value, f"{name}.{STORED[type(node)][field]}".strip("."))
     return names
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from raidjax.engines.variables import VARIABLES, Variable
 from raidjax.errors import InputError
 from raidjax.files import atomic
 from raidjax.storage.migrations import RESULT
 from raidjax.storage.sealed import require_known
-from raidjax.storage.variables import ADDED, OPTIONAL, POSTED, VARIABLES
 
 RESULT_FILE = "result.nc"
 
@@ -69,10 +69,11 @@ def upgraded(result: xr.Dataset) -> xr.Dataset:
     if version == RESULT.version:
         return result
     result, leading = RESULT.migrate(result, version), result["regret"].dims[:-1]
-    for name in (name for name, since in ADDED.items() if since > version):
-        dims, _, meaning = VARIABLES[name]
-        shape = [result.sizes[dim] for dim in (*leading, *dims[1:])]
-        result = result.assign({name: ((*leading, *dims[1:]), np.full(shape, np.nan), {"long_name": meaning})})
+    for name, variable in VARIABLES.items():
+        if variable.since > version and variable.always:
+            dims = (*leading, *_dims(variable, result)[1:])
+            missing = np.full([result.sizes[dim] for dim in dims], np.nan)
+            result = result.assign({name: (dims, missing, {"long_name": variable.meaning})})
     return result.assign_attrs(format_version=RESULT.version)
 
 
@@ -83,13 +84,14 @@ def check_result(result: xr.Dataset, name: str = "the result") -> None:
         raise InputError(f"{name} is not a raidjax result: it has no valid format_version")
     require_known(int(version), RESULT.version, name)
     over = "statistic" if "statistic" in result.dims else "run"
-    for variable, (dims, *_) in VARIABLES.items():
-        dims, required = (over, *dims[1:]), variable not in OPTIONAL and ADDED.get(variable, 1) <= version
-        dims = tuple(
-            "price" if dim == "action" and variable in POSTED and "price" in result.dims else dim for dim in dims
-        )
-        if required and (variable not in result or not set(result[variable].dims) >= set(dims)):
-            raise InputError(f"{name} is damaged or incomplete: it has no {variable} over {' and '.join(dims)}")
+    for key, variable in VARIABLES.items():
+        dims, required = (over, *_dims(variable, result)[1:]), variable.always and variable.since <= version
+        if required and (key not in result or not set(result[key].dims) >= set(dims)):
+            raise InputError(f"{name} is damaged or incomplete: it has no {key} over {' and '.join(dims)}")
+
+
+def _dims(variable: Variable, result: xr.Dataset) -> tuple[str, ...]:
+    return variable.dims_where(personal="price" not in result.dims)
 
 
 def axes_of(result: xr.Dataset) -> list[str]:
@@ -109,3 +111,10 @@ def check_study(result: xr.Dataset, runs: bool = False) -> None:
 def attribute(result: xr.Dataset, name: str) -> Any:
     """An attribute of a study, or None. A point of a sweep has it as a variable, since it differs between points."""
     return result[name].to_numpy()[()] if name in result else result.attrs.get(name)
+
+
+def error_variable(result: xr.Dataset) -> str:
+    """The estimate's error, or the incentive's where the features can't represent the game."""
+    error = result["estimation_error"]
+    error = error.sel(statistic="mean") if "statistic" in error.dims else error
+    return "incentive_error" if error.isnull().all("t").any() else "estimation_error"

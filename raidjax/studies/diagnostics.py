@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from raidjax.engines.records import Arrays
+from raidjax.engines.variables import Arrays
 from raidjax.errors import Concern, InputError, format_vector, warn
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
+from raidjax.numerics.loops import over_columns
 from raidjax.numerics.precision import computed
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
@@ -67,9 +68,9 @@ class Warnings:
 
 def _during(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
     """The concerns about one version of the game."""
-    if environment.task.box.scope.roads:
-        yield from _on_roads(experiment, environment)
-    else:
+    domain = environment.task.box.domain
+    yield from domain.concerns(environment.task, environment.optimal_response, not experiment.policy.clairvoyant)
+    if domain.explicit:  # the checks sample the box
         leaves, structure = jax.tree.flatten(environment.game)
         arrays = tuple((leaf.shape, leaf.dtype, leaf.tobytes()) for leaf in map(np.asarray, leaves))
         yield from _before(experiment, environment, _monotonicity(structure, arrays))
@@ -114,38 +115,16 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
     yield from _goal(environment)
 
 
-def _on_roads(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
-    task, roads = environment.task, environment.task.box.scope.roads
-    assert roads is not None
-    assert environment.optimal_response is not None
-    if (
-        task.hidden
-        and not experiment.policy.clairvoyant
-        and (linear := ((roads.power == 1) & roads.allowed.any(0)).sum()) > 1
-    ):
-        yield Concern(
-            "unidentified",
-            f"{linear:,} links have linear costs, which don't identify the optimum: with fixed trips, the choice of "
-            "routes can't part one link's slope from another's. Give the flows that you want as goal.target",
-        )
-    if not task.hidden and (miss := abs(environment.optimal_response - task.target).max()) > 1e-2 * task.target.max():
-        yield Concern(
-            "unreachable", f"no tolls were found that bring goal.target about; a link's flow is {miss:.3g} off"
-        )
-
-
 def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
     """Points over the box and downhill from the target, with how much more they cost than it."""
     box, target, payment = task.box, task.target[:, None], task.payment[:, None]
     cost, slopes = jax.value_and_grad(task.social_cost, (0, 1))(task.target, task.payment)
     along_x, along_u = ((slope / (abs(slope).max() + 1e-300))[:, None] for slope in slopes)
     steps = 2.0 ** -jnp.arange(1.0, 25)[None]
-    x = jnp.hstack(
-        [box.from_unit(unit), jnp.clip(target - steps * along_x * (box.upper - box.lower)[:, None], *box.bounds(1))]
-    )
-    x = jnp.hstack([x, target + 0 * steps])
+    downhill = over_columns(box.project)(target - steps * along_x * (box.upper - box.lower)[:, None])
+    x = jnp.hstack([over_columns(box.from_unit)(unit), downhill, target + 0 * steps])
     u = jnp.hstack([jnp.tile(payment, x.shape[1] - steps.size), payment - 256 * steps * along_u])
-    return x, u, task.social_cost(x, u) - cost
+    return x, u, over_columns(task.social_cost)(x, u) - cost
 
 
 def better_point(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
@@ -168,7 +147,10 @@ def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
 
 
 def _estimator(experiment: Experiment, monotonicity: Monotonicity) -> Iterator[Concern]:
-    if (regression := parts_of(experiment).regression) is None:
+    parts = parts_of(experiment)
+    if experiment.noise.endogenous is not None and parts.least_squares and parts.estimator.trials == 1:
+        yield Concern("bias", 'least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
+    if (regression := parts.regression) is None:
         return
     if (
         regression.least_clearance
@@ -181,8 +163,6 @@ def _estimator(experiment: Experiment, monotonicity: Monotonicity) -> Iterator[C
             "proves that accepted probes stay inside the box. That bound is only sufficient: see boundary_contacts in "
             "the result",
         )
-    if experiment.noise.endogenous is not None and not regression.instrument:
-        yield Concern("bias", 'least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
     # The first updates subtract numbers of size prior·‖Φ‖² to leave numbers of size one.
     box = regression.features.box
     largest = float(abs(regression.features.at_rows(np.stack([box.lower, box.upper]))).max())
@@ -247,20 +227,18 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
     parts, runs, horizon = parts_of(experiment), experiment.run.runs, experiment.run.horizon
     probes, informative, information = symptoms["probes"], symptoms["informative_probes"], symptoms["information"]
     if symptoms["failures"]:
-        cause = "Check that the costs are smooth on the box"
-        if experiment.game.scope(()).roads:
-            cause = "Check that no subsidy, or noise, makes a cycle of links cost less than nothing"
         yield Concern(
             "solver",
             f"{symptoms['failures']:,.0f} Nash solves did not converge, in {symptoms['failing']:,.0f} of {runs:,} "
-            f"runs. They were not used as data, and the regret leaves their rounds out. {cause}",
+            f"runs. They were not used as data, and the regret leaves their rounds out. "
+            + experiment.game.solver.advice,
         )
     if symptoms["indefinite"]:
         yield Concern(
             "indefinite",
             'the covariance lost its definiteness, so the estimates are wrong; try policy.features = "legendre"',
         )
-    held = 1 if (settle := experiment.policy.cures.settle) is None else int(settle)
+    held = 1 if (settle := experiment.policy.settling) is None else int(settle)
     if probes >= 200 * held and informative * held < RARELY_INFORMATIVE * probes:
         also = ", or lower policy.margin" if parts.regression and parts.regression.least_clearance else ""
         yield Concern(
@@ -291,8 +269,11 @@ def burn_in_advice(parts: Parts, probes_per_threshold: float, horizon: int) -> s
         return (
             "Raise policy.memory, or lower policy.threshold_scale or policy.settle: the data fade as fast as they come"
         )
-    if parts.estimator is None:
-        return "Run for longer, or give fewer policy.terms. If it goes on, the prices may not move some of the agents"
+    if not parts.dense:
+        return (
+            "Run for longer, lower policy.threshold_scale, or give fewer policy.terms. If it goes on, the prices may "
+            "not move some of the agents"
+        )
     if not horizon < (end := threshold.burn_in(probes_per_threshold)):
         return f"Lower policy.threshold_scale (now {threshold.scale:g}), or run for longer"
     if math.isnan(scale := parts.suitable_scale(probes_per_threshold, horizon)):

@@ -12,10 +12,10 @@ from raidjax.errors import Concern, InputError
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.numerics.precision import computed, float64
 from raidjax.numerics.random import run_keys
-from raidjax.planner.policy import Curable
+from raidjax.planner.learner import Learner
 from raidjax.problem.features import Features
 from raidjax.problem.terms import samples
-from raidjax.studies.experiment import Experiment, parts_of
+from raidjax.studies.experiment import Experiment
 from raidjax.world.agents import Agents
 from raidjax.world.environment import Environment
 
@@ -32,7 +32,7 @@ def _paths(environment: Environment) -> tuple[Array, Array, Array]:
     assert environment.start is not None
     side, nudge = task.box.upper - task.box.lower, (samples(task.box, 1)[0] - task.target) / 4
     change = task.prices.posting(environment.game.jacobian(task.target)(nudge.reshape(task.box.rows.shape)).ravel())
-    prices = jnp.stack([optimal, optimal + change, optimal - change][: 1 if task.box.scope.roads else 3])
+    prices = jnp.stack([optimal, optimal + change, optimal - change][: 3 if task.box.domain.least_price is None else 1])
     forces = jax.vmap(task.prices.force)(prices)
     equilibria = jax.vmap(environment.equilibrium)(forces)
 
@@ -77,11 +77,11 @@ def of_dynamics(experiment: Experiment, environment: Environment) -> Iterator[Co
         )
         return
     policy, moved = experiment.policy, left[:, 0] > _AT_REST
-    if not isinstance(policy, Curable) or not moved.any():
+    if not isinstance(policy, Learner) or not moved.any():
         return
     share = np.maximum.accumulate((left[moved] / left[moved, :1]).max(0)[::-1])[::-1]
     needed = int((share > _SETTLED).sum())
-    if needed > (held := 1 if policy.cures.settle is None else int(policy.cures.settle)) and (
+    if needed > (held := 1 if policy.settling is None else int(policy.settling)) and (
         share[min(held, _ROUNDS - 1)] > 2 * _SETTLED and held < _ROUNDS
     ):
         yield Concern(
@@ -114,14 +114,14 @@ def _curvature(environment: Environment, features: Features) -> tuple[Array, Arr
 def of_readings(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
     """The bias that noise on the responses leaves."""
     policy = experiment.acting_policy
-    if not isinstance(policy, Curable):
+    if not isinstance(policy, Learner):
         return
     with float64():
         features = policy.reported_features(environment.task.box)
     bias, defined = computed(_curvature, environment, features)
     if not defined:
         raise InputError("policy.terms have no value just outside the box, where noise.response can put a reading")
-    if policy.trials == 1 and parts_of(experiment).estimator is not None:
+    if policy.trials == 1:
         yield Concern(
             "bias",
             'noise.response biases this estimate towards a flat slope; policy.kind = "raid-auto" and "raid-repeated" '

@@ -74,17 +74,17 @@ class Experiment(Settings):
 
     @property
     def acting_policy(self) -> Policy:
-        """The policy in the form that suits the noise and the prices."""
-        if not self.noise.scatters and self.prices.personal and not self.game.scope(()).roads:
+        """The policy in the form that suits the noise and the game."""
+        if not self.noise.scatters and self.game.domain.least_price is None:
             return self.policy
         box = self._box
-        policy = acting(self.policy, box, self.noise, self.prices)
+        policy = acting(self.policy, box, self.noise)
         return policy if policy is self.policy else problem_as_now(box, self.goal, policy, self.prices)[1]
 
     @property
     def _box(self) -> Box:
         """The game's box as the planner knows it, in NumPy's arrays unless it is traced."""
-        return self.game.host_box(self.goal.names_used | self.policy.names_used)
+        return self.prices.counted(self.game.host_box(self.goal.names_used | self.policy.names_used))
 
     def _world(self) -> tuple[Any, ...]:
         """The arguments of `Environment.of`. The changes are taken out of the game and the goal, into a timeline."""
@@ -101,45 +101,38 @@ class Experiment(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         box = self._box
-        check_problem(box, self.goal, self.policy, self.prices)
+        check_problem(box, self.goal, self.policy)
         goal, policy = problem_as_now(box, self.goal, self.policy, self.prices)
-        self.noise.check(count := self.prices.on(box).count(box.n), box.n)
+        self.noise.check(count := box.price_count, box.n)
         game, noise = self.game.as_now(), noise_as_now(self.noise, count, box.n)
         dynamics = dynamics_as_now(self.dynamics, game)
         for name, part in dict(game=game, goal=goal, noise=noise, policy=policy, dynamics=dynamics).items():
             object.__setattr__(self, name, part)
 
 
-def acting(policy: Policy, box: Box, noise: Noise, pricing: Pricing) -> Policy:
-    """A policy in the form that suits the noise and the prices."""
-    if box.scope.roads and policy.min_incentive is None:  # a subsidy may pay drivers to go round in circles
-        policy = dataclasses.replace(policy, min_incentive=np.zeros(()))  # type: ignore[arg-type]
-    policy = policy.for_problem(box, pricing.on(box))
+def acting(policy: Policy, box: Box, noise: Noise) -> Policy:
+    """A policy in the form that suits the noise and the game."""
+    if policy.min_incentive is None and box.domain.least_price is not None:
+        policy = dataclasses.replace(policy, min_incentive=box.domain.least_price)  # type: ignore[arg-type]
     return policy.for_noisy_responses(box) if noise.scatters else policy
 
 
-def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> None:
-    """Raise `InputError` unless a goal, a policy and the prices fit a box."""
+def check_problem(box: Box, goal: Goal, policy: Policy) -> None:
+    """Raise `InputError` unless a goal and a policy fit a box."""
     if not traced(box) and not np.isfinite(box.upper - box.lower).all():
         raise InputError(
             "game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds"
         )
-    prices = pricing.on(box)
-    if not policy.general and (box.constraints is not None or box.scope.roads or not prices.personal):
-        raise InputError(
-            f"the policy {policy.label} needs the paper's setting, with a price for each coordinate and no "
-            'constraints or roads; policy.kind = "raid-auto" does not'
-        )
-    policy = acting(policy, box, Noise(), pricing)
-    check_limits(policy, prices.count(box.n))
+    policy = acting(policy, box, Noise())
+    check_limits(policy, box.price_count)
     policy.check(box)
-    goal.check(box, not policy.general)
+    goal.check(box)
 
 
 def parts_of(experiment: Experiment) -> Parts:
     """The parts of the policy as it will act, for code on the host."""
     with float64():
-        return experiment.acting_policy.parts(experiment._box)
+        return experiment.acting_policy.assembled(experiment._box)
 
 
 def require_experiment(given: Any) -> Experiment:

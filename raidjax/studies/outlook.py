@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from raidjax.engines.records import Curves
 from raidjax.errors import Concern, warn
 from raidjax.numerics.precision import float64
 from raidjax.planner.parts import Parts
@@ -53,12 +52,11 @@ def _probes_per_threshold(job: Job) -> tuple[Parts, float]:
     assert job.tile is not None
     environment, records = job.study.environment, job.tile.records
     with float64():
-        parts = job.study.policy.parts(environment.task.box)
-    latest = Curves(
-        *records.curves[np.arange(len(job.runs)), np.maximum(records.filled - 1, 0)].T[: len(Curves._fields)]
-    )
-    settled = (latest.informative_probes >= 10 * environment.theta.shape[1]) & (latest.information > 0)
-    return parts, float(latest.probes.sum() / latest.information.sum()) if settled.all() else math.nan
+        parts = job.study.policy.assembled(environment.task.box)
+    rows = records.curves[np.arange(len(job.runs)), np.maximum(records.filled - 1, 0)]
+    latest = dict(zip(job.study.curves, rows.T, strict=True))
+    settled = (latest["informative_probes"] >= 10 * environment.theta.shape[1]) & (latest["information"] > 0)
+    return parts, float(latest["probes"].sum() / latest["information"].sum()) if settled.all() else math.nan
 
 
 def share_done(job: Job) -> float:

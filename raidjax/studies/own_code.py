@@ -16,7 +16,7 @@ from raidjax.engines.records import Study
 from raidjax.games.game import Game
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import Observation, Report, Request, State, extended
+from raidjax.planner.protocol import Observation, Report, Request, State
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import FEATURES, Features
 from raidjax.problem.goal import Goal, Task
@@ -38,10 +38,11 @@ def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[lis
     asked, request = policy.request(first, t, jax.random.key(0, impl="threefry2x32"), task)
     rows, yes = jnp.ones((policy.trials, 1)), jnp.ones(policy.trials, bool)
     rounds = t if policy.aggregates else None
-    seen = Observation(rows * task.box.centre[None], rows + request.incentive[None], yes, yes & valid, rounds)
-    roads = task.box.scope.roads
-    routes, externality = roads and yes[:, None, None] & roads.allowed[None], policy.reads_externality or None
-    told = policy.tell(asked, extended(seen, routes=routes, externality=externality and seen.response), task)
+    x = rows * task.box.centre[None]
+    seen = Observation(x, rows + request.incentive[None], yes, yes & valid, rounds, request.incentive)
+    seen = seen._replace(externality=x if policy.reads_externality else None)
+    support = jax.tree.map(jnp.asarray, task.box.domain.widest_support())
+    told = policy.tell(asked, seen.with_directions(task, False, support), task)
     return [first, asked, told], request, [policy.report(state, task) for state in (asked, told)]
 
 
@@ -51,7 +52,8 @@ def problem_as_now(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> tu
     goal = as_now(goal, actions, payments)
     if has_own_code(policy):
         prices, formula = pricing.on(box), goal.formula(box.sizes, box.scope)
-        task = Task(box, actions, payments, formula, None, np.zeros(prices.count(box.n)), prices)  # type: ignore[arg-type]
+        zeros: Any = actions, payments, np.zeros(box.price_count)
+        task = Task(box, zeros[0], zeros[1], formula, None, zeros[2], prices, price_range=policy.price_range)
         seen, _ = behaviour(first_steps, policy, task, np.int64(1), np.True_)
         object.__setattr__(policy := copy.copy(policy), "_behaviour", seen)
     return goal, policy

@@ -13,7 +13,6 @@ from raidjax.planner.policy import Policy
 from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.goal import Goal, Task
 from raidjax.problem.prices import Pricing
-from raidjax.problem.roads import RoadMap
 from raidjax.progress import announce
 from raidjax.studies.experiment import Experiment, Run, require_experiment
 from raidjax.world.environment import Environment
@@ -24,23 +23,21 @@ def prepare(experiment: Experiment) -> Environment:
     experiment = require_experiment(experiment)
     _warn_of_long_formulas(experiment)
     environment: Environment = computed(Environment.of, *experiment._world())
-    task = _checked(environment.task, experiment.run, experiment.policy)
+    task = _checked(environment.task, experiment.run)
     _check_optimum(environment)
     for change in experiment.game.changes or ():
         try:
-            _checked((later := environment.at(change.at)).task, experiment.run, experiment.policy)
+            _checked((later := environment.at(change.at)).task, experiment.run)
             _check_optimum(later)
             if experiment.game.constraints:
-                check_target(np.asarray(later.task.target), later.task.box, "goal.target", interior=False)
+                check_target(np.asarray(later.task.target), later.task.box, "goal.target")
         except InputError as error:
             raise InputError(f"after game.changes at {change.at:,}, {error}") from None
     if environment.start is not None and np.isnan(environment.start).any():
         raise InputError(
             "no equilibrium was found under no prices, for the agents to start from; is the game monotone?"
         )
-    roads = task.box.scope.roads
-    if roads and not (np.asarray(task.prices.gather(computed(_choice, roads))) > 1e-6).any():
-        raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
+    task.box.domain.check_task(task)
     return dataclasses.replace(environment, task=task)
 
 
@@ -52,11 +49,6 @@ def _check_optimum(environment: Environment) -> None:
         )
     if environment.optimal_response is not None and np.isnan(environment.optimal_response).any():
         raise InputError("no equilibrium was found under any prices that were tried; check that the game is monotone")
-
-
-def _choice(roads: RoadMap) -> jax.Array:
-    """How free the flow on each link is, were every route in use."""
-    return 1 - (roads.fixed_directions(roads.allowed) ** 2).sum(1)
 
 
 def _warn_of_long_formulas(experiment: Experiment) -> None:
@@ -71,15 +63,13 @@ def prepare_task(box: Box, goal: Goal, run: Run, policy: Policy, pricing: Pricin
     """Only the part of that which needs no game. The box's arrays are NumPy's."""
     goal, prices = dataclasses.replace(goal, changes=None), pricing.on(box)
     if goal.target is not None and not goal.constraints and box.constraints is None:
-        return _checked(complete(goal, box, prices), run, policy)
-    return _checked(computed(complete, goal, box, prices), run, policy)
+        return _checked(complete(goal, box, prices, policy.price_range), run)
+    return _checked(computed(complete, goal, box, prices, policy.price_range), run)
 
 
-def _checked(task: Task, run: Run, policy: Policy) -> Task:
+def _checked(task: Task, run: Run) -> Task:
     if np.isnan(task.target).any():
         raise InputError(
             "no minimiser of goal.social_cost was found; make it strictly convex in x and u, or give goal.target"
         )
-    if not policy.general:
-        check_target(np.asarray(task.target), task.box, "the minimiser of goal.social_cost", interior=True)
     return dataclasses.replace(task, precision="float32") if run.precision == "float32" else task

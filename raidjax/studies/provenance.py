@@ -14,6 +14,7 @@ import tomli_w
 import raidjax
 from raidjax.config.expressions import Expression, Relation
 from raidjax.config.settings import Settings, Variant
+from raidjax.numerics.loops import over_columns
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 from raidjax.problem.network import Network
@@ -78,7 +79,7 @@ def compact_toml(tables: dict[str, Any]) -> str:
 def _behaviour(environment: Environment) -> list[jax.Array]:
     """The values of the experiment's functions at a few fixed points."""
     task, n = environment.task, environment.game.n
-    x = task.box.from_unit(0.1 + 0.8 * jnp.asarray(cube_points(n, 6)))
+    x = over_columns(task.box.from_unit)(0.1 + 0.8 * jnp.asarray(cube_points(n, 6)))
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"))
     draws = [
         jax.vmap(functools.partial(getattr(environment.noise, source).sample, n=size, dtype=float), 0, 1)(keys)
@@ -86,7 +87,7 @@ def _behaviour(environment: Environment) -> list[jax.Array]:
     ]
     return [
         jax.vmap(environment.game.pseudo_gradient, 1, 1)(x),
-        task.social_cost(x, task.payments(x, x[: len(task.unpriced)])),
+        over_columns(lambda x: task.social_cost(x, task.payments(x, x[: len(task.unpriced)])))(x),
         *draws,
     ]
 

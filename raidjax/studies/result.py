@@ -6,12 +6,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from raidjax.engines.records import Arrays
+from raidjax.engines.variables import Arrays, describe
 from raidjax.numerics.precision import computed
 from raidjax.numerics.random import STREAMS_VERSION
-from raidjax.problem.goal import Task
 from raidjax.storage.migrations import RESULT
-from raidjax.storage.variables import POSTED, describe_variable
 from raidjax.studies import provenance
 from raidjax.studies.experiment import Experiment
 from raidjax.world.environment import Environment
@@ -35,31 +33,19 @@ def _social_costs(environment: Environment) -> dict[str, Any]:
     return costs
 
 
-def with_tolls(task: Task, arrays: Arrays) -> Arrays:
-    """On roads, the arrays with the final toll on every link, and the revenue."""
-    if not task.box.scope.roads:
-        return arrays
-    tolls = np.zeros_like(arrays["final_response"])
-    tolls[:, task.prices.gather(np.arange(task.box.n))] = arrays["final_incentive"]  # type: ignore[arg-type]
-    return arrays | {"toll": tolls, "revenue": (tolls * arrays["final_response"]).sum(1)}
-
-
 def assemble(
     experiment: Experiment, environment: Environment, engine: str, times: np.ndarray, arrays: Arrays
 ) -> xr.Dataset:
     """Label the engine's arrays, and attach all that it takes to run the study again."""
-    run, task, roads = experiment.run, environment.task, environment.task.box.scope.roads
-    actions = roads.link_names() if roads else [f"x{i + 1}" for i in range(task.box.n)]
+    run, task, box = experiment.run, environment.task, environment.task.box
     coordinates = {
         "run": np.arange(len(arrays["regret"])),
         "t": times,
-        "action": actions,
+        "action": box.domain.action_names(box.n),
         "feature": experiment.acting_policy.reported_features(environment.task.box).names(),
     }
-    posted = {} if task.prices.personal else {"action": "price"}
-    if posted:
-        numbers = [f"p{i + 1}" for i in range(len(environment.optimal_incentive))]
-        coordinates["price"] = task.prices.gather(np.array(actions)) if roads else numbers  # type: ignore[arg-type]
+    if not task.prices.personal:
+        coordinates["price"] = box.domain.price_names(task.prices, box.n)
     costs = jax.tree.map(float, computed(_social_costs, environment))
     if "probing" in arrays:
         coordinates["round"] = np.arange(1, run.horizon + 1)
@@ -82,11 +68,11 @@ def assemble(
     }
     variables: dict[str, tuple[Any, ...]] = {
         name: (
-            [posted.get(dim, dim) if name in POSTED else dim for dim in dims],
-            array.astype(dtype, copy=False),
-            {"long_name": meaning},
+            variable.dims_where(task.prices.personal),
+            array.astype(variable.dtype, copy=False),
+            {"long_name": variable.meaning},
         )
         for name, array in arrays.items()
-        for dims, dtype, meaning in [describe_variable(name)]
+        for variable in [describe(name)]
     }
     return xr.Dataset(variables, coordinates, {key: value for key, value in attributes.items() if value is not None})

@@ -12,13 +12,17 @@ from jax import Array, lax
 
 from raidjax.config.checks import reals
 from raidjax.engines import relaxed, staged
-from raidjax.engines.records import Curves, Study, measure
+from raidjax.engines.engine import moment
+from raidjax.engines.records import Study
 from raidjax.engines.rounds import Position, Run
 from raidjax.engines.stepwise import Stepwise
+from raidjax.engines.variables import Curves
 from raidjax.errors import InputError
+from raidjax.numerics.derivatives import refusing_derivatives
 from raidjax.numerics.precision import cast, full_products
 from raidjax.numerics.random import as_keys
-from raidjax.studies.experiment import Experiment, parts_of
+from raidjax.planner.learner import Learner
+from raidjax.studies.experiment import Experiment
 from raidjax.studies.simulate import sized
 
 MAX_ROUNDS = 10**9
@@ -30,7 +34,7 @@ def rollout(
     times: Sequence[int] | np.ndarray | None = None,
     *,
     temperature: float | None = None,
-) -> Curves:
+) -> Any:
     """Play one run, round by round, in the caller's precision.
 
     It is traceable in the key and in every real-valued setting of the experiment. Reverse mode keeps about
@@ -41,7 +45,7 @@ def rollout(
     `noise.measurement`, the `goal`, `policy.initial_estimate`, and `policy.prior_variance` under
     `always-probe`. For the game, the probes, the endogenous noise, γ, the scale, the margin and the prior
     it misses the jumps, and is wrong, often in sign or by being zero. Give a `temperature` for those, or
-    use `sensitivity`.
+    use `sensitivity`. Where a learner has to search for its prices, differentiating raises `InputError`.
 
     Args:
         experiment: What to run. Its `[run]` table is used only for the default `times`.
@@ -61,15 +65,17 @@ def rollout(
         [1.0, 10.0]
     """
     experiment, rounds = sized(experiment, None, None, None, times)
-    if (experiment.game.scope().roads or not experiment.prices.personal) and parts_of(experiment).threshold:
-        raise InputError(
-            "the search for the best prices has no derivative, so a rollout can't play it; use sensitivity"
-        )
     if rounds[-1] > MAX_ROUNDS:
         raise InputError(f"a rollout plays every round, {MAX_ROUNDS:,} at most; simulate skips, and goes further")
     if temperature is not None:
         temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
-    path = _rollout(experiment.replace({"run": None}), _threefry(key), tuple(rounds.tolist()), temperature)
+    experiment = experiment.replace({"run": None})
+    if isinstance(experiment.policy, Learner) and not (experiment.prices.personal and experiment.game.domain.explicit):
+        refusal = InputError(
+            "the search for the best prices has no derivative, so nor has this rollout; use sensitivity"
+        )
+        experiment = refusing_derivatives(experiment, refusal)
+    path = _rollout(experiment, _threefry(key), tuple(rounds.tolist()), temperature)
     if times is None or np.array_equal(times, rounds):
         return path
     return jax.tree.map(lambda values: values[np.searchsorted(rounds, np.asarray(times, float))], path)
@@ -89,7 +95,7 @@ def _threefry(key: Any) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @full_products()
-def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Curves:
+def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Any:
     experiment = cast(experiment, jnp.result_type(float))
     study = Study(experiment._environment(), experiment.acting_policy, np.array(times))
     if temperature is not None:
@@ -111,8 +117,7 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
     _, positions = lax.scan(step, engine.begin(study), jnp.asarray(ends))
     recorded = jax.tree.map(lambda array: array[np.searchsorted(ends, times)], positions)
 
-    def curves(at: Position) -> Curves:
-        report = study.policy.report(at.state, study.environment.at(at.t).task.briefing)
-        return measure(study, report, at.t, at.probes, at.tally, at.first_exploitation)[0]
+    def curves(at: Position) -> Any:
+        return Curves(*map(moment(study, at).value, Curves._fields))
 
     return lax.map(curves, recorded)

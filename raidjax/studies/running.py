@@ -12,16 +12,17 @@ import xarray as xr
 
 from raidjax.config.functions import behaviour, hashable
 from raidjax.engines.engine import Trace, record
-from raidjax.engines.records import Arrays, Study, pad_times
+from raidjax.engines.records import Study, pad_times
 from raidjax.engines.skipping import Skipping
+from raidjax.engines.variables import RESERVED, Arrays, describe, with_derived
 from raidjax.errors import InputError
 from raidjax.numerics.precision import float64
 from raidjax.numerics.random import STREAMS_VERSION
 from raidjax.progress import progress_bar
 from raidjax.storage.checkpoints import Checkpoint
-from raidjax.storage.variables import RESERVED, describe_variable
 from raidjax.studies import diagnostics, provenance
 from raidjax.studies.batch import memory
+from raidjax.studies.batch.capacity import require_memory
 from raidjax.studies.batch.dispatch import Workers, dispatch, lapack_on_one_thread
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
@@ -31,7 +32,7 @@ from raidjax.studies.options import Options
 from raidjax.studies.outlook import Outlook
 from raidjax.studies.own_code import code_record
 from raidjax.studies.preparation import prepare
-from raidjax.studies.result import assemble, backend_attributes, with_tolls
+from raidjax.studies.result import assemble, backend_attributes
 from raidjax.studies.summary import Summary
 
 _COPIES = 1024
@@ -107,7 +108,7 @@ def _runs_are_alike(experiment: Experiment) -> bool:
 def _every_run(finished: Iterator[Job], firsts: range, runs: int) -> Iterator[tuple[Job, Arrays]]:
     """One experiment's tiles in order, each with its arrays. A run that stands for all is repeated."""
     for job in itertools.islice(finished, len(firsts)):
-        arrays = with_tolls(job.study.environment.task, job.arrays())
+        arrays = with_derived(job.study.environment.task, job.arrays())
         if firsts.stop == runs:
             yield job, arrays
             continue
@@ -169,7 +170,7 @@ def _plan(
         )
         for i, study in enumerate(studies)
     ]
-    memory.require_memory(points, run.runs, options.summary, workers.machine, 0 if options.client else workers.slots)
+    require_memory(points, run.runs, options.summary, workers.machine, 0 if options.client else workers.slots)
     if checkpoint:
         size = run.runs * sum(map(memory.state_bytes, studies))
         checkpoint.begin(manifest, size)
@@ -200,7 +201,7 @@ def _collect(
         symptoms.update(diagnostics.symptoms(arrays, experiment.run.horizon))
         if not summarise:
             kept = kept or {
-                name: np.empty((runs, *part.shape[1:]), describe_variable(name)[1]) for name, part in arrays.items()
+                name: np.empty((runs, *part.shape[1:]), describe(name).dtype) for name, part in arrays.items()
             }
             for name, part in arrays.items():
                 kept[name][job.runs.start : job.runs.stop] = part

@@ -13,9 +13,9 @@ from raidjax.config.checks import refuse
 from raidjax.config.expressions import numbered
 from raidjax.config.overrides import lookup, split
 from raidjax.config.settings import Settings
+from raidjax.engines.variables import describe
 from raidjax.errors import InputError
 from raidjax.progress import announce
-from raidjax.storage.variables import POSTED
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.running import run_study
@@ -173,7 +173,11 @@ def _text(value: Any) -> Any:
 
 def _over_prices(result: xr.Dataset) -> xr.Dataset:
     """A result with personal prices, in the form of one with others."""
-    posted = {name: result[name].drop_vars("action").rename(action="price") for name in POSTED if name in result}
+    posted = {
+        name: result[name].drop_vars("action").rename(action="price")
+        for name in map(str, result)
+        if describe(name).posted
+    }
     return result.assign(posted).assign_coords(price=list(numbered("p", result["action"].values)))
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from raidjax.config.checks import reals
 from raidjax.config.settings import Variant, setting
 from raidjax.games.game import Game
-from raidjax.games.moves import Alone, Nearest
+from raidjax.games.moves import Nearest
 from raidjax.games.solver import Solver
 
 
@@ -32,18 +32,13 @@ class Situation(NamedTuple):
     def project(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         """The nearest actions that are feasible."""
         box = self.game.box
-        if box.constraints is None and box.scope.roads is None:
+        if box.constraints is None and box.domain.explicit:
             return box.project(point)
-        return self._solve(Nearest(self.game), -point, point)
+        return self.solver.solve(Nearest(self.game), -point, lax.stop_gradient(point)).or_nan()
 
     def best_response(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """What each agent would do if the others stayed at x. A constraint that they share is met jointly."""
-        if roads := self.game.box.scope.roads:  # no one driver makes a difference to the times
-            return roads.all_or_nothing(self.gradient(x))
-        return self._solve(Alone(self.game, x), self.price, x)
-
-    def _solve(self, game: Any, incentive: Array, start: Array) -> Array:
-        return self.solver.solve(game, incentive, lax.stop_gradient(start)).or_nan()
+        return self.game.best_response(x, self.price, self.solver)
 
 
 class Dynamics(Variant):

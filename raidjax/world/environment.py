@@ -14,7 +14,6 @@ from jaxtyping import Float, Int, Key
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.games.game import Game
 from raidjax.games.optimum import complete
-from raidjax.games.roads import Roads
 from raidjax.games.solver import Solver
 from raidjax.games.types import type_matrix
 from raidjax.numerics.linalg import inverse
@@ -22,9 +21,7 @@ from raidjax.numerics.loops import fusing, map_rows
 from raidjax.planner.policy import Policy
 from raidjax.problem.goal import Goal, Task
 from raidjax.problem.prices import Pricing
-from raidjax.problem.roads import TravelTime
 from raidjax.world.agents import Agents, as_seen
-from raidjax.world.benchmark import benchmark
 from raidjax.world.dynamics import AtOnce, Dynamics, Situation
 from raidjax.world.noise import Distribution, Noise
 from raidjax.world.scoring import Score
@@ -86,7 +83,7 @@ class Environment(eqx.Module):
         if timeline is None:
             first = during(None)
         else:
-            in_turn = timeline.drifts or not pricing.personal or isinstance(game, Roads)
+            in_turn = timeline.drifts or not pricing.personal or not game.domain.explicit
             stacked = lax.map(during, timeline.epochs) if in_turn else jax.vmap(during)(timeline.epochs)
             first, timeline = jax.tree.map(operator.itemgetter(0), stacked), timeline.filled(stacked)
         slope = start = None
@@ -102,18 +99,17 @@ class Environment(eqx.Module):
         cls, epoch: Epoch | None, game: Game, goal: Goal, noise: Noise, policy: Policy, pricing: Pricing
     ) -> Self:
         game = game if epoch is None else game.with_values(epoch.values)
-        box = game.known_box(goal.names_used | policy.names_used)
-        task = complete(goal, box, pricing.on(box))
-        if isinstance(game, Roads):
-            task = dataclasses.replace(task, formula=TravelTime(game.times))
+        box = pricing.counted(game.known_box(goal.names_used | policy.names_used))
+        task = game.with_social_cost(complete(goal, box, pricing.on(box), policy.price_range))
         if epoch is not None:
             task = dataclasses.replace(task, target=jnp.where(epoch.aimed, epoch.aim, task.target))
-        target, optimal, reached, unpriced = benchmark(game, task, policy)
+        target, optimal, reached, unpriced = game.best_prices(task)
         task = dataclasses.replace(task, target=target, optimal_incentive=optimal if policy.clairvoyant else None)
         features = policy.reported_features(box)
-        # An equation hides whatever part of the costs lies along its normal, and trips are equations too.
-        hidden = box.scope.roads or any(group.equal for group in box.rows.groups)
-        theta = jnp.full((box.n, features.count), jnp.nan, target.dtype) if hidden else type_matrix(game, features)
+        if box.has_equations:  # each hides whatever part of the costs lies along its normal
+            theta = jnp.full((box.n, features.count), jnp.nan, target.dtype)
+        else:
+            theta = type_matrix(game, features)
         return cls(game, noise, task, optimal, theta, None, game.solver, reached, unpriced)
 
     def at(self, t: Any) -> Self:
@@ -180,10 +176,10 @@ class Environment(eqx.Module):
             return equilibrium, None
         situation = Situation(self.game, price, equilibrium.or_nan(), self.solver)
         agents, taken = agents.move(self.dynamics, situation, self.task)
-        # No link flows show the routes, so those are the equilibrium's: the ones that drivers are moving to.
+        # Actions alone don't show a support, so it is that of the equilibrium to which the agents are moving.
         taken = taken if equilibrium.routes is None else taken & equilibrium.converged
-        response = Equilibrium(agents.x, agents.x, taken, taken, jnp.zeros_like(price[0]))
-        return as_seen(response.with_extras(routes=equilibrium.routes), agents.x, self.task.box), agents
+        response = Equilibrium(agents.x, agents.x, taken, taken, jnp.zeros_like(price[0]), routes=equilibrium.routes)
+        return as_seen(response, agents.x, self.task.box), agents
 
     def score(self, posed: Posed, response: Equilibrium) -> Score:
         """How a response compares with the oracle's."""

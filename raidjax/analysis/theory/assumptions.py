@@ -9,6 +9,7 @@ from jax import Array
 
 from raidjax.errors import format_vector
 from raidjax.games.monotonicity import Monotonicity
+from raidjax.numerics.loops import over_columns
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
 from raidjax.problem.goal import Task
@@ -44,7 +45,7 @@ def check_assumptions(
         ),
     }
     reach = 0.0 if noise.endogenous is None else noise.endogenous.reach
-    if parts.estimator.instrument:
+    if parts.estimator.trials > 1:
         least = least_margin(experiment, monotonicity)
         margin, bounded = float(parts.estimator.least_clearance), bool(np.isfinite(reach))
         findings["noise"] = Finding(
@@ -64,7 +65,7 @@ def _hessians(task: Task, unit: Array) -> Array:
     def cost(point: Array) -> Array:
         return task.social_cost(point[: task.box.n], point[task.box.n :])
 
-    actions = task.box.from_unit(0.01 + 0.98 * unit[: task.box.n])
+    actions = over_columns(task.box.from_unit)(0.01 + 0.98 * unit[: task.box.n])
     payments = task.payment[:, None] + (2 * unit[task.box.n :] - 1) * (1 + abs(task.payment[:, None]))
     return jax.vmap(jax.hessian(cost), 1)(jnp.concatenate([actions, payments]))
 

@@ -21,8 +21,8 @@ from jaxtyping import Float, Int, Key
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.numerics.loops import over_columns
 from raidjax.numerics.random import run_keys
-from raidjax.planner.composed import FollowsParts
-from raidjax.problem.feasible import informative
+from raidjax.planner.learner import Learner
+from raidjax.problem.feasible import Box, informative
 from raidjax.world.environment import Environment
 from raidjax.world.scoring import Score
 
@@ -78,19 +78,25 @@ def play(environment: Environment, incentive: Float[Array, "n nodes"], seed: Any
 
 
 @jax.jit
-def probes(environment: Environment, policy: FollowsParts, normals: Float[Array, "n nodes"]) -> Float[Array, "n nodes"]:
+def probes(environment: Environment, policy: Learner, normals: Float[Array, "n nodes"]) -> Float[Array, "n nodes"]:
     """The probes that standard normal points stand for."""
-    mean, factor = policy.parts(environment.task.box).probes.probe_moments(len(normals))
+    mean, factor = policy.assembled(environment.task.box).probes.moments(len(normals))
     return mean[:, None] + factor @ normals
+
+
+def _informative_box(environment: Environment, policy: Learner) -> Box:
+    box = environment.task.box
+    return box.inset(policy.assembled(box).estimator.least_clearance)
 
 
 @jax.jit
 def locate(
-    environment: Environment, policy: FollowsParts, unit: Float[Array, "n nodes"], seed: Any
+    environment: Environment, policy: Learner, unit: Float[Array, "n nodes"], seed: Any
 ) -> tuple[Array, Array, Array]:
     """The responses at the nodes, the probes that lead to them, and the log density there on the unit cube."""
-    game, box = environment.game, policy.informative_box(environment.task.box)
-    x, (mean, factor) = box.from_unit(unit), policy.parts(environment.task.box).probes.probe_moments(game.n)
+    game, box = environment.game, _informative_box(environment, policy)
+    x = over_columns(box.from_unit)(unit)
+    mean, factor = policy.assembled(environment.task.box).probes.moments(game.n)
 
     def at(x: Array) -> tuple[Array, Array]:
         value, jacobian = game.linearise(x)
@@ -103,7 +109,7 @@ def locate(
     return x, incentive, constant + log_stretch - (standard**2).sum(0) / 2
 
 
-def choose_rule(environment: Environment, policy: FollowsParts, nodes: int, seed: int = 0) -> tuple[Rule, Score]:
+def choose_rule(environment: Environment, policy: Learner, nodes: int, seed: int = 0) -> tuple[Rule, Score]:
     """The best rule for this experiment, and the scores of a sample of probes. It needs 64-bit mode.
 
     Quadrature serves in few dimensions without endogenous noise. Otherwise Sobol points are spread over
@@ -115,7 +121,7 @@ def choose_rule(environment: Environment, policy: FollowsParts, nodes: int, seed
     n, cube = environment.game.n, _sobol(environment.game.n, nodes, seed)
     normals = ndtri(cube)
     trial, score = jax.device_get(play(environment, probes(environment, policy, normals), seed))
-    box = jax.device_get(policy.informative_box(environment.task.box))
+    box = jax.device_get(_informative_box(environment, policy))
     seen = (trial.x - box.lower[:, None]) / (box.upper - box.lower)[:, None]
     accepted = trial.interior & informative(np.minimum(seen, 1 - seen).min(0))
     seen, count = np.where(accepted, seen, 0.5), accepted.sum()

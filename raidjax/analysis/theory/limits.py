@@ -9,10 +9,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
-from raidjax.engines.records import root
+from raidjax.engines.variables import root
 from raidjax.numerics.loops import over_columns
-from raidjax.planner.composed import FollowsParts
-from raidjax.planner.estimator import Regression
+from raidjax.planner.estimators.base import Regression
+from raidjax.planner.learner import Learner
 from raidjax.planner.parts import Parts
 from raidjax.world.environment import Environment
 
@@ -54,24 +54,24 @@ class Limits(NamedTuple):
 
 
 @jax.jit
-def limits(environment: Environment, policy: FollowsParts, rule: Rule) -> tuple[Limits, Bool[Array, ""]]:
+def limits(environment: Environment, policy: Learner, rule: Rule) -> tuple[Limits, Bool[Array, ""]]:
     """The limits under each of the rule's blends, along a leading axis, and whether every solve converged.
 
     Both estimators solve Σ δ(p̂ + Θ̂ξ)ζᵀ = 0, where the instrument ζ is ξ itself in least squares. With
     U = E[δξζᵀ] the estimate tends to -E[δpζᵀ]U⁻¹, and its covariance is the usual sandwich.
     """
     task, nodes = environment.task, len(rule.group)
-    estimator = policy.parts(task.box).estimator
+    estimator = policy.assembled(task.box).estimator
     features = estimator.features
     x, incentive, log_density = locate(environment, policy, rule.unit, rule.seed)
     weight, responses, explained, converged = jnp.exp(rule.log_weight + log_density), [x, x], incentive, jnp.bool_(True)
-    if estimator.instrument and environment.noise.endogenous is not None:
+    if estimator.trials > 1 and environment.noise.endogenous is not None:
         keys = jnp.stack([node_keys(rule.seed, trial, nodes) for trial in (1, 2)])
         trials = jax.vmap(over_columns(environment.retry), (None, 0))(incentive, keys)
         responses, converged = list(trials.x), trials.converged.all()
         # The first trial's noise is independent of δζ, so adding it changes no mean, and removes sampling error.
         explained = incentive + over_columns(environment.shock)(keys[0])
-    regressor, instrument = map(features, responses)
+    regressor, instrument = map(over_columns(features), responses)
     # Monomials can be so nearly dependent that U has no digits left. Any fixed change of basis is exact.
     triangle = jnp.linalg.qr(lax.stop_gradient(instrument * jnp.sqrt(weight)[None]).T, "r")
     basis = solve_triangular(triangle, jnp.eye(features.count)).T
@@ -124,25 +124,26 @@ def expected_probes(parts: Parts, limit: Limits, t: Float[Array, " t"]) -> Float
     return jnp.minimum(lax.fori_loop(0, 20, newton, fewest + 0 * t), t - 1)
 
 
-def _mean_estimate(estimator: Any, limit: Limits, made: Array) -> Float[Array, "n D t"]:
+def _mean_estimate(estimator: Any, limit: Limits, made: Array) -> Float[Array, "t n D"]:
     """The mean of Θ̂ after so many probes, which a prior pulls towards the initial estimate."""
     prior, identity = limit.spread * estimator.prior_precision, jnp.eye(len(limit.spread))
     pull = prior @ (estimator.initial - limit.theta).T
     shrunk = lax.map(lambda k: jnp.linalg.solve(prior + k * identity, pull), jnp.maximum(made, _NONE))
-    return limit.theta[..., None] + shrunk.T
+    return limit.theta[None] + shrunk.mT
 
 
 @jax.jit
 def _held(
-    environment: Environment, policy: FollowsParts, limit: Limits, normals: Array, horizon: Array
+    environment: Environment, policy: Learner, limit: Limits, normals: Array, horizon: Array
 ) -> tuple[Array, ...]:
     """A grid of rounds, the exploiting rounds up to each, and a sample of the incentives held there."""
     n = environment.game.n
     t = jnp.exp(jnp.linspace(0, 1, _GRID) * jnp.log(horizon))
-    made = expected_probes(policy.parts(environment.task.box), limit, t)
+    made = expected_probes(policy.assembled(environment.task.box), limit, t)
     jitter = 1e-12 * jnp.trace(limit.incentive_covariance) + 1e-40
     scatter = (jnp.linalg.cholesky(limit.incentive_covariance + jitter * jnp.eye(n)) @ normals).reshape(n, _GRID, -1)
-    centre = policy.exploit(_mean_estimate(policy.estimator(environment.task.box), limit, made), environment.task)
+    estimator = policy.assembled(environment.task.box).estimator
+    centre = -(_mean_estimate(estimator, limit, made) @ estimator.features(environment.task.target)).T
     held = centre[..., None] + scatter / jnp.sqrt(jnp.maximum(made, 1))[None, :, None]
     return t, jnp.maximum(t - made - 1, 0), held.reshape(n, -1)
 
@@ -150,13 +151,13 @@ def _held(
 @jax.jit
 def _curves(
     environment: Environment,
-    policy: FollowsParts,
+    policy: Learner,
     limit: Limits,
     gaps: tuple[Array, Array],
     grid: tuple[Array, Array],
     t: Array,
 ) -> dict[str, Array]:
-    made, (rounds, idle) = expected_probes(policy.parts(environment.task.box), limit, t), grid
+    made, (rounds, idle) = expected_probes(policy.assembled(environment.task.box), limit, t), grid
 
     def accumulated(power: int) -> Array:
         each = (gaps[1] ** power).reshape(_GRID, -1).mean(1)
@@ -165,10 +166,10 @@ def _curves(
 
     # Before there are as many informative probes as features, an estimate has no finite variance.
     determined = jnp.where(made * limit.informative_probability >= 0.999 * environment.theta.shape[1], 0, jnp.nan)
-    inverse, theta = 1 / jnp.maximum(made, 1), _mean_estimate(policy.estimator(environment.task.box), limit, made)
-    bias = policy.exploit(theta, environment.task) - environment.optimal_incentive[:, None]
-    reported = policy.estimator(environment.task.box).features.to_reported(theta)
-    error = jax.vmap(environment.estimation_error, -1)(reported)
+    estimator = policy.assembled(environment.task.box).estimator
+    inverse, theta = 1 / jnp.maximum(made, 1), _mean_estimate(estimator, limit, made)
+    bias = -(theta @ estimator.features(environment.task.target)).T - environment.optimal_incentive[:, None]
+    error = jax.vmap(lambda each: environment.estimation_error(estimator.features.to_reported(each)))(theta)
     slope = jnp.linalg.inv(environment.game.linearise(environment.task.target)[1])
     scatter = jnp.trace(slope @ limit.incentive_covariance @ slope.T)
     return {
@@ -178,14 +179,14 @@ def _curves(
         "regret": accumulated(2),
         "cost_gap": accumulated(1),
         "probes": made,
-        "information": _information(policy.parts(environment.task.box).estimator, limit, made),
+        "information": _information(estimator, limit, made),
         "min_eigenvalue": made * limit.eigenvalue_per_probe,
         "probe_regret": (gaps[0] ** 2).mean(),
     }
 
 
 def curves(
-    environment: Environment, policy: FollowsParts, rule: Rule, limit: Limits, times: Float[Array, " t"]
+    environment: Environment, policy: Learner, rule: Rule, limit: Limits, times: Float[Array, " t"]
 ) -> tuple[dict[str, Array], Bool[Array, ""]]:
     """The means of a result's variables at `times`, with `probe_regret`, and whether every solve converged.
 

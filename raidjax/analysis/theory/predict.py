@@ -14,12 +14,12 @@ from raidjax.analysis.theory import limits
 from raidjax.analysis.theory.assumptions import check_assumptions
 from raidjax.analysis.theory.integration import REPLICATES, Rule, choose_rule
 from raidjax.config.checks import wholes
+from raidjax.engines.variables import VARIABLES
 from raidjax.errors import InputError, warn
 from raidjax.games.monotonicity import check_monotonicity
 from raidjax.numerics.precision import float64
-from raidjax.planner.composed import FollowsParts
+from raidjax.planner.learner import Learner
 from raidjax.planner.schedule import Threshold
-from raidjax.storage.variables import VARIABLES
 from raidjax.studies.diagnostics import PROBE_ADVICE
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.studies.preparation import prepare
@@ -51,19 +51,19 @@ GAME_CONSTANTS = {
 def _obstacle(experiment: Experiment) -> str:
     """Why the theory here does not cover an experiment. Empty if it does."""
     policy, parts = experiment.policy, parts_of(experiment)
-    stock = parts.regression and parts.gaussian and (parts.threshold or parts.always_probes)
-    if not stock or policy._redefines("ask", "tell", "request", "exploit", "limit", "report", "margin_in"):
+    stock = parts.regression and parts.gaussian and parts.switching and (parts.threshold or parts.always_probes)
+    if not experiment._box.as_in_paper:
+        return "predictions are for the paper's setting, with a price for each coordinate and no constraints"
+    if not stock or policy.aggregates:
         return (
             'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe", and policies made of their '
             f"parts; got {policy.label}"
         )
-    if not experiment.game.plain:
-        return "predictions are for games with a cost for each agent, and not for populations"
-    if policy.limited:
+    if policy.price_range.limited:
         return "predictions are for Gaussian probes, which policy.min_incentive and policy.max_incentive would clip"
     if experiment.dynamics.lags or experiment.noise.response is not None or experiment.game.changes:
         return "predictions are for the paper's agents, with no [dynamics], noise.response or game.changes"
-    if any(each is not None for each in policy.cures):
+    if policy.settling is not None or policy.window is not None:
         return "predictions are for policies with no policy.settle or policy.memory"
     return "predictions are for one target; leave goal.changes out" if experiment.goal.changes else ""
 
@@ -73,11 +73,18 @@ def predictable(experiment: Experiment) -> bool:
     return not _obstacle(experiment)
 
 
-def theory_policy(experiment: Experiment) -> FollowsParts:
+def theory_policy(experiment: Experiment) -> Learner:
     """The experiment's policy, if it can be predicted."""
     if obstacle := _obstacle(experiment):
         raise InputError(obstacle)
-    return cast(FollowsParts, experiment.policy)
+    return cast(Learner, experiment.policy)
+
+
+def require_interior(environment: Environment) -> None:
+    """Refuse a target on a bound, about which the response is not smooth."""
+    box, target = environment.task.box, environment.task.target
+    for i in np.flatnonzero((target <= box.lower) | (target >= box.upper)):
+        raise InputError(f"predictions are for a target strictly inside the box, and x{i + 1} is on a bound")
 
 
 def checked_nodes(nodes: int | None, environment: Environment) -> int:
@@ -118,6 +125,7 @@ def predict(
     environment = prepare(experiment)
     experiment, times = sized(experiment, None, horizon, None, times)
     policy = theory_policy(experiment)
+    require_interior(environment)
     nodes, monotonicity = checked_nodes(nodes, environment), check_monotonicity(experiment.game)
     if monotonicity.kink_message:
         raise InputError(monotonicity.kink_message)
@@ -155,7 +163,7 @@ def predict(
         dims = ("action",) * np.ndim(value)
         variables |= {name: (dims, value, {"long_name": CONSTANTS[name]}), f"{name}_numerical_error": (dims, error)}
     variables |= {name: ((), getattr(monotonicity, name), {"long_name": text}) for name, text in GAME_CONSTANTS.items()}
-    variables |= {name: ("t", curves[name], {"long_name": VARIABLES[name][2]}) for name in limits.CURVES}
+    variables |= {name: ("t", curves[name], {"long_name": VARIABLES[name].meaning}) for name in limits.CURVES}
     variables |= {
         field: ("assumption", [getattr(f, field) for f in findings.values()]) for field in ("holds", "reason")
     }
@@ -185,7 +193,7 @@ def _advice(experiment: Experiment) -> str:
     environment, horizon, parts = prepare(experiment).newton_only(), experiment.run.horizon, parts_of(experiment)
     box, rounded = environment.task.box, np.vectorize(lambda value, digits: float(f"{value:.{digits}g}"))
     slope: Any = environment.response_slope
-    if not (parts.threshold and "probe_mean" in experiment.policy.names() and slope.any()):
+    if not (parts.threshold and "probe_mean" in experiment.policy.names() and slope is not None and slope.any()):
         return PROBE_ADVICE
     # About p*, these prices move each action by a quarter of the box's side.
     variance = np.linalg.inv(slope) ** 2 @ ((box.upper - box.lower) / 4) ** 2

@@ -12,7 +12,7 @@ from jax import Array
 
 from raidjax.analysis.theory import limits
 from raidjax.analysis.theory.integration import Rule, choose_rule
-from raidjax.analysis.theory.predict import CONSTANTS, checked_nodes, theory_policy
+from raidjax.analysis.theory.predict import CONSTANTS, checked_nodes, require_interior, theory_policy
 from raidjax.errors import InputError
 from raidjax.numerics.precision import cast, float64
 from raidjax.studies.experiment import Experiment, parts_of
@@ -53,6 +53,7 @@ class Predictor(eqx.Module):
     ) -> None:
         """`times` and `nodes` are as in `predict`. Another `seed` scrambles the nodes afresh."""
         environment, policy = prepare(experiment), theory_policy(experiment)
+        require_interior(environment)
         self.times = sized(experiment, None, None, None, times)[1].astype(float)
         nodes = checked_nodes(nodes, environment)
         with float64():

@@ -57,7 +57,8 @@ class Space(eqx.Module):
     def settings(self, free: Free) -> dict[str, Array]:
         """All but the scale, by their dotted paths."""
         policy, box = self.policy, self.box
-        mean, factor = policy.probe_moments(box.n)
+        parts = policy.assembled(box)
+        mean, factor = parts.probes.moments(box.n)
         values = {}
         if "probe_mean" in free:
             values["probe_mean"] = mean + factor @ free["probe_mean"]
@@ -69,7 +70,7 @@ class Space(eqx.Module):
             values["probe_variance"] = (covariance + covariance.T) / 2
         if "margin" in free:
             # A narrower margin lets trials touch the boundary, and the bias that they bring is hard to see.
-            start = policy.margin_in(box)
+            start = parts.estimator.least_clearance
             low = jnp.clip(1.01 * self.least_margin, start / 10, 0.98 * start)
             values["margin"] = _between(low, (box.upper - box.lower).min() / 2, start, free["margin"])
         if "gamma" in free:

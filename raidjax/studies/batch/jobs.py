@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from raidjax.engines.engine import Progress, Trace
-from raidjax.engines.records import Arrays, Study
+from raidjax.engines.records import Study
+from raidjax.engines.variables import Arrays
 from raidjax.fusion import Stop
 from raidjax.numerics.precision import float64
 from raidjax.studies.batch import segments
@@ -51,7 +52,7 @@ class Job:
         assert self.tile is not None
         records = self.tile.records
         arrays = {name: records.curves[:, : len(self.times), i] for i, name in enumerate(self.study.curves)}
-        arrays |= records.finals._asdict()
+        arrays |= records.finals
         if self.traces:
             arrays |= jax.tree.map(lambda *parts: np.concatenate(parts, 1), *self.traces)._asdict()
         return arrays  # type: ignore[return-value]

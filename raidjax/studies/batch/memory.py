@@ -1,10 +1,8 @@
-"""How much memory a study takes, and refusing one that can't fit before it starts."""
+"""How much memory a study takes, and how much is free."""
 
 import contextlib
-import math
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import psutil
@@ -12,16 +10,9 @@ import psutil
 from raidjax.engines import staged
 from raidjax.engines.engine import Engine
 from raidjax.engines.records import Study
-from raidjax.errors import InputError
 from raidjax.numerics.precision import float64
 
-if TYPE_CHECKING:
-    from raidjax.studies.batch.jobs import Job
-    from raidjax.studies.batch.plan import Machine
-
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_COPIES = 2
-"""Joining a sweep's points, or writing a file, takes a second copy of the result."""
 _STAND_IN_BYTES = 2**28
 """The memory of an accelerator that does not tell, or of a CPU that takes an accelerator's plan."""
 
@@ -60,21 +51,14 @@ class Sizes(NamedTuple):
     def of(cls, study: Study) -> "Sizes":
         """From shapes alone."""
         environment, box = study.environment, study.environment.task.box
-        (n, features), crowd = environment.theta.shape, box.scope.crowd
+        n, features = environment.theta.shape
         state = study.policy.trials * features * (features + n)
-        if study.policy.parts(box).estimator is None:
+        if study.policy.assembled(box).dense is None:
             with float64():
                 state = sum(
-                    leaf.size
-                    for leaf in jax.tree.leaves(jax.eval_shape(_init, study.policy, environment.task.briefing))
+                    leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_init, study.policy, environment.task.public))
                 )
-        if roads := box.scope.roads:
-            origins, nodes = roads.trips.shape
-            return cls(state, origins * (nodes**2 + n**2), nodes)
-        if crowd is None:
-            return cls(state, n * n, n)
-        edges = 0 if crowd.network is None else crowd.network.weights.size
-        return cls(state, n * (crowd.shape[1] + 20) + 4 * edges * crowd.shape[1], 30)
+        return cls(state, *environment.solver.sizes(box))
 
 
 @jax.jit
@@ -102,28 +86,3 @@ def working_bytes(study: Study, engine: Engine) -> float:
         states, solves = getattr(engine, "stretches", 1), engine.block
     records = len(study.times) * len(study.curves)
     return 8 * (6 * states * sizes.state + 3 * records + solves * (3 * sizes.solve + 12 * trials * n + features))
-
-
-def require_memory(points: Sequence["Job"], runs: int, summary: bool, machine: "Machine", slots: int) -> None:
-    """Raise `InputError` unless the result fits, with up to `slots` tiles in play here. `points` has a job of each."""
-    tiles = min(slots, sum(math.ceil(runs / job.plan.width) for job in points))
-    kept = _COPIES * sum(record_bytes(job.study) for job in points) * (16 if summary else runs)
-    tile = max(job.plan.width * job.plan.stretches * working_bytes(job.study, job.plan.engine) for job in points)
-    working, smaller = tiles * tile, "Make the game smaller, or the policy's model of it"
-    if machine.accelerator_bytes is not None:
-        if (each := tile / max(1, len(machine.devices))) > machine.accelerator_bytes:
-            raise InputError(
-                f"this needs about {each / 1e9:,.3g} GB of the device's memory, and "
-                f"{machine.accelerator_bytes / 1e9:.3g} GB is free. {smaller}, or end whatever else is using the device"
-            )
-        working = tiles * max(job.plan.width * state_bytes(job.study) for job in points)
-    if kept + working > (free := available()):
-        if points[0].study.trace:
-            cure = "Trace fewer runs or rounds, which have the same paths"
-        elif kept > working and not summary:
-            cure = "Keep statistics instead of runs with summary=True (--summary), or record fewer times"
-        else:
-            cure = f"{smaller}, or ask for fewer runs or points" if tiles > 1 else smaller
-        raise InputError(
-            f"this needs about {(kept + working) / 1e9:,.3g} GB of memory, and {free / 1e9:.3g} GB is free. {cure}"
-        )

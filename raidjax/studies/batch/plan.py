@@ -11,7 +11,7 @@ from raidjax.engines.engine import Engine
 from raidjax.engines.records import Study
 from raidjax.engines.skipping import Skipping
 from raidjax.engines.stepwise import Stepwise
-from raidjax.planner.estimator import Estimator
+from raidjax.planner.estimators.base import Estimator
 from raidjax.studies.batch.memory import Sizes, working_bytes
 
 ENGINES = (Skipping.name, Stepwise.name)
@@ -117,7 +117,7 @@ def _staged_estimator(study: Study, engine: str) -> Estimator | None:
     """The policy's estimator, if the study can be played in stages."""
     if engine != Skipping.name or not staged.supports(study.policy, study.environment):
         return None
-    return study.policy.parts(study.environment.task.box).estimator
+    return study.policy.assembled(study.environment.task.box).estimator
 
 
 def _engine(study: Study, name: str, estimator: Estimator | None, block: int | None) -> Engine:
@@ -128,7 +128,7 @@ def _engine(study: Study, name: str, estimator: Estimator | None, block: int | N
     """
     if estimator is None:
         return Stepwise() if name == Stepwise.name else coasting.Coasting() if coasting.needed(study) else Skipping()
-    if estimator.selective:
+    if estimator.trials > 1:  # the last trial's margin lets few probes pass
         return staged.Screened(512, 1) if block is None else staged.Screened(4 * block, max(1, block // 8))
     return staged.Screened(256, 4) if block is None and estimator.additive else staged.Staged(block or 8)
 
@@ -136,7 +136,7 @@ def _engine(study: Study, name: str, estimator: Estimator | None, block: int | N
 def _cpu_lanes(study: Study) -> int:
     """As many runs as have their matrices stay in a core's share of the cache."""
     features = study.environment.theta.shape[1]
-    if not study.policy.parts(study.environment.task.box).estimator:
+    if not study.policy.assembled(study.environment.task.box).dense:
         features = max(features, math.isqrt(Sizes.of(study).state))
     most_features = {64: 32, 16: 48, 8: 128, 4: 512 if study.environment.game.plain else 256}
     return next((lanes for lanes, most in most_features.items() if features <= most), 1)
@@ -154,7 +154,7 @@ def _for_accelerator(study: Study, engine: str, runs: int, machine: Machine, rea
     width = unit * math.ceil(share / unit)
     # Stretches go through the estimator twice, and they take the probes that a screen would have spared it.
     stretches = 2 ** (max(1, lanes // (2 * width)).bit_length() - 1)
-    if estimator and estimator.additive and stretches >= (256 if estimator.selective else 4):
+    if estimator and estimator.additive and stretches >= (256 if estimator.trials > 1 else 4):
         chosen = staged.Staged(_ACCELERATOR_BLOCK * stretches, stretches)
     operations = chosen.requests * width * _operations(study)
     steps = max(1, 100 * _SEGMENT_OPERATIONS // operations)

@@ -103,4 +103,5 @@ def _failed(study: Study, tile: Progress) -> bool:
     solved = [i for i, name in enumerate(study.curves) if name in ("tracking_error", "lag")]
     if np.isnan(np.asarray(tile.records.curves)[..., solved]).any():  # a solve for a record
         return True
-    return any(np.asarray(part.solver_failures).any() for part in (tile.position.tally, tile.records.finals))
+    counts = tile.position.tally.solver_failures, tile.records.finals["solver_failures"]
+    return any(np.asarray(count).any() for count in counts)

@@ -8,7 +8,7 @@ if the two then stand at the same round. So the result is that of playing in ord
 """
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,14 +22,22 @@ from raidjax.engines.rounds import Position, Run
 from raidjax.numerics.random import run_keys
 from raidjax.studies.batch.plan import Plan
 
-if TYPE_CHECKING:
-    from raidjax.studies.batch.segments import Player
-
 LONG_RUN = 2**18
 """A run of fewer probes is over before the stretches' kernels would have been compiled."""
 
 _OVERLAP = 256
 """The probes that a stretch has in which to find the true path. It is also the least length of one."""
+
+
+class Player(Protocol):
+    """Whatever applies functions of one run to many, as `segments.Player` does."""
+
+    plan: Plan
+    study: Study
+    seed: Any
+
+    def call(self, function: Any, shared: Any, own: Any, threads: int) -> Any: ...
+    def segment(self, numbers: np.ndarray, tile: Progress, steps: int, threads: int) -> tuple[Progress, Any]: ...
 
 
 def pay(plan: Plan, tile: Progress) -> bool:
@@ -54,12 +62,14 @@ def _sum(_: Engine, shared: tuple[Study, Any, Any], own: tuple[Any, Any]) -> Any
 
 def _absorb(_: Engine, study: Study, own: tuple[Any, Any, Any]) -> Any:
     """The state once it has some statistics, and whether it would probe in round t. Then so would all before it."""
-    (state, statistics, t), (estimator, _, schedule) = own, study.policy.parts(study.environment.task.box)
-    state = estimator.absorb(state, statistics)
-    return state, schedule.probes(state.information, t) & estimator.monotone
+    (state, statistics, t), parts = own, study.policy.assembled(study.environment.task.box)
+    learned = parts.estimator.absorb(state.learned, statistics)
+    # That holds where no probe lowers the information, which is known of plain least squares alone.
+    rising = parts.regression is not None and parts.estimator.trials == 1
+    return state._replace(learned=learned), parts.schedule.probes(learned.information, t) & rising
 
 
-def leap(player: "Player", numbers: np.ndarray, tile: Progress) -> tuple[Progress, int]:
+def leap(player: Player, numbers: np.ndarray, tile: Progress) -> tuple[Progress, int]:
     """Move a tile towards its next records, which it does not reach. Also returns the steps to take in order next."""
     plan, study, (position, records) = player.plan, player.study, tile
     runs, count, block = len(numbers), plan.stretches, plan.engine.requests
@@ -80,7 +90,7 @@ def leap(player: "Player", numbers: np.ndarray, tile: Progress) -> tuple[Progres
     starts = _later(copies.position, length * np.arange(count))
     sums = player.call(_sum, (study, player.seed, length), flat((numbers, starts.told)), plan.threads)
     statistics, tally = jax.tree.map(lambda array: array.cumsum(1), nested(sums))
-    states, burning = nested(player.call(_absorb, study, flat((starts.state, statistics, starts.t + 1))))
+    states, burning = nested(player.call(_absorb, study, flat((starts.state, statistics, starts.t + 1)), 1))
 
     ends = _later(starts, length)._replace(state=states, tally=starts.tally.plus(tally))
     trusted = burning & (ends.t < due[:, None])

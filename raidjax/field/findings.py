@@ -1,0 +1,152 @@
+"""What a regression says of the costs and of the best prices. Whatever the data don't identify is NaN."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from raidjax.field import steps
+from raidjax.field.evidence import Evidence
+from raidjax.field.regression import Regression, by_block, equations
+from raidjax.numerics.blocks import orthonormalise
+from raidjax.numerics.loops import select_tree
+from raidjax.numerics.precision import computed
+from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.blocks import BlockState
+from raidjax.planner.pricers.base import Model
+from raidjax.planner.pricers.search import Search, SearchState
+from raidjax.planner.probes.base import Scale
+from raidjax.problem.directions import Contact, Free
+from raidjax.problem.goal import Task
+
+RESAMPLINGS = 32
+"""Behind the standard error of prices that come from a search."""
+_REPLANS = 4
+_SEARCH = Search(prior_weight=1e-5)
+"""Its prior only settles what the data leave open. A policy's would bias a fit of a few precise rows."""
+
+
+class Findings(NamedTuple):
+    """Θ̂ as it is reported, and the best prices, with their standard errors."""
+
+    theta: np.ndarray
+    standard_error: np.ndarray
+    incentive: np.ndarray
+    incentive_standard_error: np.ndarray
+    identification: str
+    """What the data can and can't tell, in words."""
+
+
+class _Layout(NamedTuple):
+    """How the unknowns of a regression make what is reported."""
+
+    places: Any
+    """For each entry of Θ, that of its unknown among all."""
+    change: Any
+    """From the features that were fitted to those that are reported."""
+    at_target: Any
+    """The equations that the target obeys, under the mean prices."""
+    free: Any
+    """How free each coordinate can be."""
+    idle_prices: Any
+    """How many combinations of the prices have no effect, whatever the costs."""
+
+
+def _layout(estimator: Estimator, task: Task, places: Array, level: Array) -> _Layout:
+    features, free = estimator.features, estimator.free(Contact.always(task.box))
+    at_target = estimator.equations(task.target, task.prices.force(level), free)
+    change = features.to_reported(jnp.eye(features.count))
+    return _Layout(estimator.unpacked(places), change, at_target, free.shares, _idle_prices(task))
+
+
+def findings(evidence: Evidence, regression: Regression) -> Findings:
+    """Those of a regression on some evidence."""
+    task, unknowns, level = evidence.reader.task, regression.unknowns, evidence.incentives.mean(0)
+    numbers = np.arange(unknowns.size, dtype=float).reshape(unknowns.shape)
+    layout = computed(_layout, regression.estimator, task, numbers, level)
+    count, features = unknowns.shape[1], regression.estimator.features
+    change = (
+        np.eye(count) if features.reported is features else np.kron(np.eye(count // features.count), layout.change.T)
+    )
+    theta, errors = (each.ravel()[layout.places.astype(int)] for each in regression.combine(change[None]))
+
+    if task.prices.personal:
+        # Along the directions that are never free a price has no effect, and stays at its mean.
+        marginal, error = (
+            np.where(layout.free > 1e-9, each.ravel(), 0) for each in regression.combine(layout.at_target.regressors)
+        )
+        incentive = level - layout.at_target.forces.ravel() - marginal
+    else:
+        incentive, error = _searched(evidence, regression)
+
+    told = f"the data identify all {unknowns.size:,} unknowns"
+    if regression.hidden:
+        told = (
+            f"the data identify {unknowns.size - regression.hidden:,} combinations of the {unknowns.size:,} unknowns, "
+            f"and leave {np.isnan(theta).sum():,} entries of theta open"
+        )
+    if missing := int(np.isnan(incentive).sum()):
+        told += f"; {missing:,} of the best prices can't be told yet"
+    if idle := round(float(layout.idle_prices)):
+        told += f"; {idle:,} combinations of the prices, such as the level of a tariff, have no effect on the agents"
+    return Findings(theta, errors, incentive, error, told)
+
+
+def _idle_prices(task: Task) -> Array:
+    free = Free.of(task.box, Contact.always(task.box))
+    if task.prices.personal:
+        return task.box.n - free.shares.sum()
+    forces = jax.vmap(task.prices.force, out_axes=1)(jnp.eye(task.box.price_count))
+    felt = free(forces)
+    felt = jnp.where(((felt**2).sum(0) > 1e-12 * (forces**2).sum(0))[None], felt, 0)
+    return (~orthonormalise(felt, 1e-6)[0].any(0)).sum()
+
+
+def _searched(evidence: Evidence, regression: Regression) -> tuple[np.ndarray, np.ndarray]:
+    """The best prices for the fitted game, and their scatter over fits that other noise might have given.
+
+    A search has no formula for its error. So the regression's scores are summed again with random signs, which gives
+    the unknowns just the sandwich's covariance.
+    """
+    (estimator, task, *_), x, prices = evidence
+    estimator = dataclasses.replace(estimator, prior_variance=None)  # type: ignore[call-arg]
+    blank = steps.on_host(_init, estimator)
+    residuals = regression.residuals.reshape(len(x), len(blank.basis), -1, 1)
+    residuals = residuals * np.sqrt(np.nan_to_num(regression.observations / regression.spare))[:, None]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (RESAMPLINGS, len(x)))
+    cross, moment, shifts, first = 0 * blank.cross, 0 * blank.moment, np.zeros((RESAMPLINGS, *blank.moment.shape)), 0
+    for rows in equations(evidence, estimator):
+        own, instruments = slice(first, first := first + len(rows.forces)), rows.instruments @ blank.basis
+        cross += by_block(instruments).mT @ by_block(rows.regressors @ blank.basis)
+        moment -= (instruments * rows.forces).sum((0, 2))
+        shifts += np.tensordot(signs[:, own], (instruments * residuals[own]).sum(2), 1)
+
+    spread, side = prices.std(0), np.sign(x[0, 0] - (task.box.lower + task.box.upper) / 2)
+    scale = Scale(prices.mean(0), np.where(spread > 0, spread, spread.max()))
+    seen = x[:, 0].mean(0), np.where(regression.shares.any(0), 0, side)
+    return steps.on_host(_resampled, estimator, task, blank, (cross, moment), shifts, scale, seen)
+
+
+def _init(estimator: Estimator) -> BlockState:
+    return estimator.init()
+
+
+def _resampled(
+    estimator: Any, task: Task, blank: BlockState, sums: Any, shifts: Array, scale: Scale, seen: Any
+) -> tuple[Array, Array]:
+    """A few searches, each from where the last ended, and then one from there for each shift of the moments."""
+    start = _SEARCH.init(task)._replace(response=seen[0], stuck=seen[1], observations=jnp.ones(()))
+
+    def search(best: tuple[SearchState, BlockState], turn: tuple[Array, Array]) -> tuple[Any, Array]:
+        (plan, learned), (number, shift) = best, turn
+        found = _SEARCH.plan(plan, Model(estimator, estimator.shifted(learned, shift), task, lambda: scale))
+        return select_tree(number < _REPLANS, found, best), found[0].incentive
+
+    shifts = jnp.pad(shifts, ((_REPLANS, 0), (0, 0), (0, 0)))
+    learned = estimator.with_sums(blank, sums[0], sums[0], sums[1])
+    (best, _), others = lax.scan(search, (start, learned), (jnp.arange(len(shifts)), shifts))
+    misses = jax.vmap(lambda other: task.effective(other - best.incentive))(others[_REPLANS:])
+    return best.incentive, jnp.sqrt((misses**2).mean(0))

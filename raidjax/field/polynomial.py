@@ -1,0 +1,80 @@
+"""What more can be said of a fit where the model is a polynomial on a plain box."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from raidjax.field.evidence import Evidence
+from raidjax.field.regression import Regression, regress
+from raidjax.games.game import Game
+from raidjax.games.monotonicity import check_monotonicity
+from raidjax.planner.estimators.least_squares import LeastSquares
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import Legendre, Monomials
+from raidjax.problem.goal import Task
+
+_SURVEYED_ROWS, _SURVEYED_FEATURES = 20_000, 300
+_SIGNIFICANT = 0.01
+
+
+def of_degree(responses: np.ndarray, incentives: np.ndarray, degree: int) -> Regression:
+    """The regression on rounds that are all known to be informative."""
+    n = responses.shape[2]
+    box, zero = Box.of(np.asarray(-np.inf), np.asarray(np.inf), (1,) * n), np.zeros(n)
+    estimator = LeastSquares(Monomials(box, degree), zero, np.inf)  # type: ignore[arg-type]
+    return regress(Evidence.of(estimator, Task(box, zero, zero), responses, incentives))  # type: ignore[arg-type]
+
+
+def centred_game(regression: Regression) -> tuple[np.ndarray, Game]:
+    """The responses' middle, and the fitted game in their distances from it, where monomials keep their digits."""
+    features = regression.estimator.features
+    centre = np.asarray(features.box.lower + features.box.upper) / 2
+    box = Box(features.box.lower - centre, features.box.upper - centre, features.box.sizes)
+    return centre, Game.from_theta(
+        Legendre(box, features.degree).to_reported(regression.unknowns[0].T), box.lower, box.upper
+    )
+
+
+def survey(evidence: Evidence, regression: Regression) -> dict[str, Any]:
+    """A fit's variables that say whether its game is monotone, and which degree the data support."""
+    centre, game = centred_game(regression)
+    found = check_monotonicity(game)
+    monotonicity = {"monotone": found.holds, "m": found.m, "least_monotone_at": ("action", found.point + centre)}
+    return monotonicity | _degrees(evidence, regression.estimator.features.degree)
+
+
+def _degrees(evidence: Evidence, degree: int) -> dict[str, Any]:
+    """Fits of neighbouring degrees, on evenly spaced rows if there are many."""
+    _, x, prices = evidence.only(slice(None, None, math.ceil(len(evidence.responses) / _SURVEYED_ROWS)))
+    rows = {}
+    for each in range(1, max(degree + 1, 3) + 1):
+        features = math.comb(x.shape[2] + each, each)
+        affordable = features < len(x) and (each <= degree or features <= min(_SURVEYED_FEATURES, len(x) / 2))
+        if affordable and not (found := of_degree(x, prices, each)).hidden:
+            left_out = found.residuals / np.maximum(abs(1 - found.leverage), 1e-12)[:, None]
+            rows[each] = np.sqrt(np.mean(left_out**2)), _p_value(found, abs(prices).max())
+    # A higher degree must both be significant and predict better.
+    best = min(rows, default=degree)
+    for each, (error, chance) in rows.items():
+        best = each if chance < _SIGNIFICANT and error < rows[best][0] else best
+    errors, chances = np.reshape(list(rows.values()), (-1, 2)).T
+    return {
+        "left_one_out_error": xr.DataArray(errors, {"degree": list(rows)}),
+        "p_value": xr.DataArray(chances, {"degree": list(rows)}),
+        "suggested_degree": best,
+    }
+
+
+def _p_value(regression: Regression, size: float) -> float:
+    """Of Wald's test that the terms of the highest degree are all zero. Prices of `size` set what is rounding."""
+    features, chances = regression.estimator.features, []
+    first = math.comb(features.box.n + features.degree - 1, features.box.n)
+    terms, influence = features.count - first, regression.influence[0, first:]
+    for row, scatter in zip(regression.unknowns[0, first:].T, regression.scatter[0], strict=True):
+        covariance = influence @ scatter @ influence.T * len(regression.residuals) / regression.freedom
+        covariance += (1e-10 * size) ** 2 * np.eye(terms)
+        chances.append(stats.f.sf(row @ np.linalg.lstsq(covariance, row)[0] / terms, terms, regression.freedom))
+    return min(1.0, len(chances) * min(chances))  # Bonferroni's bound, over the coordinates

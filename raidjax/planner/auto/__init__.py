@@ -1,1 +1,0 @@
-"""`raid-auto`, and the parts that it is made of."""

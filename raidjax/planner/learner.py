@@ -1,0 +1,186 @@
+"""The one policy that learns costs: it probes while its information is short, and else posts its best prices."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from raidjax.config.checks import reals, traced, wholes
+from raidjax.config.settings import setting
+from raidjax.errors import InputError
+from raidjax.numerics.loops import select_tree, when
+from raidjax.planner.parts import Parts
+from raidjax.planner.policy import Policy
+from raidjax.planner.pricers.base import Model
+from raidjax.planner.pricers.closed_form import ClosedForm, Safeguarded
+from raidjax.planner.pricers.search import Search
+from raidjax.planner.probes.base import Belief
+from raidjax.planner.protocol import Observation, Report, Request, State, refuse_overrides
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import Features, check_count
+from raidjax.problem.goal import Task
+
+_TICKS = 16
+"""Observations fade in so many steps over a memory, so that the rounds between those can be skipped."""
+
+
+class LearnerState(NamedTuple):
+    """The state of each part. It is None for one that keeps nothing."""
+
+    learned: State
+    """The estimator's."""
+    probes: State = None
+    pricer: State = None
+
+
+def _settle(value: Any, name: str) -> Any:
+    """It is kept as an array, so that a sweep over it compiles once. One round is the same as none."""
+    if traced(value):
+        return value
+    return None if (rounds := wholes(1, 10**9)(value, name)) == 1 else reals()(rounds, name)
+
+
+class Learner(Policy):
+    """A policy that is nothing but its `parts`, which a subclass gives. Its steps can't be overridden.
+
+    Attributes:
+        settle: The rounds for which a probe is held, for agents who lag. Only the last response is used.
+        memory: Observations fade over about so many rounds, for costs that drift, and a threshold stops growing
+            there. By default they never do.
+
+    Examples:
+        >>> import raidjax as rx
+        >>> from raidjax.extend import BlockLeastSquares, ScaledProbes, Threshold, cost_features
+        >>> class Eager(Learner):
+        ...     def parts(self, box):
+        ...         return Parts(BlockLeastSquares(cost_features(box)), ScaledProbes(), Threshold(0.75, 0.1))
+        >>> result = rx.simulate(rx.load("cubic", {"policy": Eager()}), runs=8, horizon=1e4)
+        >>> bool(result.tracking_error[:, -1].max() < 0.01)
+        True
+    """
+
+    skips = True
+
+    settle: Array | None = setting(_settle, None)
+    memory: Array | None = setting(reals(ge=10, le=1e15), None)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        steps = "init ask tell report request accepts limit exploit"
+        refuse_overrides(cls, Learner, steps, "change one of its parts, or write a Policy that holds it as a field")
+
+    @abc.abstractmethod
+    def parts(self, box: Box) -> Parts:
+        """Its estimator, its source of probes, its schedule and perhaps its pricer, for these actions."""
+
+    def assembled(self, box: Box) -> Parts:
+        estimator, probes, schedule, pricer = self.parts(box)
+        if estimator is None or probes is None or schedule is None:
+            raise InputError(f"the parts of {self.label} must have an estimator, a source of probes and a schedule")
+        at_target = Safeguarded() if probes.finds_scale else ClosedForm()
+        pricer = pricer or box.domain.pricer() or (Search() if box.shared_prices else at_target)
+        return Parts(estimator, probes, schedule.with_memory(self.memory), pricer)
+
+    @property
+    def settling(self) -> Array | None:
+        return None if self.settle is None else self.settle.astype(int)
+
+    @property
+    def window(self) -> Array | None:
+        return self.memory
+
+    def switches(self, box: Box) -> bool:
+        return self.settle is None and self.memory is None and not self.aggregates and self.assembled(box).switching
+
+    def reported_features(self, box: Box) -> Features:
+        return self.assembled(box).estimator.features.reported
+
+    def check(self, box: Box) -> None:
+        estimator, probes, _, pricer = self.assembled(box)
+        check_count(estimator.features.count, box.n, estimator.features.degree, "policy.degree")
+        estimator.check(box)
+        probes.check(box, estimator)
+        pricer.check(box, estimator)
+        if self.trials < estimator.trials:
+            raise InputError(f"the estimator of {self.label} needs {estimator.trials} trials; set trials to that")
+        if self.memory is not None and not estimator.fades:
+            raise InputError(f"policy.memory needs an estimator that can fade, and that of {self.label} can't")
+
+    def init(self, task: Task) -> LearnerState:
+        estimator, probes, _, pricer = self.assembled(task.box)
+        return LearnerState(estimator.init(), probes.init(estimator, task), pricer.init(task))
+
+    def ask(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
+        _, probes, schedule, pricer = self.assembled(task.box)
+        plan, learned = pricer.replan(state.pricer, self.model(state, task))
+        state = state._replace(learned=learned, pricer=plan)
+
+        belief = self._belief(state, t, task)
+        probing, wait = probes.timing(state.probes, belief)
+        source, probe = probes.ask(state.probes, belief, probing, key)
+        request = Request(
+            incentive=jnp.where(probing, probe, belief.incentive),
+            probing=probing,
+            hold=jnp.where(probing, probes.rounds(source), wait),
+            learns=probing | (schedule.watches or self.aggregates),
+        )
+        return state._replace(probes=source), request
+
+    def tell(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
+        estimator, probes, _, pricer = self.assembled(task.box)
+        learned = estimator.update(state.learned, estimator.sample(observation.as_forces(task)))
+        state = LearnerState(learned, probes.tell(state.probes, observation, estimator, task), state.pricer)
+        plan = pricer.tell(state.pricer, observation, self.model(state, task))
+        return state._replace(pricer=select_tree(observation.valid.all(), plan, state.pricer))
+
+    def report(self, state: LearnerState, task: Task, eigenvalue: bool = False) -> Report:
+        estimator, _, _, pricer = self.assembled(task.box)
+        model = self.model(state._replace(learned=estimator.completed(state.learned)), task)
+        incentive, information = pricer.guess(state.pricer, model)
+        theta = estimator.features.to_reported(pricer.estimate(state.pricer, model))
+        return Report(incentive, theta, information, estimator.min_eigenvalue(state.learned) if eigenvalue else jnp.nan)
+
+    def request(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
+        """With a `memory`, an observation's weight is exp(-2·age/memory).
+
+        That gives an estimate the same variance and the same mean age as a plain window of so many rounds would.
+        """
+        state, request = super().request(state, t, key, task)
+        if self.memory is None:
+            return state, request
+        tick = jnp.maximum(jnp.asarray(self.memory) / _TICKS, 1).astype(int)
+        ticks = (t + self.span(request) - 1) // tick - (t - 1) // tick
+        weight = jnp.exp(-2 * (ticks * tick).astype(float) / self.memory)
+        hold = jnp.where(request.learns, request.hold, jnp.minimum(request.hold, jnp.maximum(-t % tick, 1)))
+        return when(weight < 1, lambda: self._faded(state, weight, task), state), request._replace(hold=hold)
+
+    def accepts(self, observation: Observation, task: Task) -> Array:
+        return self.assembled(task.box).estimator.accepts(observation)
+
+    def replans(self, state: LearnerState, t: Array, key: Array, task: Task) -> Any:
+        return self.assembled(task.box).probes.replans(state.probes, self._belief(state, t, task), key)
+
+    def exploit(self, state: LearnerState, task: Task) -> Array:
+        """The prices that it posts when it does not probe, before any limits."""
+        return self.assembled(task.box).pricer.guess(state.pricer, self.model(state, task)).incentive
+
+    def model(self, state: LearnerState, task: Task) -> Model:
+        """What its pricer goes by."""
+        estimator, probes, *_ = self.assembled(task.box)
+        return Model(estimator, state.learned, task, lambda: probes.scale(state.probes, estimator, state.learned, task))
+
+    def _belief(self, state: LearnerState, t: Array, task: Task) -> Belief:
+        (estimator, _, schedule, pricer), model = self.assembled(task.box), self.model(state, task)
+
+        def best_prices(learned: State) -> Array:
+            return pricer.best_prices(state.pricer, model._replace(learned=learned))
+
+        incentive, information = pricer.guess(state.pricer, model)
+        return Belief(t, task, estimator, state.learned, incentive, information, best_prices, schedule, self.aggregates)
+
+    def _faded(self, state: LearnerState, weight: Array, task: Task) -> LearnerState:
+        estimator, probes, _, pricer = self.assembled(task.box)
+        return LearnerState(
+            *(part.fade(own, weight) for part, own in zip((estimator, probes, pricer), state, strict=True))
+        )

@@ -1,0 +1,1 @@
+"""The best prices for an estimate."""

@@ -1,0 +1,153 @@
+"""The best prices for a fitted game, where they are too few to bring the target about."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from raidjax.errors import InputError
+from raidjax.numerics import blocks, spectra
+from raidjax.numerics.blocks import Jacobian
+from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.blocks import BlockState
+from raidjax.planner.pricers.base import Guess, Model, Replanning
+from raidjax.planner.probes.scaled import REACH
+from raidjax.planner.protocol import Observation
+from raidjax.problem.directions import Contact
+from raidjax.problem.feasible import Box
+from raidjax.problem.goal import Task
+from raidjax.problem.prices import Posted
+from raidjax.solvers.inequality import Inequality
+from raidjax.solvers.pricing import Respond, best_prices
+from raidjax.solvers.solve import solve
+
+_TRUSTED_SPREADS = 3
+_LEAST_CURVATURE = 1e-3
+
+
+class SearchState(NamedTuple):
+    """The latest plan."""
+
+    incentive: Posted
+    response: Float[Array, " n"]
+    """What the fitted game gives those prices. Until there is a plan, it is the last that was seen."""
+    target: Float[Array, " n"]
+    """The one that it aimed at."""
+    observations: Float[Array, ""]
+    planned: Float[Array, ""]
+    """The observations that there were by then. Zero until there is a plan."""
+    prior: Float[Array, ""]
+    """The share of the prior's weight that is in the estimate."""
+    stuck: Float[Array, " n"]
+    """The sign of the bound on which a coordinate has always been seen. Zero for the others."""
+    seen_free: Bool[Array, " n"]
+
+
+class Search(Replanning):
+    """A local search on the fitted game, which it first makes monotone.
+
+    Attributes:
+        prior_weight: Few prices move the responses in few directions. A prior, which is worth this share of an
+            observation, makes the fitted game stiff in all the others.
+    """
+
+    prior_weight: float = 0.01
+
+    def init(self, task: Task) -> SearchState:
+        zero, target = task.unpriced[0], jnp.asarray(task.target)
+        return SearchState(task.unpriced, target, target, zero, zero, zero, 0 * target, jnp.zeros(task.box.n, bool))
+
+    def ready(self, state: SearchState, task: Task) -> Array:
+        return state.observations > task.box.price_count
+
+    def outdated(self, state: SearchState, task: Task) -> Array:
+        return super().outdated(state, task) | (state.target != task.target).any()
+
+    def guess(self, state: SearchState, model: Model) -> Guess:
+        (estimator, learned, task, _), planned = model, state.planned > 0
+        free = estimator.free(Contact.at(task.box, state.response, task.rounding))
+        incentive = task.price_range.clip(jnp.where(planned, state.incentive, model.scale().centre))
+        return Guess(incentive, jnp.where(planned, estimator.information(learned, state.response, free), 0))
+
+    def tell(self, state: SearchState, observation: Observation, model: Model) -> SearchState:
+        side = observation.sides(model.task.box)
+        seen_free = state.seen_free | (side == 0)
+        return state._replace(
+            response=jnp.where(state.planned == 0, observation.response[0], state.response),
+            observations=state.observations + 1,
+            stuck=jnp.where(seen_free, 0, side),
+            seen_free=seen_free,
+        )
+
+    def fade(self, state: SearchState, weight: Array) -> SearchState:
+        return super().fade(state, weight)._replace(prior=weight * state.prior)
+
+    def plan(self, state: SearchState, model: Model) -> tuple[SearchState, BlockState]:
+        """Search near the last plan. If the fitted game has no equilibrium there, that plan stands."""
+        (estimator, learned, task, _), (centre, spread, _) = model, model.scale()
+        start, x = jnp.where(state.planned == 0, centre, state.incentive), state.response
+        stiffness, force = _stiffness(task, spread), task.prices.force(start)
+        learned = estimator.with_prior(
+            learned, lambda y: stiffness * (y - x) - force, self.prior_weight * (1 - state.prior)
+        )
+
+        held = 100 * state.stuck * stiffness * (task.box.upper - task.box.lower)  # enough to keep each on its bound
+        respond = _linearised(model._replace(learned=learned), x, held)
+        low, high = (task.price_range.clip(start + sign * _TRUSTED_SPREADS * spread) for sign in (-1, 1))
+        found = best_prices(respond, task, start, (low, high), spread, 1e-4, 8)
+        state = state._replace(incentive=found.prices, response=jnp.where(jnp.isfinite(found.merit), found.response, x))
+        return state._replace(
+            target=jnp.asarray(task.target), planned=state.observations, prior=jnp.ones_like(state.prior)
+        ), learned
+
+    def check(self, box: Box, estimator: Estimator) -> None:
+        super().check(box, estimator)
+        if box.domain.social_cost:
+            raise InputError(
+                f"Search needs the social cost, and {box.domain.social_cost} is not known; leave the pricer out"
+            )
+
+
+def _stiffness(task: Task, spread: Posted) -> Float[Array, " n"]:
+    """A rough slope for each marginal cost, from the spread of prices that moves the responses."""
+    force = task.prices.unsigned.force(spread)
+    return jnp.where(force > 0, force, force.max()) / (REACH * (task.box.upper - task.box.lower))
+
+
+def _linearised(model: Model, about: Float[Array, " n"], held: Float[Array, " n"]) -> Respond:
+    """The responses of the fitted game, linearised at a point, and with its marginal costs lowered by `held`."""
+    task, theta, features = model.task, model.estimator.estimate(model.learned), model.estimator.features
+    jacobian = _solvable(features.jacobian(theta, about))
+    level = (theta * jnp.atleast_2d(features(about))).sum(1) - held
+
+    def marginal(x: Array) -> Array:
+        return level + jacobian((x - about).reshape(task.box.rows.shape)).ravel()
+
+    def respond(posted: Posted) -> tuple[Array, Array]:
+        found = solve(
+            Inequality(marginal, lambda _: jacobian, task.prices.force(posted), task.box), about, max_steps=60
+        )
+        return found.x, found.converged
+
+    return respond
+
+
+def _solvable(jacobian: Jacobian) -> Jacobian:
+    """An early fit may not be monotone. One that is is left as it is."""
+    slopes = blocks.diagonal(jacobian.own)
+    typical = abs(slopes).mean() + jnp.finfo(slopes.dtype).tiny ** 0.25
+    wanted = jnp.where(slopes > 0, slopes, typical)
+    if jacobian.own.ndim == 2:
+        own = wanted
+    else:
+        scale = jnp.sqrt(wanted[..., None] * wanted[:, None])
+        curvature = (jacobian.own + jacobian.own.mT) / (2 * scale)
+        flat = jax.vmap(lambda block: spectra.projector_below(block, _LEAST_CURVATURE))(curvature)
+        own = jacobian.own + scale * (_LEAST_CURVATURE * flat - blocks.product(flat, curvature))
+    if jacobian.total is None:
+        return jacobian._replace(own=own)
+    runaway = (blocks.diagonal(jacobian.total) / blocks.diagonal(own)).sum(0) < -0.99
+    kept = (~runaway).astype(own.dtype).reshape(1, -1, *[1] * (own.ndim - 2))
+    return jacobian._replace(own=own, total=jacobian.total * kept)

@@ -1,0 +1,1 @@
+"""All that is particular to road networks: their tables, their equilibrium, and how a planner learns to toll them."""

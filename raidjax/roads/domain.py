@@ -1,0 +1,137 @@
+"""The answers that a road network gives to the rest of the package."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from raidjax.config.checks import traced
+from raidjax.errors import Concern, InputError
+from raidjax.numerics.precision import computed, namespace
+from raidjax.problem.domain import Domain
+from raidjax.problem.feasible import Box
+from raidjax.problem.features import Features
+from raidjax.problem.goal import Task
+from raidjax.problem.prices import Personal, Prices, Pricing
+from raidjax.roads.network import RoadMap, Routes
+from raidjax.roads.pricer import TollSearch
+from raidjax.roads.scale import FlowScale
+
+
+class TolledLinks(Prices):
+    """Tolls on some of the links."""
+
+    links: Int[Array, " prices"]
+    n: int = eqx.field(static=True)
+
+    def count(self, n: int) -> int:
+        return len(self.links)
+
+    def force(self, posted: Array) -> Array:
+        return jnp.zeros(self.n, posted.dtype).at[self.links].set(posted)
+
+    def gather(self, values: Array) -> Array:
+        return values[self.links]
+
+    def posting(self, force: Array) -> Array:
+        return self.gather(force)
+
+
+class LinkTerms(Features):
+    """The two parts of each link's time."""
+
+    roads: RoadMap
+
+    per_coordinate = True
+
+    @property
+    def count(self) -> int:
+        return 2
+
+    def names(self) -> list[str]:
+        return ["1", "(x/capacity)^power"]
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.stack([jnp.ones_like(x), self.roads.congestion(x)], 1)
+
+    def usual_sizes(self) -> Float[Array, "links 2"]:
+        return self(jnp.asarray(self.roads.load))
+
+
+class RoadDomain(Domain):
+    """Flows must carry the trips. An equilibrium's support is its routes in use."""
+
+    roads: RoadMap
+
+    explicit = False
+    social_cost = "the total travel time"
+    least_price = 0.0  # a subsidy may pay drivers to go round in circles
+    variables = ("toll", "revenue")
+
+    def action_names(self, n: int) -> list[str]:
+        return self.roads.link_names()
+
+    def price_names(self, prices: Prices, n: int) -> list[str]:
+        return prices.gather(np.array(self.action_names(n))).tolist()  # type: ignore[arg-type]
+
+    def prices(self, pricing: Pricing) -> Prices:
+        if pricing.kind != "personal" or pricing.map is not None:
+            raise InputError("on roads a price is a link's toll; choose the links with prices.links")
+        if not (wanted := pricing.links):
+            return Personal()
+        ends = namespace(self).array(self.roads.node_names)[self.roads.ends.T]
+        matches = (ends[None] == np.array(wanted)[:, None]).all(2)
+        for index, link in enumerate([] if traced(self) else wanted):
+            if (count := matches[index].sum()) != 1 or link in wanted[:index]:
+                fault = {0: "there is no such link", 1: "it is there already"}.get(int(count), "two links join them")
+                raise InputError(f"prices.links, entry {index + 1}, from {link[0]} to {link[1]}: {fault}")
+        return TolledLinks(matches.argmax(1), matches.shape[1])
+
+    def features(self, box: Box) -> LinkTerms:
+        return LinkTerms(box, 1, self.roads)
+
+    def pricer(self) -> TollSearch:
+        return TollSearch(self.roads)
+
+    def scale_search(self) -> FlowScale:
+        return FlowScale()
+
+    def check_target(self, target: np.ndarray, name: str) -> None:
+        self.roads.check_conserved(target, name)
+
+    def check_task(self, task: Task) -> None:
+        if not (np.asarray(task.prices.gather(computed(_freedom, self.roads))) > 1e-6).any():
+            raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
+
+    def concerns(self, task: Task, best_response: Array, learning: bool) -> Iterator[Concern]:
+        linear = ((self.roads.power == 1) & self.roads.allowed.any(0)).sum()
+        if task.hidden and learning and linear > 1:
+            yield Concern(
+                "unidentified",
+                f"{linear:,} links have linear costs, which don't identify the optimum: with fixed trips, the choice "
+                "of routes can't part one link's slope from another's. Give the flows that you want as goal.target",
+            )
+        if not task.hidden and (miss := abs(best_response - task.target).max()) > 1e-2 * task.target.max():
+            yield Concern(
+                "unreachable", f"no tolls were found that bring goal.target about; a link's flow is {miss:.3g} off"
+            )
+
+    def usual_actions(self) -> Float[Array, " links"]:
+        return self.roads.load
+
+    def widest_support(self) -> Routes:
+        return self.roads.allowed
+
+    def on_bounds(self, support: Routes) -> Array:
+        return ~support.any(0)
+
+    def fixed_directions(self, support: Routes) -> Float[Array, "links links"]:
+        return self.roads.fixed_directions(support)
+
+
+def _freedom(roads: RoadMap) -> Float[Array, " links"]:
+    """How free the flow on each link is, were every route in use."""
+    return 1 - (roads.fixed_directions(roads.allowed) ** 2).sum(1)

@@ -1,0 +1,80 @@
+"""Finding how far to vary the tolls, from how much the flows move. There are no known flows to search for."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from raidjax.numerics import random
+from raidjax.planner.probes.base import Scale
+from raidjax.planner.probes.scaled import ScaleSearch
+from raidjax.planner.protocol import Observation
+from raidjax.problem.goal import Task
+from raidjax.problem.prices import Posted
+
+_REACH = 0.2
+"""The spread settles where the probes move the flows on the tolled links by about this share."""
+_STEADY, _LONGEST_SEARCH = 0.6, 60
+"""The spread counts as found once its trend is below the first, or after so many probes."""
+_FAR_SHARE, _FAR = 0.2, 3.0
+"""Where only some links are tolled, this share of the probes go so many times as far, to find routes not yet seen."""
+
+
+class FlowScaleState(NamedTuple):
+    """What the responses have shown of the network, without any model."""
+
+    spread: Float[Array, ""]
+    """Of the probes. All tolls share it."""
+    trend: Float[Array, ""]
+    """How steadily the spread has been moving, from -1 to 1."""
+    usual: Float[Array, " links"]
+    """The running mean of the flows."""
+    moved: Bool[Array, " links"]
+    """Whether a link's flow has ever changed."""
+    freedom: Float[Array, ""]
+    """The most directions that have been free at once."""
+    reach: Float[Array, ""]
+    """The size of the open probe, in spreads. Zero if none of this search's is open."""
+    observations: Float[Array, ""]
+
+
+class FlowScale(ScaleSearch):
+    """It widens the spread while the flows move too little, and narrows it if that leaves most trips no choice."""
+
+    def init(self, task: Task) -> FlowScaleState:
+        zero = task.unpriced[0]
+        return FlowScaleState(zero + 1, zero, jnp.asarray(task.target), jnp.zeros(task.box.n, bool), zero, zero, zero)
+
+    def scale(self, state: FlowScaleState, task: Task) -> Scale:
+        found = (abs(state.trend) < _STEADY) | (state.observations > _LONGEST_SEARCH)
+        return Scale(task.price_range.clip(task.unpriced), state.spread + task.unpriced, found)
+
+    def ask(
+        self, state: FlowScaleState, guess: Posted, draw: Posted, probing: Array, key: Array, task: Task
+    ) -> tuple[FlowScaleState, Posted]:
+        coin = abs(random.uniform(jax.random.fold_in(key, 1), 1, guess.dtype)[0])
+        far = not task.prices.personal and coin < _FAR_SHARE
+        # The first probe is the guess itself, which shows the usual flows.
+        reach = jnp.where(probing & (state.observations > 0), jnp.where(far, _FAR, 1), 0).astype(guess.dtype)
+        return state._replace(reach=reach), guess + reach * state.spread * draw
+
+    def tell(self, state: FlowScaleState, observation: Observation, task: Task) -> FlowScaleState:
+        x, freedom = observation.response[0], observation.free.shares.sum()
+        usual = jnp.where(state.observations == 0, x, state.usual)
+        moved = state.moved | (abs(x - usual) > jnp.finfo(x.dtype).eps ** 0.3 * x.max())
+        change = task.prices.gather(abs(x - usual)).sum()
+        size = task.prices.gather(jnp.where(moved, (x + usual) / 2, 0)).sum()
+        shortfall = jnp.where(size > 0, jnp.clip(jnp.log(_REACH * state.reach * size / change), -1, 1), 1)
+        shortfall = jnp.where(state.reach == 0, 0, jnp.where(freedom < state.freedom / 4, -1, shortfall))
+        trend = state.trend + (shortfall - state.trend) / 3
+        return FlowScaleState(
+            spread=jnp.clip(state.spread * jnp.exp((0.05 + 1.2 * trend**2) * shortfall), 1e-15, 1e15),
+            trend=trend,
+            usual=usual + (x - usual) / 5,
+            moved=moved,
+            freedom=jnp.maximum(state.freedom, freedom),
+            reach=0 * state.reach,
+            observations=state.observations + 1,
+        )
