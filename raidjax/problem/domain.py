@@ -56,6 +56,9 @@ class Domain(eqx.Module):
     def check_task(self, task: Any) -> None:
         """Raise `InputError` if there is nothing to be gained from a study of a `Task`."""
 
+    def check_endogenous_noise(self) -> None:
+        """Raise `InputError` if repeated trials can't remove its bias."""
+
     def concerns(self, task: Any, best_response: Any, learning: bool) -> Iterator[Concern]:
         """Warnings about a study, given the response to the best prices, and whether the policy has to find those."""
         return iter(())

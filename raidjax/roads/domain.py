@@ -106,6 +106,12 @@ class RoadDomain(Domain):
         if not (np.asarray(task.prices.gather(computed(_freedom, self.roads))) > 1e-6).any():
             raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
 
+    def check_endogenous_noise(self) -> None:
+        raise InputError(
+            "on roads noise.endogenous decides which routes are in use, which biases the estimate however often a "
+            "trial is repeated; leave it out"
+        )
+
     def concerns(self, task: Task, best_response: Array, learning: bool) -> Iterator[Concern]:
         linear = ((self.roads.power == 1) & self.roads.allowed.any(0)).sum()
         if task.hidden and learning and linear > 1:

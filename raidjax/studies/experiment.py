@@ -114,7 +114,10 @@ def acting(policy: Policy, box: Box, noise: Noise) -> Policy:
     """A policy in the form that suits the noise and the game."""
     if policy.min_incentive is None and box.domain.least_price is not None:
         policy = dataclasses.replace(policy, min_incentive=box.domain.least_price)  # type: ignore[arg-type]
-    return policy.for_noisy_responses(box) if noise.scatters else policy
+    policy = policy.for_noisy_responses(box) if noise.scatters else policy
+    if noise.endogenous is not None and policy.trials > 1:
+        box.domain.check_endogenous_noise()
+    return policy
 
 
 def check_problem(box: Box, goal: Goal, policy: Policy) -> None:

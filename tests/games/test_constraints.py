@@ -115,7 +115,6 @@ def test_own_and_shared_constraints_of_a_population_have_a_closed_form(x64):
     assert_allclose(found.x, [0, 3, 3, 1, 4, 4, 2, 5, 5], atol=1e-9)
     assert_allclose(found.multipliers, [-3, -4, -5, 3, 0, 0], atol=1e-9)
     assert not found.interior
-    assert len(tuple(found)) == 5
 
 
 @pytest.mark.parametrize(

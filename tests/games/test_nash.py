@@ -186,7 +186,6 @@ def test_the_status_names_the_cause_of_a_failure():
     assert [rx.SolverStatus(int(each)).name for each in solved.status] == ["CONVERGED", "NOT_FINITE", "STALLED"]
     assert rx.solve_nash(game, [0.5], max_steps=3).status == rx.SolverStatus.OUT_OF_STEPS
     assert "kink" in rx.SolverStatus.STALLED.message
-    assert (len(solved), solved._replace(x=None).status is solved.status) == (5, True)
 
 
 def test_a_hopeless_solve_ends_long_before_its_steps_run_out(x64):

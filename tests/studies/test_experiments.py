@@ -37,8 +37,8 @@ SPEC = (ROOT / "raidjax/spec/presets/oscillator.toml").read_text()
         ({"policy.probe_variance": np.ones((3, 3))}, "positive definite"),
         ({"policy.initial_estimate": [[1, 2], [3]]}, "policy.initial_estimate must be a number or a matrix"),
         (
-            {"goal.target": [0.5, 1, 0.5]},
-            "goal.target must lie strictly inside the box: x2 = 1 is not between -1 and 1",
+            {"goal.target": [0.5, 1.5, 0.5]},
+            "goal.target must lie inside the box: x2 = 1.5 is not between -1 and 1",
         ),
         ({"goal.target": [0.5]}, "goal.target has 1 entries"),
         ({"goal.target": None}, "needs goal.target, goal.social_cost, or both"),
@@ -172,12 +172,9 @@ def test_the_social_optimum_is_found(goal, target, payment):
     assert_allclose([task.target, task.payment], [target, payment], atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("cost", "message"), [("(x1 - 2)^2 + x2^2", "strictly inside"), ("x1^2 + x2^2 - u1", "no minimiser")]
-)
-def test_a_social_cost_without_an_interior_minimiser_is_refused(cost, message):
-    with pytest.raises(rx.InputError, match=message):
-        rx.simulate(rx.load("oscillator", {"goal": {"social_cost": cost}}))
+def test_a_social_cost_without_a_minimiser_is_refused():
+    with pytest.raises(rx.InputError, match="no minimiser"):
+        rx.simulate(rx.load("oscillator", {"goal": {"social_cost": "x1^2 + x2^2 - u1"}}))
 
 
 @pytest.mark.usefixtures("x64")

@@ -62,8 +62,8 @@ class BlockLeastSquares(Estimator):
 
     initial: Any = None
     prior_variance: Any = None
-    trials: int = eqx.field(default=1, static=True)  # type: ignore[misc]
-    margin: Any = None
+    trials: int = eqx.field(default=1, static=True, kw_only=True)  # type: ignore[misc]
+    margin: Any = eqx.field(default=None, kw_only=True)
 
     dense = False
 

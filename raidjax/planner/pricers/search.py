@@ -87,7 +87,10 @@ class Search(Replanning):
     def plan(self, state: SearchState, model: Model) -> tuple[SearchState, BlockState]:
         """Search near the last plan. If the fitted game has no equilibrium there, that plan stands."""
         (estimator, learned, task, _), (centre, spread, _) = model, model.scale()
-        start, x = jnp.where(state.planned == 0, centre, state.incentive), state.response
+        x = state.response
+        # Where nobody responds, a local search has nothing to go by.
+        on_plateau = estimator.free(Contact.at(task.box, x, task.rounding)).shares.sum() < 0.5
+        start = jnp.where((state.planned == 0) | on_plateau, centre, state.incentive)
         stiffness, force = _stiffness(task, spread), task.prices.force(start)
         learned = estimator.with_prior(
             learned, lambda y: stiffness * (y - x) - force, self.prior_weight * (1 - state.prior)

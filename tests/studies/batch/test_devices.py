@@ -18,6 +18,7 @@ from raidjax.engines.records import Records, Study, pad_times
 from raidjax.numerics.loops import accelerating
 from raidjax.spec.recall import experiment_of
 from raidjax.studies.batch import backends, dispatch, memory, segments
+from raidjax.studies.batch.capacity import require_memory
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.preparation import prepare
@@ -124,9 +125,9 @@ def test_idle_cores_need_no_memory(x64, monkeypatch):
     plan = Plan.of(study, "stepwise", 1, machine)
     points = [Job(0, study, plan, 0, range(0))]
     monkeypatch.setattr(memory, "available", lambda: 4 * memory.working_bytes(study, plan.engine))
-    memory.require_memory(points, 1, False, machine, 65)
+    require_memory(points, 1, False, machine, 65)
     with pytest.raises(rx.InputError, match=r"GB of memory.*fewer runs"):
-        memory.require_memory(points, 8, False, machine, 65)
+        require_memory(points, 8, False, machine, 65)
 
 
 def test_kernels_and_waits_are_counted_through_loops_and_branches():
