@@ -30,4 +30,4 @@ nav:
   - Study it: [policies.md, studies.md, rates.md, sensitivity.md]
   - Meet real agents: [field.md]
   - Add your own: [extending.md]
-  - Look up: [method.md, performance.md, architecture.md, api.md]
+  - Look up: [method.md, performance.md, architecture.md, api.md, changelog.md]

@@ -32,7 +32,9 @@ from raidjax.world.scoring import Score, Tally
 
 def supports(policy: Policy, environment: Environment) -> bool:
     """Whether the work falls into those stages: the policy only switches, nothing changes, and no agent lags."""
-    return environment.timeline is None and not environment.dynamics.lags and policy.switches(environment.task.box)
+    plain = policy.settling is None and policy.window is None and not policy.aggregates
+    steady = environment.timeline is None and not environment.dynamics.lags
+    return plain and steady and policy.assembled(environment.task.box).switching
 
 
 def _draw(run: Run, number: Int[Array, ""]) -> Float[Array, " n"]:

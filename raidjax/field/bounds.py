@@ -40,6 +40,12 @@ class Bounds(NamedTuple):
             raise InputError("tolerance must be less than half the distance between the bounds")
         return cls(low, high, near)
 
+    def closed(self, seen: np.ndarray, clearance: float = 0.0) -> dict[str, np.ndarray]:
+        """`lower` and `upper` for a spec. One that was not stated lies a little beyond all that was seen."""
+        room = np.where(np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0), 1 + abs(seen[0])) / 100 + clearance
+        lower = np.where(self.lower > -np.inf, self.lower, seen.min(0) - room)
+        return {"lower": lower, "upper": np.where(self.upper < np.inf, self.upper, seen.max(0) + room)}
+
     def depth(self, x: np.ndarray) -> np.ndarray:
         """How far inside its bounds each entry is: exactly zero if on one, and negative beyond."""
         depth = np.minimum(x - self.lower, self.upper - x)

@@ -23,59 +23,45 @@ _CHUNK = 2**22
 """About how many numbers are worked on at a time."""
 
 
-class Reader(NamedTuple):
-    """What decides along which directions a row is learned from."""
+class Evidence(NamedTuple):
+    """Rounds of one or more trials, and what decides along which directions each is learned from."""
 
     estimator: Estimator
     task: Task
+    responses: Float[Any, "rows trials n"]
+    incentives: Float[Any, "rows prices"]
+    jitter: Any
+    """As `jitter_of` finds it."""
     settling: Any = None
     """The policy's, if it waits for agents who lag."""
-    jitter: Any = None
-    """With several trials, the mean square difference between two responses to one price."""
-
-    def read(self, x: Float[Array, "trials n"], prices: Float[Array, " prices"]) -> tuple[Free, Float[Array, " n"]]:
-        """Those directions, and the force of the prices on each coordinate."""
-        interior = jax.vmap(self.task.box.clearance)(x) > 0
-        seen = Observation(x, prices[None], interior, jnp.ones_like(interior))
-        seen = seen.with_directions(self.task, self.settling is not None)
-        return self.estimator.directions(seen, self.jitter), self.task.prices.force(prices)
-
-
-class Evidence(NamedTuple):
-    """Rounds of one or more trials, in NumPy's arrays."""
-
-    reader: Reader
-    responses: Float[np.ndarray, "rows trials n"]
-    incentives: Float[np.ndarray, "rows prices"]
-
-    @classmethod
-    def of(
-        cls, estimator: Estimator, task: Task, x: np.ndarray, prices: np.ndarray, settling: Any = None
-    ) -> "Evidence":
-        """Some rounds, whose jitter is judged from themselves."""
-        return cls(Reader(estimator, task, settling, jitter_of(x)), x, prices)
 
     def only(self, rows: Any) -> "Evidence":
-        """Some of the rounds."""
+        """Some of the rounds, or one."""
         return self._replace(responses=self.responses[rows], incentives=self.incentives[rows])
 
-    def in_chunks(self, function: Callable[..., Any], extra: Any = None, size: int = 0) -> Iterator[Any]:
-        """`function(reader, extra, responses, prices)` for each row, stacked a chunk at a time.
+    def directions(self) -> tuple[Free, Float[Array, " n"]]:
+        """For one round, those that the estimator learns along, and the force of the prices on each coordinate."""
+        interior = jax.vmap(self.task.box.clearance)(self.responses) > 0
+        seen = Observation(self.responses, self.incentives[None], interior, jnp.ones_like(interior))
+        seen = seen.with_directions(self.task, self.settling is not None)
+        return self.estimator.directions(seen, self.jitter), self.task.prices.force(self.incentives)
 
-        A row's results hold about `size` numbers. A chunk is filled up with repeats, so that more rows seldom compile.
+    def in_chunks(self, function: Callable[..., Any], extra: Any = None, size: int = 0) -> Iterator[Any]:
+        """`function(one, extra)` of each round, stacked a chunk at a time. Each gives about `size` numbers.
+
+        A chunk is filled up with repeats, so that a longer log seldom compiles again.
         """
         rows, size = len(self.responses), size + math.prod(self.responses.shape[1:])
         length = min(max(64, 2 ** (rows - 1).bit_length()), max(1, _CHUNK // size))
-        mapped = kernel(_over_rows(function), optimised=length * size > _CHUNK / 16)
+        mapped = kernel(_over_rounds(function), optimised=length * size > _CHUNK / 16)
         for first in range(0, rows, length):
-            order = np.arange(first, first + length) % rows
             with float64():
-                found = jax.device_get(mapped(self.reader, extra, self.responses[order], self.incentives[order]))
+                found = jax.device_get(mapped(self.only(np.arange(first, first + length) % rows), extra))
             yield jax.tree.map(lambda each, kept=rows - first: each[:kept], found)
 
     def informative(self) -> Bool[np.ndarray, " rows"]:
         """Which rounds the estimator learns anything from."""
-        return np.concatenate(list(self.in_chunks(_informative)))
+        return np.concatenate([np.zeros(0, bool), *self.in_chunks(_informative)])
 
     def surprises(self, learned: State) -> Float[np.ndarray, "rows n"]:
         """The residuals under a state of the estimator. They are NaN where a coordinate was not free."""
@@ -83,7 +69,7 @@ class Evidence(NamedTuple):
 
 
 def jitter_of(responses: Float[Any, "rows trials n"]) -> Any:
-    """As in `Reader`."""
+    """The mean square difference between two responses to one price, if there are several trials."""
     if responses.shape[1] == 1:
         return None
     return ((responses[:, 0] - responses[:, 1]) ** 2).sum(0) / max(len(responses), 1)
@@ -91,23 +77,23 @@ def jitter_of(responses: Float[Any, "rows trials n"]) -> Any:
 
 def forces(task: Task, prices: Float[np.ndarray, "rows prices"]) -> Float[np.ndarray, "rows n"]:
     """Bp, for each row."""
+    if task.prices.personal:
+        return prices
     with float64():
-        return (
-            prices
-            if task.prices.personal
-            else prices @ np.asarray(jax.vmap(task.prices.force)(jnp.eye(prices.shape[1])))
-        )
+        return prices @ np.asarray(jax.vmap(task.prices.force)(jnp.eye(prices.shape[1])))
 
 
 @functools.cache
-def _over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, (None, None, 0, 0))
+def _over_rounds(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.vmap(function, (Evidence(None, None, 0, 0, None, None), None))  # type: ignore[arg-type]
 
 
-def _informative(reader: Reader, _: None, x: Array, prices: Array) -> Array:
-    return reader.read(x, prices)[0].shares.sum() > 0.5
+def _informative(one: Evidence, _: None) -> Array:
+    return one.directions()[0].shares.sum() > 0.5
 
 
-def _surprise(reader: Reader, learned: State, x: Array, prices: Array) -> Array:
-    free, force = reader.read(x, prices)
-    return jnp.where(free.shares > TESTED, reader.estimator.predict(learned, x[0], free) + free(force), jnp.nan)
+def _surprise(one: Evidence, learned: State) -> Array:
+    free, force = one.directions()
+    return jnp.where(
+        free.shares > TESTED, one.estimator.predict(learned, one.responses[0], free) + free(force), jnp.nan
+    )

@@ -64,20 +64,19 @@ def _layout(estimator: Estimator, task: Task, places: Array, level: Array) -> _L
 
 def findings(evidence: Evidence, regression: Regression) -> Findings:
     """Those of a regression on some evidence."""
-    task, unknowns, level = evidence.reader.task, regression.unknowns, evidence.incentives.mean(0)
+    task, unknowns, level = evidence.task, regression.unknowns, evidence.incentives.mean(0)
     numbers = np.arange(unknowns.size, dtype=float).reshape(unknowns.shape)
     layout = computed(_layout, regression.estimator, task, numbers, level)
     count, features = unknowns.shape[1], regression.estimator.features
-    change = (
-        np.eye(count) if features.reported is features else np.kron(np.eye(count // features.count), layout.change.T)
-    )
+    change = np.eye(count)
+    if features.reported is not features:
+        change = np.kron(np.eye(count // features.count), layout.change.T)
     theta, errors = (each.ravel()[layout.places.astype(int)] for each in regression.combine(change[None]))
 
     if task.prices.personal:
         # Along the directions that are never free a price has no effect, and stays at its mean.
-        marginal, error = (
-            np.where(layout.free > 1e-9, each.ravel(), 0) for each in regression.combine(layout.at_target.regressors)
-        )
+        at_target = regression.combine(layout.at_target.regressors)
+        marginal, error = np.where(layout.free > 1e-9, np.reshape(at_target, (2, -1)), 0)
         incentive = level - layout.at_target.forces.ravel() - marginal
     else:
         incentive, error = _searched(evidence, regression)
@@ -111,9 +110,9 @@ def _searched(evidence: Evidence, regression: Regression) -> tuple[np.ndarray, n
     A search has no formula for its error. So the regression's scores are summed again with random signs, which gives
     the unknowns just the sandwich's covariance.
     """
-    (estimator, task, *_), x, prices = evidence
+    estimator, task, x, prices, *_ = evidence
     estimator = dataclasses.replace(estimator, prior_variance=None)  # type: ignore[call-arg]
-    blank = steps.on_host(_init, estimator)
+    blank = steps.on_host(type(estimator).init, estimator)
     residuals = regression.residuals.reshape(len(x), len(blank.basis), -1, 1)
     residuals = residuals * np.sqrt(np.nan_to_num(regression.observations / regression.spare))[:, None]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (RESAMPLINGS, len(x)))
@@ -128,10 +127,6 @@ def _searched(evidence: Evidence, regression: Regression) -> tuple[np.ndarray, n
     scale = Scale(prices.mean(0), np.where(spread > 0, spread, spread.max()))
     seen = x[:, 0].mean(0), np.where(regression.shares.any(0), 0, side)
     return steps.on_host(_resampled, estimator, task, blank, (cross, moment), shifts, scale, seen)
-
-
-def _init(estimator: Estimator) -> BlockState:
-    return estimator.init()
 
 
 def _resampled(

@@ -3,44 +3,33 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
-from raidjax.config.checks import reals, wholes
+from raidjax.config.checks import reals
 from raidjax.config.expressions import numbered
 from raidjax.errors import InputError, warn
-from raidjax.field import polynomial
 from raidjax.field.bounds import Bounds, for_each
 from raidjax.field.campaign import Campaign
 from raidjax.field.caveats import caveats
-from raidjax.field.evidence import Evidence, forces
+from raidjax.field.evidence import Evidence, forces, jitter_of
 from raidjax.field.findings import RESAMPLINGS, findings
 from raidjax.field.influence import straying, swaying
 from raidjax.field.log import Log, read_log, usable_rounds
+from raidjax.field.polynomial import survey
 from raidjax.field.regression import regress
 from raidjax.planner.estimators.base import Estimator
-from raidjax.planner.estimators.least_squares import LeastSquares
-from raidjax.planner.estimators.repeated_sampling import RepeatedSampling
 from raidjax.planner.raid import RaidAuto
 from raidjax.problem.feasible import Box
-from raidjax.problem.features import MAX_DEGREE, Monomials, check_count, monomial_names
-from raidjax.problem.goal import Task
+from raidjax.problem.features import monomial_names
 from raidjax.studies.batch.memory import available
 from raidjax.studies.provenance import to_toml
 
-
-class _Setup(NamedTuple):
-    """What the arguments of `fit` come to."""
-
-    log: Log
-    bounds: Bounds
-    estimator: Estimator
-    task: Task
-    features: list[str]
-    attributes: dict[str, Any]
+_NO_MARGIN = 1e-300
+"""For Algorithm 2's estimator, where any interior response will do."""
 
 
 def fit(
@@ -99,42 +88,80 @@ def fit(
     """
     if actions is None and hasattr(incentives, "shape"):  # fit(prices, responses)
         log, incentives, actions = None, log, incentives
-    if spec is None and (incentives is None or actions is None):
-        raise InputError("fit needs incentives and actions: names of the log's columns, or arrays")
-    if spec is None and terms is None:
-        data = read_log(log, incentives, actions, rounds, decimal)
-        setup = _of_polynomial(data, Bounds.of(lower, upper, tolerance, data.actions.shape[2]), degree, target, margin)
-    elif margin is not None:
+    if margin is not None and (spec is not None or terms is not None):
         raise InputError("with spec or terms, the margin follows from the scatter of the trials; leave it out")
+    given = {"goal.target": target, "policy.terms": terms, "policy.degree": degree}
+    changes = {path: value for path, value in given.items() if value is not None}
+    if spec is None:
+        if incentives is None or actions is None:
+            raise InputError("fit needs incentives and actions: names of the log's columns, or arrays")
+        data = read_log(log, incentives, actions, rounds, decimal)
+        bounds = Bounds.of(lower, upper, tolerance, data.actions.shape[2])
+        campaign = Campaign.of(_spec_for(data, bounds, target, margin, terms is None), changes)
     else:
-        given = {
-            "game.lower": lower,
-            "game.upper": upper,
-            "goal.target": target,
-            "policy.terms": terms,
-            "policy.degree": degree,
+        changes |= {
+            f"game.{key}": value for key, value in {"lower": lower, "upper": upper}.items() if value is not None
         }
-        changes = {path: value for path, value in given.items() if value is not None} | {"policy.kind": RaidAuto.kind}
-        setup = _of_campaign(*_read_for(spec, changes, log, incentives, actions, rounds, decimal), tolerance)
-    return _fitted(setup, priced=spec is not None or target is not None)
+        campaign = Campaign.of(spec, changes | {"policy.kind": RaidAuto.kind})
+        data = _read_for(box := campaign.box, log, incentives, actions, rounds, decimal)
+        bounds = Bounds.of(box.lower, box.upper, tolerance, box.n)
+    if campaign.policy.kind == RaidAuto.kind:
+        if data.actions.shape[1] == 2:
+            raise InputError("with spec or terms, a round has one trial or three; the log's have two")
+        policy = dataclasses.replace(campaign.policy, trials=data.actions.shape[1])  # type: ignore[call-arg]
+        campaign = dataclasses.replace(campaign, policy=policy)
+    return _fitted(campaign, usable_rounds(data, bounds), bounds, priced=spec is not None or target is not None)
 
 
-def _fitted(setup: _Setup, priced: bool) -> xr.Dataset:
-    """The one way from a log and an estimator to what `fit` returns."""
-    bounds, estimator, task = setup.bounds, setup.estimator, setup.task
-    log, evidence = _informative(usable_rounds(setup.log, bounds), setup)
+def _spec_for(log: Log, bounds: Bounds, target: Any, margin: Any, polynomial: bool) -> dict[str, Any]:
+    """The tables that stand in for a spec: of the paper's policies for a `polynomial`, and else of `raid-auto`."""
+    (_, trials, n), x = log.actions.shape, usable_rounds(log, bounds).actions
+    if not len(x):
+        raise InputError("too few rows: the log has none that is complete and within the bounds")
+    x, margin = x.reshape(-1, n), _margin(margin, bounds, trials)
+    if target is not None and (bounds.depth(for_each(target, n, "target")) <= 0).any():
+        raise InputError("target must lie strictly between lower and upper")
+    seen = x if target is None else np.vstack([x, for_each(target, n, "target")])
+    policy: dict[str, Any] = {"kind": RaidAuto.kind}
+    if polynomial:
+        policy = {"kind": "raid"} if trials == 1 else {"kind": "raid-repeated", "margin": margin}
+    return {"game": bounds.closed(seen, 2 * margin * polynomial), "goal": {"target": x.mean(0)}, "policy": policy}
+
+
+def _read_for(box: Box, source: Any, incentives: Any, actions: Any, rounds: Any, decimal: Any) -> Log:
+    """A log that must fit a spec."""
+    incentives = list(numbered("p", range(box.price_count))) if incentives is None else incentives
+    actions = list(numbered("x", range(box.n))) if actions is None else actions
+    log = read_log(source, incentives, actions, rounds, decimal, personal=False)
+    if (found := (log.incentives.shape[2], log.actions.shape[2])) != (box.price_count, box.n):
+        raise InputError(
+            f"the spec has {box.price_count:,} prices and {box.n:,} actions, but the log has {found[0]:,} and "
+            f"{found[1]:,}"
+        )
+    return log
+
+
+def _fitted(campaign: Campaign, log: Log, bounds: Bounds, priced: bool) -> xr.Dataset:
+    """What a campaign's estimator finds in a log."""
+    task, trials = campaign.task(), log.actions.shape[1]
+    estimator = campaign.policy.assembled(task.box).estimator
+    reason = "a third trial within the margin of a bound" if trials == 3 else "a response on a bound"
+    if trials == 2:  # there is no third trial to decide, so both must be interior
+        log = log.without((bounds.depth(log.actions) == 0).any((1, 2)), reason)
+    evidence = Evidence(estimator, task, log.actions, log.incentives[:, 0], jitter_of(log.actions))
+    used = evidence.informative()
+    log, evidence = log.without(~used, reason if estimator.dense else "no free action"), evidence.only(used)
     _require_variety(log, estimator)
     regression = regress(evidence)
     if regression.hidden and estimator.dense:
         raise InputError(
-            f"the responses take too few distinct values, or move together too closely, to tell {len(setup.features)} "
-            "features apart; lower the degree, or vary the prices separately"
+            "the responses take too few distinct values, or move together too closely, to tell "
+            f"{estimator.features.count} features apart; lower the degree, or vary the prices separately"
         )
     found, prices = findings(evidence, regression), evidence.incentives
     with np.errstate(divide="ignore", invalid="ignore"):  # where a coordinate was never free, or has no price
         unexplained = (regression.residuals**2).sum(0) / (regression.shares.sum(0) * forces(task, prices).var(0))
-    fitted = log.as_dataset(bounds).assign_coords(feature=setup.features)
-    fitted = fitted.assign(
+    fitted = log.as_dataset(bounds).assign(
         theta=(("action", "feature"), found.theta),
         standard_error=(("action", "feature"), found.standard_error),
         condition=regression.condition,
@@ -143,100 +170,39 @@ def _fitted(setup: _Setup, priced: bool) -> xr.Dataset:
         residual=(("row", "action"), regression.residuals),
     )
     if estimator.dense:
-        sways = swaying(prices, log.actions[:, 0], estimator.features.degree)
-        fitted = fitted.assign(sways=("row", sways), **polynomial.survey(evidence, regression))
+        degree = estimator.features.degree
+        fitted = fitted.assign(
+            sways=("row", swaying(prices, log.actions[:, 0], degree)), **survey(evidence, regression)
+        )
+        fitted = fitted.assign_coords(feature=monomial_names(task.box.n, degree, log.action_names))
+        fitted.attrs["fitted_degree"] = degree
+        if estimator.least_clearance > _NO_MARGIN:
+            fitted.attrs["margin"] = float(estimator.least_clearance)
     else:
         fitted = fitted.assign(sways=("row", straying(regression.residuals, prices)))
+        fitted = fitted.assign_coords(feature=estimator.features.reported.names())
+        fitted.attrs["spec"] = to_toml(campaign) or ""
     if priced:
         incentive, error = found.incentive, found.incentive_standard_error
-        reach = (
-            stats.t.ppf(0.975, regression.freedom if task.prices.personal else min(len(prices), RESAMPLINGS)) * error
-        )
+        freedom = regression.freedom if task.prices.personal else min(len(prices), RESAMPLINGS)
+        reach = stats.t.ppf(0.975, freedom) * error
         ends = {"": incentive, "_standard_error": error, "_lower": incentive - reach, "_upper": incentive + reach}
         fitted = fitted.assign({f"incentive{end}": (fitted["price"].dims, values) for end, values in ends.items()})
         fitted = fitted.assign(target=("action", task.target))
-    method = "least squares" if log.actions.shape[1] == 1 else "instrumental"
-    fitted = fitted.assign_attrs(estimator=method, identification=found.identification, **setup.attributes)
+    method = "least squares" if trials == 1 else "instrumental"
+    fitted = fitted.assign_attrs(estimator=method, identification=found.identification)
     for concern in caveats(log, bounds, task, regression, fitted):
         warn(*concern)
     return fitted
 
 
-def _informative(log: Log, setup: _Setup) -> tuple[Log, Evidence]:
-    """The rounds that the estimator learns from."""
-    trials, reason = log.actions.shape[1], "a response on a bound"
-    if trials == 2:  # there is no third trial to decide, so both must be interior
-        log = log.without((setup.bounds.depth(log.actions) == 0).any((1, 2)), reason)
-    if trials == 3:
-        reason = "a third trial within the margin of a bound"
-    evidence = Evidence.of(setup.estimator, setup.task, log.actions, log.incentives[:, 0])
-    used = evidence.informative() if len(log.rows) else np.zeros(0, bool)
-    return log.without(~used, reason if setup.estimator.dense else "no free action"), evidence.only(used)
-
-
-def _of_polynomial(log: Log, bounds: Bounds, degree: Any, target: Any, margin: Any) -> _Setup:
-    """The paper's model and estimators, on a box that may have no bounds."""
-    (_, trials, n), degree = log.actions.shape, wholes(1, MAX_DEGREE)(2 if degree is None else degree, "degree")
-    margin, box = _margin(margin, bounds, trials), Box(bounds.lower, bounds.upper, (1,) * n)  # type: ignore[arg-type]
-    initial: Any = np.zeros((n, check_count(math.comb(n + degree, n), n, degree, "degree")))
-    features = Monomials(box, degree)
-    estimator = (
-        LeastSquares(features, initial, np.inf) if trials == 1 else RepeatedSampling(features, initial, margin or 0.0)
-    )
-    aim: Any = np.zeros(n) if target is None else for_each(target, n, "target")
-    if target is not None and (bounds.depth(aim) <= 0).any():
-        raise InputError("target must lie strictly between lower and upper")
-    attributes = {"fitted_degree": degree} | ({"margin": margin} if margin else {})
-    return _Setup(
-        log, bounds, estimator, Task(box, aim, 0 * aim), monomial_names(n, degree, log.action_names), attributes
-    )
-
-
-def _read_for(
-    spec: Any, changes: dict[str, Any], source: Any, incentives: Any, actions: Any, *options: Any
-) -> tuple[Log, Campaign]:
-    """The log, and the spec with some changes. Without a spec, the box lies a little beyond all that was seen."""
-    if spec is None:
-        log = read_log(source, incentives, actions, *options)
-        x = log.actions.reshape(-1, log.actions.shape[2])
-        if not len(x := x[~np.isnan(x).any(1)]):
-            raise InputError("the log has no complete row")
-        room = np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1) / 100
-        game = {"lower": x.min(0) - room, "upper": x.max(0) + room, "sizes": [1] * x.shape[1]}
-        return log, Campaign.of({"game": game, "goal": {"target": np.median(x, 0)}}, changes)
-    campaign = Campaign.of(spec, changes)
-    counts = campaign.box.price_count, campaign.game.n
-    incentives = list(numbered("p", range(counts[0]))) if incentives is None else incentives
-    actions = list(numbered("x", range(counts[1]))) if actions is None else actions
-    log = read_log(source, incentives, actions, *options, personal=False)  # type: ignore[misc]
-    if (found := (log.incentives.shape[2], log.actions.shape[2])) != counts:
-        raise InputError(
-            "the spec has {:,} prices and {:,} actions, but the log has {:,} and {:,}".format(*counts, *found)
-        )
-    return log, campaign
-
-
-def _of_campaign(log: Log, campaign: Campaign, tolerance: Any) -> _Setup:
-    """`raid-auto`'s model and estimator."""
-    if log.actions.shape[1] == 2:
-        raise InputError("with spec or terms, a round has one trial or three; the log's have two")
-    policy = dataclasses.replace(campaign.policy, trials=log.actions.shape[1])  # type: ignore[call-arg]
-    campaign = dataclasses.replace(campaign, policy=policy)
-    task = campaign.task()
-    estimator, bounds = (
-        campaign.policy.assembled(task.box).estimator,
-        Bounds.of(task.box.lower, task.box.upper, tolerance, task.box.n),
-    )
-    return _Setup(log, bounds, estimator, task, estimator.features.reported.names(), {"spec": to_toml(campaign) or ""})
-
-
-def _margin(given: Any, bounds: Bounds, trials: int) -> float | None:
+def _margin(given: Any, bounds: Bounds, trials: int) -> float:
     side = float((bounds.upper - bounds.lower).min())
     if given is None:
-        return side / 4 if trials == 3 and side < math.inf else None
+        return side / 4 if trials == 3 and side < math.inf else _NO_MARGIN
     if trials < 3:
         raise InputError("margin applies to a log with three trials in each round")
-    return float(reals(ge=0, lt=side / 2)(given, "margin"))
+    return max(float(reals(ge=0, lt=side / 2)(given, "margin")), _NO_MARGIN)
 
 
 def _require_variety(log: Log, estimator: Estimator) -> None:

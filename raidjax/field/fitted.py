@@ -7,8 +7,12 @@ import xarray as xr
 
 from raidjax.analysis.theory.predict import predict
 from raidjax.errors import InputError, quietly
-from raidjax.field import polynomial
+from raidjax.field.bounds import Bounds
+from raidjax.field.campaign import Campaign
+from raidjax.field.evidence import Evidence
 from raidjax.field.fit import require_fit
+from raidjax.field.polynomial import centred_game
+from raidjax.field.regression import regress
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, monomial_names
 from raidjax.spec.load import parse_toml
@@ -25,13 +29,9 @@ def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
             raise InputError("this fit's spec held Python functions, so it is not stored; give the spec too")
         return parse_toml(fitted.attrs["spec"], "the fit's spec")
     x, p = (fitted[name].to_numpy()[:, 0] for name in ("response", "observed_incentive"))
-    lower, upper = fitted["lower"].to_numpy(), fitted["upper"].to_numpy()
+    bounds = Bounds.of(fitted["lower"].to_numpy(), fitted["upper"].to_numpy(), 0, x.shape[1])
     target = fitted["target"].to_numpy() if "target" in fitted else x.mean(0)
-    # A bound that was not stated lies a little beyond all that was seen.
     seen = np.vstack([*fitted["response"].to_numpy().swapaxes(0, 1), target])
-    slack = np.ptp(seen, axis=0) / 100
-    lower = np.where(lower > -np.inf, lower, seen.min(0) - slack)
-    upper = np.where(upper < np.inf, upper, seen.max(0) + slack)
     policy = {
         "kind": "raid" if fitted.sizes["trial"] == 1 else "raid-repeated",
         "degree": int(fitted.attrs["fitted_degree"]),
@@ -41,7 +41,7 @@ def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
     }
     if "margin" in fitted.attrs:
         policy["margin"] = fitted.attrs["margin"]
-    return {"game": {"lower": lower, "upper": upper}, "goal": {"target": target}, "policy": policy}
+    return {"game": bounds.closed(seen), "goal": {"target": target}, "policy": policy}
 
 
 def _costs(fitted: xr.Dataset) -> dict[str, Any]:
@@ -53,7 +53,9 @@ def _costs(fitted: xr.Dataset) -> dict[str, Any]:
     terms = abs(theta) @ Monomials(Box.of(0, 1, (1,) * n), degree).at_rows(abs(x).max((0, 1)))
     if (terms < _CANCELLATION * abs(p[:, 0]).max(0)).all():
         return {"theta": theta}
-    centre, game = polynomial.centred_game(polynomial.of_degree(x, p[:, 0], degree))
+    campaign = Campaign.of(fitted_tables(fitted), {"policy": {"kind": "raid", "degree": degree}})
+    estimator = campaign.policy.assembled(campaign.box).estimator
+    centre, game = centred_game(regress(Evidence(estimator, campaign.task(), x, p[:, 0], None)))
     names = monomial_names(n, degree, [f"(x{i + 1} - {float(middle)!r})" for i, middle in enumerate(centre)])
     return {"marginal_costs": _formulas(np.asarray(game.theta), names)}
 

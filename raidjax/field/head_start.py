@@ -11,7 +11,6 @@ from raidjax.field.bounds import Bounds
 from raidjax.field.evidence import jitter_of
 from raidjax.field.fit import require_fit
 from raidjax.field.ledger import Ledger, Prior
-from raidjax.planner.learner import LearnerState
 from raidjax.problem.goal import Task
 
 _MOST_KEPT = 10**6
@@ -36,7 +35,7 @@ def head_start(policy: Any, task: Task, bounds: Bounds, fitted: xr.Dataset) -> L
         raise InputError(f"the planner posts {task.box.price_count} prices, and the log has {seen.shape[2]}")
     x, seen = bounds.snapped(x), np.where(np.isnan(seen), seen[:, :1], seen)
 
-    blank = steps.on_host(steps.init, policy, task)
+    blank = steps.on_host(type(policy).init, policy, task)
     blank = blank._replace(learned=parts.estimator.with_jitter(blank.learned, jitter_of(x)))
     state = steps.told(policy, task, bounds, blank, x[:, None], seen[:, None], seen[:, 0])
     # A prior would pull the estimate towards zero. Unless a guess was given, it moves to the log's estimate.
@@ -46,8 +45,5 @@ def head_start(policy: Any, task: Task, bounds: Bounds, fitted: xr.Dataset) -> L
         state = steps.told(policy, task, bounds, blank, x[:, None], seen[:, None], seen[:, 0])
     rows = (None, None) if parts.dense and x.size > _MOST_KEPT else (x.tolist(), seen[:, 0].tolist())
     prior = Prior(len(x), fitted["noise_variance"].values.tolist(), *rows)
-    return Ledger(steps.on_host(_after_log, policy, task, state, seen[:, 0]), prior=prior)
-
-
-def _after_log(policy: Any, task: Task, state: LearnerState, prices: Any) -> LearnerState:
-    return state._replace(probes=policy.assembled(task.box).probes.after_log(state.probes, prices, task))
+    source = steps.on_host(type(parts.probes).after_log, parts.probes, state.probes, seen[:, 0], task)
+    return Ledger(state._replace(probes=source), prior=prior)

@@ -1,4 +1,4 @@
-"""All that a live planner remembers."""
+"""All that a live planner remembers. The fields of its records are keys of the state file, so keep their names."""
 
 import dataclasses
 from typing import Any, NamedTuple

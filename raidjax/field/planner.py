@@ -76,7 +76,7 @@ class Planner:
         changes = {path: value for path, value in given.items() if value is not None} | dict(overrides or {})
         if start is None:
             self._adopt(Campaign.of({} if spec is None else spec, changes), tolerance)
-            self.ledger = Ledger(steps.on_host(steps.init, self.campaign.policy, self._task))
+            self.ledger = Ledger(steps.on_host(type(self.campaign.policy).init, self.campaign.policy, self._task))
         else:
             from raidjax.field.fitted import fitted_tables
             from raidjax.field.head_start import head_start

@@ -1,5 +1,6 @@
 """What more can be said of a fit where the model is a polynomial on a plain box."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,21 +12,11 @@ from raidjax.field.evidence import Evidence
 from raidjax.field.regression import Regression, regress
 from raidjax.games.game import Game
 from raidjax.games.monotonicity import check_monotonicity
-from raidjax.planner.estimators.least_squares import LeastSquares
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Legendre, Monomials
-from raidjax.problem.goal import Task
 
 _SURVEYED_ROWS, _SURVEYED_FEATURES = 20_000, 300
 _SIGNIFICANT = 0.01
-
-
-def of_degree(responses: np.ndarray, incentives: np.ndarray, degree: int) -> Regression:
-    """The regression on rounds that are all known to be informative."""
-    n = responses.shape[2]
-    box, zero = Box.of(np.asarray(-np.inf), np.asarray(np.inf), (1,) * n), np.zeros(n)
-    estimator = LeastSquares(Monomials(box, degree), zero, np.inf)  # type: ignore[arg-type]
-    return regress(Evidence.of(estimator, Task(box, zero, zero), responses, incentives))  # type: ignore[arg-type]
 
 
 def centred_game(regression: Regression) -> tuple[np.ndarray, Game]:
@@ -48,12 +39,13 @@ def survey(evidence: Evidence, regression: Regression) -> dict[str, Any]:
 
 def _degrees(evidence: Evidence, degree: int) -> dict[str, Any]:
     """Fits of neighbouring degrees, on evenly spaced rows if there are many."""
-    _, x, prices = evidence.only(slice(None, None, math.ceil(len(evidence.responses) / _SURVEYED_ROWS)))
-    rows = {}
+    evidence = evidence.only(slice(None, None, math.ceil(len(evidence.responses) / _SURVEYED_ROWS)))
+    x, prices, rows = evidence.responses, evidence.incentives, {}
     for each in range(1, max(degree + 1, 3) + 1):
         features = math.comb(x.shape[2] + each, each)
         affordable = features < len(x) and (each <= degree or features <= min(_SURVEYED_FEATURES, len(x) / 2))
-        if affordable and not (found := of_degree(x, prices, each)).hidden:
+        estimator = dataclasses.replace(evidence.estimator, features=Monomials(evidence.task.box, each))
+        if affordable and not (found := regress(evidence._replace(estimator=estimator))).hidden:
             left_out = found.residuals / np.maximum(abs(1 - found.leverage), 1e-12)[:, None]
             rows[each] = np.sqrt(np.mean(left_out**2)), _p_value(found, abs(prices).max())
     # A higher degree must both be significant and predict better.

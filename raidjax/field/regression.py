@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from raidjax.field.evidence import Evidence, Reader
+from raidjax.field.evidence import Evidence
 from raidjax.numerics.precision import float64
 from raidjax.planner.estimators.base import Estimator
 from raidjax.problem.directions import Contact, Free
@@ -95,13 +94,13 @@ class Regression(NamedTuple):
 def equations(evidence: Evidence, estimator: Estimator) -> Iterator[Rows]:
     """Those of the evidence, a chunk at a time, in the features of this form of its estimator."""
     with float64():
-        one = jax.eval_shape(_row, evidence.reader, estimator, evidence.responses[0], evidence.incentives[0])
+        one = jax.eval_shape(_row, evidence.only(0), estimator)
     return evidence.in_chunks(_row, estimator, one.regressors.size)
 
 
 @jax.jit
-def _row(reader: Reader, estimator: Estimator, x: Array, prices: Array) -> Rows:
-    (free, force), box = reader.read(x, prices), reader.task.box
+def _row(one: Evidence, estimator: Estimator) -> Rows:
+    (free, force), x, box = one.directions(), one.responses, one.task.box
     regressors, forces = estimator.equations(x[0], force, free)
     instruments = estimator.equations(x[1], force, free).regressors if len(x) > 1 else regressors
     everywhere = Free.of(box, Contact(jnp.zeros(box.n, bool), jnp.zeros_like(box.rows.equal)))
@@ -134,7 +133,7 @@ def _reduced(chunks: Iterator[Rows], instrumental: bool) -> tuple[np.ndarray, np
 
 def regress(evidence: Evidence) -> Regression:
     """Solve the equations of at least one row."""
-    estimator, instrumental = evidence.reader.estimator, evidence.responses.shape[1] > 1
+    estimator, instrumental = evidence.estimator, evidence.responses.shape[1] > 1
     responses = evidence.responses[:, :2].reshape(-1, evidence.responses.shape[2])
     estimator = dataclasses.replace(estimator, features=estimator.features.about(responses))
     triangle, sizes = _reduced(equations(evidence, estimator), instrumental)

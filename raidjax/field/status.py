@@ -11,13 +11,13 @@ from raidjax.errors import format_vector, warn
 from raidjax.field import steps
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
-from raidjax.field.evidence import Evidence
+from raidjax.field.evidence import Evidence, jitter_of
 from raidjax.field.findings import findings
 from raidjax.field.ledger import Ledger, Prior
 from raidjax.field.regression import regress
 from raidjax.field.watch import recent, watch
 from raidjax.planner.policy import Policy
-from raidjax.planner.protocol import Report, State
+from raidjax.planner.protocol import State
 from raidjax.problem.goal import Task
 
 
@@ -53,10 +53,6 @@ class Status:
     """For such a policy, what the data can and can't tell so far."""
 
 
-def _report(policy: Policy, task: Task, state: State) -> Report:
-    return policy.report(state, task)
-
-
 def _evidence(policy: Policy, task: Task, ledger: Ledger, prior: Prior) -> Evidence:
     """The rounds that a learner has learned from, after those of any log that it started from."""
     parts, trials = policy.assembled(task.box), policy.trials
@@ -65,14 +61,12 @@ def _evidence(policy: Policy, task: Task, ledger: Ledger, prior: Prior) -> Evide
     rounds = [used[k : k + trials] for k in range(0, len(used) - trials + 1, trials)]
     x = [*(prior.responses or []), *([entry.response for entry in each] for each in rounds)]
     prices = [*(prior.incentives or []), *(each[0].observed_incentive for each in rounds)]
-    rows = np.reshape(x, (-1, trials, task.box.n)), np.reshape(prices, (-1, task.box.price_count))
-    return Evidence.of(parts.estimator, task, *rows, policy.settling)
+    responses, incentives = np.reshape(x, (-1, trials, task.box.n)), np.reshape(prices, (-1, task.box.price_count))
+    return Evidence(parts.estimator, task, responses, incentives, jitter_of(responses), policy.settling)
 
 
 def _of_state(estimator: Any, task: Task, learned: State) -> tuple[Any, Any, Any]:
-    """From a `Regression`'s own state: how far its prior has moved the incentive, and for noise of unit variance, the
-    variances of the incentive and of a row of the reported Θ̂.
-    """
+    """How far a dense prior has moved the incentive, and the variances of that and of a row of Θ̂ for unit noise."""
     covariance, at_target = estimator.covariance(learned), estimator.features(task.target)
     change = estimator.features.to_reported(jnp.eye(len(covariance)))
     pull = estimator.prior_precision * (learned.theta - estimator.initial) @ covariance @ at_target
@@ -95,7 +89,7 @@ def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds) -> di
             "standard_error": np.sqrt(np.outer(noise, variances)),
             "incentive_standard_error": np.sqrt(noise * at_target),
         }
-    if len(evidence.responses) < 2 or not (used := evidence.informative()).any():
+    if (used := evidence.informative()).sum() < 2:
         return {"identification": "there are no data yet"}
     found = findings(evidence := evidence.only(used), regress(evidence))
     if parts.regression and not ledger.prior:
@@ -113,7 +107,7 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
     """Describe a ledger."""
     policy, t = campaign.policy, ledger.round
     names = policy.reported_features(task.box).names()
-    report = steps.on_host(_report, policy, task, ledger.state)
+    report = steps.on_host(type(policy).report, policy, ledger.state, task)
     theta = report.theta + np.zeros((task.box.n, len(names)))
     estimates = {
         "theta": theta,

@@ -22,11 +22,6 @@ def on_host(step: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(kernel(step)(*arguments))
 
 
-def init(policy: Policy, task: Task) -> State:
-    """The state before round 1."""
-    return policy.init(task)
-
-
 def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: Any) -> tuple[State, Request]:
     """The request of round `t`, after so many observations, with the draws of run 0 of `simulate`."""
     return rounds.ask(policy, task, rounds.Draws.of(run_keys(seed, 0), policy.trials), state, t, told)

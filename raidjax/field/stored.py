@@ -16,22 +16,9 @@ from raidjax.storage.sealed import damage
 from raidjax.studies import provenance
 from raidjax.studies.experiment import Experiment
 
-_KEYS: dict[type, dict[str, str]] = {
-    Entry: names.fields("round trial probing incentive response observed_incentive settling"),
-    Open: names.fields("incentive probing learns rounds trials answers settling"),
-    Prior: names.fields("rows noise_variance responses incentives"),
-}
-"""The key in the file of each field of the ledger's records."""
-
 
 def _table(record: Any) -> Any:
-    return record and {
-        key: getattr(record, field) for field, key in _KEYS[type(record)].items() if getattr(record, field) is not None
-    }
-
-
-def _record(kind: type, table: Any) -> Any:
-    return table and kind(**{field: table[key] for field, key in _KEYS[kind].items() if key in table})
+    return record and {key: value for key, value in record._asdict().items() if value is not None}
 
 
 def _strict(value: Any) -> Any:
@@ -90,10 +77,10 @@ def ledger(stored: dict[str, Any], blank: State, path: Path) -> Ledger:
             state=names.like(blank, arrays),
             round=stored["round"],
             told=stored["told"],
-            open=_record(Open, stored["open"]),
+            open=stored["open"] and Open(**stored["open"]),
             asked=stored["asked"],
-            prior=_record(Prior, stored["prior"]),
-            history=[_record(Entry, entry) for entry in stored["history"]],
+            prior=stored["prior"] and Prior(**stored["prior"]),
+            history=[Entry(**entry) for entry in stored["history"]],
         )
 
 

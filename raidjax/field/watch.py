@@ -27,7 +27,7 @@ def recent(policy: Policy, ledger: Ledger, memories: float = 1) -> list[Entry]:
 
 def watch(policy: Policy, evidence: Evidence, ledger: Ledger, bounds: Bounds) -> Iterator[Concern]:
     """Test the assumptions of a learner, on all its recent rounds and not only on the `evidence` that it used."""
-    task, entries = evidence.reader.task, [entry for entry in recent(policy, ledger, 2) if entry.trial == 1]
+    task, entries = evidence.task, [entry for entry in recent(policy, ledger, 2) if entry.trial == 1]
     if not entries:
         return
     rounds, posted, observed, x = (

@@ -78,7 +78,7 @@ class Learner(Policy):
         estimator, probes, schedule, pricer = self.parts(box)
         if estimator is None or probes is None or schedule is None:
             raise InputError(f"the parts of {self.label} must have an estimator, a source of probes and a schedule")
-        at_target = Safeguarded() if probes.finds_scale else ClosedForm()
+        at_target = Safeguarded() if probes.finds_scale and not estimator.dense else ClosedForm()
         pricer = pricer or box.domain.pricer() or (Search() if box.shared_prices else at_target)
         return Parts(estimator, probes, schedule.with_memory(self.memory), pricer)
 
@@ -89,9 +89,6 @@ class Learner(Policy):
     @property
     def window(self) -> Array | None:
         return self.memory
-
-    def switches(self, box: Box) -> bool:
-        return self.settle is None and self.memory is None and not self.aggregates and self.assembled(box).switching
 
     def reported_features(self, box: Box) -> Features:
         return self.assembled(box).estimator.features.reported

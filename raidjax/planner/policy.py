@@ -122,10 +122,6 @@ class Policy(Variant):
         """A `Learner`'s parts as they act. Other policies have none."""
         return Parts()
 
-    def switches(self, box: Box) -> bool:
-        """Whether it does nothing but switch, as its schedule says, between independent probes and exploiting."""
-        return False
-
     def reported_features(self, box: Box) -> Features:
         """The features in which its `Report` gives Θ̂."""
         return Monomials(box, self.degree) if box.domain.explicit and not box.scope.population else Terms.of(box, ["1"])

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import raidjax as rx
 from benchmarks import accuracy
+from raidjax.field import evidence
 from tests.support import assert_unit_squares, quiet, raidjax
 
 THETA = np.array([[1, 4, 1, 0.5, 0, 0], [-1, -1, 5, 0, 0, 0.5]])
@@ -154,3 +155,14 @@ def test_the_command_writes_a_game_to_rehearse_on(tmp_path):
     assert_allclose(rx.predict(rx.load(tmp_path / "fitted.toml"), nodes=4096).optimal_incentive, found["incentive"])
     assert "400 informative rows" in raidjax(*command).stdout
     assert raidjax(*command, "--out", tmp_path).exit_code == 2
+
+
+def test_a_model_of_terms_has_the_errors_of_linearmodels_on_each_coordinates_free_rows(monkeypatch):
+    monkeypatch.setattr(evidence, "_CHUNK", 500)  # so that the rows come in several chunks, and the last is short
+    p, x = measured(6, 200)
+    x[:70, 0] = 1
+    fitted = fit(p, x, lower=-1, upper=1, terms=["1", "x1", "x2", "x1^2", "x1*x2", "x2^2"])
+    for i, free in enumerate([slice(70, None), slice(None)]):
+        reference = IV2SLS(-p[free, i], monomials(x[free]), None, None).fit(cov_type="robust", debiased=True)
+        assert_allclose(fitted.theta[i], reference.params, atol=1e-10)
+        assert_allclose(fitted.standard_error[i], reference.std_errors, rtol=1e-8)

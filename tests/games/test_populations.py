@@ -101,6 +101,33 @@ def test_monotonicity_is_that_of_the_least_eigenvalue(spillover):
         assert_allclose(found.m, 2 * least, rtol=1e-6)
 
 
+@pytest.mark.parametrize("spillover", [0.05, 0.3])
+def test_so_it_is_in_a_population_whose_jacobian_is_never_formed(spillover):
+    graph = nx.gnm_random_graph(150, 400, seed=0)
+    game = rx.Game.from_population(
+        COST, 0, 20, types={"value": np.ones(150)}, parameters={"spillover": spillover}, network=graph
+    )
+    found, values = rx.check_monotonicity(game), np.linalg.eigvalsh(np.eye(150) - spillover * nx.to_numpy_array(graph))
+    assert found.holds == (spillover == 0.05)
+    assert_allclose([found.m, found.largest_slope], [2 * values[0], abs(values).max()], rtol=1e-4)
+
+
+@SLOW
+def test_a_small_population_has_the_prediction_of_its_costs_written_out():
+    ways = [
+        rx.Game.from_population("x^2 - value*x + x*total/4", -1, 1, types={"value": [0.5, -0.5]}),
+        rx.Game.from_costs(["x1^2 - 0.5*x1 + x1*(x1 + x2)/4", "x2^2 + 0.5*x2 + x2*(x1 + x2)/4"], -1, 1),
+    ]
+    tables = {
+        "goal": {"target": 0.2},
+        "noise": {"measurement": {"variance": 0.1}},
+        "policy": {"degree": 1, "threshold_scale": 0.01},
+    }
+    together, apart = (rx.predict(rx.Experiment(game, **tables), nodes=1024) for game in ways)
+    for name in ("probes_per_threshold", "regret", "estimation_error", "tracking_error"):
+        assert_allclose(together[name], apart[name], rtol=1e-7)
+
+
 @SLOW
 def test_the_social_optimum_of_the_club_has_its_closed_form():
     environment, links = prepare(rx.load("karate-club")), nx.to_numpy_array(nx.karate_club_graph(), weight=None)

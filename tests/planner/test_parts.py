@@ -21,7 +21,7 @@ class Assembled(Composed):
 def test_the_parts_of_algorithm_1_make_algorithm_1():
     ours = LINE.replace({"policy": Assembled(degree=1)})
     assert_same_study(rx.simulate(ours, 8, 1e5), rx.simulate(RAID, 8, 1e5))
-    assert ours.policy.switches(ours.game.box)
+    assert ours.policy.assembled(ours.game.box).switching
 
 
 @pytest.mark.slow

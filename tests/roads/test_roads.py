@@ -193,6 +193,18 @@ def test_tolls_on_every_link_are_learned_and_none_is_a_subsidy():
 
 
 @SLOW
+def test_tolls_are_learned_from_flows_that_are_read_with_noise():
+    with pytest.warns(rx.RaidWarning, match="marginal costs are curved"):
+        result = rx.simulate(NINE.replace({"noise.response.variance": 0.25}), 4, 3000)
+    assert share_of_gain(result).min() > 0.99
+
+
+def test_endogenous_noise_is_refused_where_trials_are_repeated_to_cure_it():
+    with pytest.raises(rx.InputError, match="decides which routes are in use"):
+        rx.simulate(NINE.replace({"noise.endogenous.variance": 0.25}))
+
+
+@SLOW
 def test_it_learns_to_empty_braess_middle_link():
     result = rx.simulate(BRAESS)
     assert (result.final_response.sel(action="3→4") == 0).all()

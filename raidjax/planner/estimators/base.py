@@ -112,17 +112,9 @@ class Estimator(eqx.Module):
         """The marginal costs at x, along the free directions."""
         return free(self.estimate(state) @ self.features(x))
 
-    def variances(self, state: Any, x: Float[Array, " n"], free: Free) -> Float[Array, " n"]:
-        """Those of `predict`, for noise of unit variance."""
-        return self.features(x) @ self.covariance(state) @ self.features(x) * free.shares
-
     def information(self, state: Any, x: Float[Array, " n"], free: Free) -> Float[Array, ""]:
         """What a schedule compares with its threshold, where the planned response is x."""
         return state.information
-
-    def noise_variance(self, state: Any) -> Any:
-        """That of each coordinate's residuals, or zero if it does not keep them."""
-        return 0.0
 
     def covariance(self, state: Any) -> Float[Array, "D D"]:
         """S: the covariance of a row of Θ̂, over the variance of the noise. NaN if it keeps no such thing."""

@@ -228,7 +228,8 @@ class BlockLeastSquares(Estimator):
     def _variances(self, state: BlockState, rows: Array) -> Float[Array, "blocks width"]:
         return abs((product(rows, state.covariance) * rows).sum(2))
 
-    def variances(self, state: BlockState, x: Array, free: Free) -> Array:
+    def variances(self, state: BlockState, x: Array, free: Free) -> Float[Array, " n"]:
+        """Those of `predict`, for noise of unit variance."""
         return self._variances(state, self._rows(state, x, free)).ravel()
 
     def information(self, state: BlockState, x: Array, free: Free) -> Array:
@@ -237,7 +238,7 @@ class BlockLeastSquares(Estimator):
         return jnp.where(variance < 1, state.observations / jnp.maximum(state.observations * variance, 1), 0)
 
     def noise_variance(self, state: BlockState) -> Float[Array, " n"]:
-        """It is infinite until there are a few residuals."""
+        """That of each coordinate's residuals. Infinite until there are a few."""
         enough = state.freedom >= 3
         return jnp.repeat(jnp.where(enough, state.squares / jnp.where(enough, state.freedom, 1), jnp.inf), self.width)
 

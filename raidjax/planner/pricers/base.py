@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -42,6 +42,9 @@ class Guess(NamedTuple):
 class Pricer(eqx.Module):
     """Turns an estimate into prices. A subclass gives `guess`, and the other steps if it keeps a state."""
 
+    needs_blocks: ClassVar[bool] = False
+    """Whether it uses more of the estimator than a `dense` one offers."""
+
     @abc.abstractmethod
     def guess(self, state: State, model: Model) -> Guess:
         """The prices to post when there is no need to probe. It is called in every round, so it should be cheap."""
@@ -71,6 +74,8 @@ class Pricer(eqx.Module):
 
     def check(self, box: Box, estimator: Estimator) -> None:
         """Raise `InputError`, with the reason, if it can't serve these actions or this estimator."""
+        if self.needs_blocks and estimator.dense:
+            raise InputError(f"{type(self).__name__} goes by the noise or the prior that only BlockLeastSquares keeps")
 
 
 class Replanning(Pricer):
@@ -78,6 +83,8 @@ class Replanning(Pricer):
 
     Its state has `observations`, and `planned`: how many of those there were at the last plan, or zero.
     """
+
+    needs_blocks = True
 
     @abc.abstractmethod
     def plan(self, state: State, model: Model) -> tuple[State, State]:
@@ -101,7 +108,3 @@ class Replanning(Pricer):
 
     def fade(self, state: State, weight: Array) -> State:
         return state._replace(observations=weight * state.observations, planned=weight * state.planned)
-
-    def check(self, box: Box, estimator: Estimator) -> None:
-        if estimator.dense:
-            raise InputError(f"{type(self).__name__} adds a prior to what was learned, which takes BlockLeastSquares")

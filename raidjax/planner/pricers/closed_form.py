@@ -27,6 +27,7 @@ class ClosedForm(Pricer):
         return Guess(-estimator.predict(learned, task.target, free), estimator.information(learned, task.target, free))
 
     def check(self, box: Box, estimator: Estimator) -> None:
+        super().check(box, estimator)
         if box.shared_prices or box.domain.social_cost:
             raise InputError(
                 f"{type(self).__name__} needs a known target, and a price for each coordinate to bring it about; "
@@ -49,6 +50,8 @@ class Safeguarded(ClosedForm):
     It allows for limits on the prices too: it does not ask to know a response that no allowed price brings about.
     """
 
+    needs_blocks = True
+
     def init(self, task: Task) -> SafeguardedState:
         return SafeguardedState(
             jnp.zeros_like(task.target), jnp.asarray(task.target) if task.price_range.limited else None
@@ -60,7 +63,7 @@ class Safeguarded(ClosedForm):
         free = estimator.free(Contact.always(task.box)._replace(bounds=state.stuck != 0))
         # Along the directions that are not free, a price has no effect, and stays where the probes are.
         fitted = centre - estimator.predict(learned, x, free) - free(centre)
-        variances = jnp.nan_to_num(estimator.variances(learned, x, free))
+        variances = estimator.variances(learned, x, free)
         trusted = (estimator.noise_variance(learned) < spread**2 / (variances + 1e-30)) & (variances < _TRUSTED)
         if state.usual is not None:
             x = jnp.where(task.price_range.clip(fitted) == fitted, x, state.usual)
