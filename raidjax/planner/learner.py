@@ -21,6 +21,7 @@ from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, check_count
 from raidjax.problem.goal import Task
 
+_CLOSED_FORM, _SAFEGUARDED = ClosedForm(), Safeguarded()
 _TICKS = 16
 """Observations fade in so many steps over a memory, so that the rounds between those can be skipped."""
 
@@ -78,7 +79,7 @@ class Learner(Policy):
         estimator, probes, schedule, pricer = self.parts(box)
         if estimator is None or probes is None or schedule is None:
             raise InputError(f"the parts of {self.label} must have an estimator, a source of probes and a schedule")
-        at_target = Safeguarded() if probes.finds_scale and not estimator.dense else ClosedForm()
+        at_target = _SAFEGUARDED if probes.finds_scale and not estimator.dense else _CLOSED_FORM
         pricer = pricer or box.domain.pricer() or (Search() if box.shared_prices else at_target)
         return Parts(estimator, probes, schedule.with_memory(self.memory), pricer)
 

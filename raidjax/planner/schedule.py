@@ -6,6 +6,7 @@ import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -94,6 +95,7 @@ class Threshold(Schedule):
         scale = float(f"{0.1 * early * self.scale / (probes_per_threshold * self(early)):.0e}")
         return scale if scale * self(horizon) / self.scale > 10 * prior else math.nan
 
+    @jax.jit  # so that it is traced once
     def _crossing(self, information: Array) -> Array:
         """The s at which A(s) = information. In w = γ·log s, that is w·exp(w) = γ·information/scale."""
         w = lambert_w(jnp.clip(information * (self.gamma / self.scale), 1e-30, 1e30))

@@ -12,7 +12,7 @@ from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.numerics.precision import computed, namespace
 from raidjax.problem.constraints import Constraints, matrices, parse_constraints
-from raidjax.problem.domain import Domain
+from raidjax.problem.domain import USUAL_DOMAIN, Domain
 from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box, check_bounds
 from raidjax.problem.network import Network, count_nodes
@@ -58,7 +58,7 @@ class Actions(Settings):
     @property
     def domain(self) -> Domain:
         """Whatever else a planner knows of this kind of game."""
-        return Domain()
+        return USUAL_DOMAIN
 
     def scope(self, names: Collection[str] | None = None) -> Scope:
         """What formulas can speak of: all the parameters and types, or only those among some `names`."""

@@ -77,3 +77,6 @@ class Domain(eqx.Module):
     def fixed_directions(self, support: Any) -> Any:
         """The projector on the directions in which the actions can't move without leaving a support."""
         raise NotImplementedError
+
+
+USUAL_DOMAIN = Domain()

@@ -14,7 +14,7 @@ from raidjax.config.checks import traced
 from raidjax.errors import InputError
 from raidjax.numerics.precision import namespace
 from raidjax.problem.constraints import Constraints
-from raidjax.problem.domain import Domain
+from raidjax.problem.domain import USUAL_DOMAIN, Domain
 from raidjax.problem.feasibility import check_met
 from raidjax.problem.scope import Scope
 
@@ -34,7 +34,7 @@ class Box(eqx.Module):
     """Any linear ones, which cut the box further."""
     scope: Scope = eqx.field(default_factory=Scope)
     """What a planner's formulas can speak of."""
-    domain: Domain = eqx.field(default_factory=Domain)
+    domain: Domain = USUAL_DOMAIN
     """Whatever else a planner knows of this kind of game."""
     shared_prices: int | None = eqx.field(default=None, static=True)
     """How many prices there are, unless each coordinate has its own."""
