@@ -123,7 +123,7 @@ class _Tests:
     def _left(self, basis: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values - np.einsum("ntk,nk->nt", basis, np.einsum("ntk,nt->nk", basis, values))
 
-    def _tamed(self, basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _winsorised(self, basis: np.ndarray, values: np.ndarray) -> np.ndarray:
         """What the controls leave of some values, with the wildest drawn in."""
         left = self._left(basis, values)
         limit = 3 * self._typical(left) + self.rounding
@@ -145,7 +145,7 @@ class _Tests:
         def from_each_row(values: np.ndarray) -> np.ndarray:
             return values[:, ::-1].cumsum(1)[:, ::-1]
 
-        later, left = from_each_row(self.free), self._tamed(basis, self.residuals)
+        later, left = from_each_row(self.free), self._winsorised(basis, self.residuals)
         room = later - (from_each_row(basis) ** 2).sum(2)
         room = np.where((np.minimum(later, self._count - later) >= _LEAST_SIDE) & (room > 1), room, np.inf)
         scores = from_each_row(left) / np.sqrt(room)
@@ -174,7 +174,7 @@ class _Tests:
 
     def _slopes(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The previous price's score and coefficient: for each coordinate, and then for all together."""
-        previous, left = self._tamed(basis, self.previous), self._tamed(basis, self.residuals)
+        previous, left = self._winsorised(basis, self.previous), self._winsorised(basis, self.residuals)
         terms, weights = previous * left / self._units, previous**2 / self._units
         if len(terms) > 1:
             terms, weights = (np.vstack([each, each.sum(0)]) for each in (terms, weights))

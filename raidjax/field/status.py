@@ -73,7 +73,7 @@ def _of_state(estimator: Any, task: Task, learned: State) -> tuple[Any, Any, Any
     return pull, at_target @ covariance @ at_target, jnp.diag(change.T @ covariance @ change)
 
 
-def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds) -> dict[str, Any]:
+def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, shape: tuple[int, ...]) -> dict[str, Any]:
     """The fields of a `Status` that a learner's data give, so far as they do. It gives the warnings too."""
     parts, faded = policy.assembled(task.box), policy.window is not None and ledger.round > policy.window
     prior = Prior(0, []) if faded or not ledger.prior else ledger.prior
@@ -90,7 +90,7 @@ def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds) -> di
             "incentive_standard_error": np.sqrt(noise * at_target),
         }
     if (used := evidence.informative()).sum() < 2:
-        return {"identification": "there are no data yet"}
+        return {"theta": np.full(shape, np.nan), "identification": "there are no data yet"}
     found = findings(evidence := evidence.only(used), regress(evidence))
     if parts.regression and not ledger.prior:
         pull = steps.on_host(_of_state, parts.estimator, task, ledger.state.learned)[0]
@@ -115,7 +115,7 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
         "incentive_standard_error": report.incentive * np.nan,
     }
     if policy.assembled(task.box).estimator:
-        estimates |= _estimates(policy, task, ledger, bounds)
+        estimates |= _estimates(policy, task, ledger, bounds, theta.shape)
     information = float(report.information)
     seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]

@@ -1,5 +1,7 @@
 """Projected semismooth Newton: the solver's fast path."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -29,6 +31,12 @@ def step(game: Solvable, incentive: Float[Array, " n"], x: Float[Array, " n"]) -
     return jnp.where(pinned, bound, box.project(x - jnp.where(jnp.isfinite(change), change, 0)))
 
 
+class _Iteration(NamedTuple):
+    x: Float[Array, " n"]
+    steps: Int[Array, ""]
+    moving: Array
+
+
 def iterate(
     game: Solvable,
     incentive: Float[Array, " n"],
@@ -46,23 +54,23 @@ def iterate(
     zero = game.box.origin
     least = precision * game.box.floor + 2 * jnp.finfo(x.dtype).eps * abs(zero)
 
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, steps, moving = carry
-        moved = unrolled(lambda: step(game, incentive, x))
-        return (
-            moved,
-            steps + moving.astype(steps.dtype),
-            (abs(moved - x) > precision * abs(x - zero) + least).any(),
+    def advance(last: _Iteration) -> _Iteration:
+        moved = unrolled(lambda: step(game, incentive, last.x))
+        moving = (abs(moved - last.x) > precision * abs(last.x - zero) + least).any()
+        return _Iteration(moved, last.steps + last.moving.astype(last.steps.dtype), moving)
+
+    def unsettled(last: _Iteration) -> Array:
+        return last.moving & (last.steps < limit)
+
+    first = _Iteration(x, jnp.int32(0), jnp.bool_(True))
+    if usual:
+        early = lax.fori_loop(0, min(usual, limit), lambda _, last: advance(last), first, unroll=True)
+        end = rare_cond(
+            unsettled(early), lambda: lax.fori_loop(usual, limit, lambda _, last: advance(last), early), early
         )
-
-    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-        return carry[2] & (carry[1] < limit)
-
-    carry = x, jnp.int32(0), jnp.bool_(True)
-    if not usual:
-        return lax.while_loop(unsettled, advance, carry)[:2]
-    carry = lax.fori_loop(0, min(usual, limit), lambda _, carry: advance(carry), carry, unroll=True)
-    return rare_cond(unsettled(carry), lambda: lax.fori_loop(usual, limit, lambda _, c: advance(c), carry), carry)[:2]
+    else:
+        end = lax.while_loop(unsettled, advance, first)
+    return end.x, end.steps
 
 
 def approach(game: Solvable, incentive: Float[Array, " n"], x: Float[Array, " n"], limit: int) -> Float[Array, " n"]:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -59,6 +59,13 @@ class Solver(eqx.Module):
         return dataclasses.replace(self, max_steps=min(NEWTON_STEPS, self.max_steps))
 
 
+class _Polished(NamedTuple):
+    x: Float[Array, " n"]
+    converged: Array
+    residual: Array
+    attempts: Array
+
+
 class BoxSolver(Solver):
     """Projected Newton, and then a smoothing method for the few problems on which that fails."""
 
@@ -99,20 +106,25 @@ class BoxSolver(Solver):
         """
         limit = min(self.max_steps, NEWTON_STEPS)
 
-        def polish(carry: Any) -> Any:
-            x, _ = newton.iterate(game, incentive, carry[0], newton.SINGLE_ROUNDING, limit)
-            return x, *_check(game, incentive, x, tolerance), carry[3] + 1
+        def polish(last: _Polished) -> _Polished:
+            x, _ = newton.iterate(game, incentive, last.x, newton.SINGLE_ROUNDING, limit)
+            return _Polished(x, *_check(game, incentive, x, tolerance), last.attempts + 1)
 
         # Where even so small a move reaches or leaves a bound, it takes a second.
-        first = newton.approach(game, incentive, start, limit // 2), jnp.bool_(False), tolerance, jnp.int32(0)
-        found = *lax.while_loop(lambda carry: ~carry[1] & (carry[3] < 2), polish, first)[:3], jnp.bool_(False)
+        first = _Polished(
+            newton.approach(game, incentive, start, limit // 2), jnp.bool_(False), tolerance, jnp.int32(0)
+        )
+        end = lax.while_loop(lambda last: ~last.converged & (last.attempts < 2), polish, first)
+        found = end.x, end.converged, end.residual, jnp.bool_(False)
 
         def rescue() -> tuple[Array, ...]:
             x, reached, stalled = smoothing.follow(game, incentive, tolerance, self.max_steps - limit)
             return x, reached <= tolerance, reached, stalled
 
         return (
-            found if self.max_steps <= NEWTON_STEPS else when(~found[1] & jnp.isfinite(incentive).all(), rescue, found)
+            found
+            if self.max_steps <= NEWTON_STEPS
+            else when(~end.converged & jnp.isfinite(incentive).all(), rescue, found)
         )
 
     def _search(

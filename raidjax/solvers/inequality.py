@@ -78,13 +78,13 @@ class Local(NamedTuple):
         """The Jacobian times a change in x."""
         return self.jacobian(change.reshape(self.rows.shape)).ravel()
 
-    def _regular(self, shift: Any, give: Any) -> tuple[Array, Array]:
+    def _regular(self, shift: Any, softness: Any) -> tuple[Array, Array]:
         """A little more on the diagonal, so that a step exists however degenerate the problem is.
 
         That slows a step down, and does not move the point at which steps end.
         """
         little = float(jnp.finfo(self.force.dtype).eps) ** 0.6
-        return shift + little * self.stiffness, give + little * self.compliance
+        return shift + little * self.stiffness, softness + little * self.compliance
 
     def inverse(self, free: Bool[Array, " n"], active: Bool[Array, " rows"]) -> Linear:
         """Nearly the inverse of the conditions' Jacobian, but for its `rest`."""
@@ -95,16 +95,16 @@ class Local(NamedTuple):
         """A size for a change in each action and in each multiplier."""
         return self.lengths, (self.rows.entrywise(abs).times(self.lengths) + self.compliance) / self.compliance
 
-    def solver(self, free: Array, active: Array, shift: Any = 0, give: Any = 0, thorough: bool = False) -> Linear:
+    def solver(self, free: Array, active: Array, shift: Any = 0, softness: Any = 0, thorough: bool = False) -> Linear:
         """Solves for a Newton step, to a few digits at least."""
-        shift, give = self._regular(shift, give)
-        approximate = eliminate(self.jacobian, self.rows, shift, give, free, active)
+        shift, softness = self._regular(shift, softness)
+        approximate = eliminate(self.jacobian, self.rows, shift, softness, free, active)
         if self.jacobian.rest is None:
             return approximate
 
         def operator(change: Pair) -> Pair:
             dx, dual = jnp.where(free, change[0], 0), jnp.where(active, change[1], 0)
-            forces, rows = self.slope(dx) + shift * dx + self.rows.pull(dual), self.rows.times(dx) - give * dual
+            forces, rows = self.slope(dx) + shift * dx + self.rows.pull(dual), self.rows.times(dx) - softness * dual
             return jnp.where(free, forces, change[0]), jnp.where(active, rows, change[1])
 
         tolerance = float(jnp.finfo(self.force.dtype).eps) ** (0.5 if thorough else 0.3)
@@ -142,18 +142,27 @@ def _step(box: Box, local: Local, point: Pair, thorough: bool) -> Pair:
     return jnp.where(pinned, bound, box.project(x + dx)), jnp.where(equal | (kept + dual > 0), kept + dual, 0)
 
 
+class _Iteration(NamedTuple):
+    point: Pair
+    best: Candidate
+    steps: Array
+    going: Array
+
+
 def newton(problem: Inequality, start: Pair, tolerance: Array, limit: Any, thorough: bool = False) -> Candidate:
     """The best point of at most `limit` steps. They go on past the tolerance while that still gains digits."""
 
-    def advance(carry: Any) -> Any:
-        point, best, steps, _ = carry
+    def advance(last: _Iteration) -> _Iteration:
+        point, best, steps = last.point, last.best, last.steps
         local = Local.at(problem, *point)
         residual = _residual(problem.box, local, *point)
         gaining = (residual > tolerance / 1e3) & (residual < best.residual / 10)
         going = ((residual > tolerance) | gaining) & (steps < limit)
         better = (residual < best.residual) | (steps == 0)
         best = Candidate(*(jnp.where(better, new, old) for new, old in zip((*point, residual), best, strict=True)))
-        return when(going, lambda: _step(problem.box, local, point, thorough), point), best, steps + 1, going
+        return _Iteration(
+            when(going, lambda: _step(problem.box, local, point, thorough), point), best, steps + 1, going
+        )
 
-    first = start, Candidate(*start, jnp.inf + tolerance), jnp.int32(0), jnp.bool_(True)
-    return lax.while_loop(lambda carry: carry[3], advance, first)[1]
+    first = _Iteration(start, Candidate(*start, jnp.inf + tolerance), jnp.int32(0), jnp.bool_(True))
+    return lax.while_loop(lambda last: last.going, advance, first).best

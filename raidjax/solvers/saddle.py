@@ -1,7 +1,7 @@
 """The linear system of a Newton step under constraints, solved in time that is linear in the agents.
 
-    [ J + shift   Cᵀ      ] [dx]   [a]
-    [ C           -give   ] [dλ] = [b]
+    [ J + shift   Cᵀ        ] [dx]   [a]
+    [ C           -softness ] [dλ] = [b]
 
 Each agent's own coordinates and constraints are eliminated first. That leaves one small system, for the change in
 the total and for the multipliers of the shared constraints. Any other coupling is left to a Krylov method.
@@ -28,7 +28,7 @@ def eliminate(
     jacobian: Jacobian,
     constraints: Constraints,
     shift: Float[Array, " n"],
-    give: Rows,
+    softness: Rows,
     free: Bool[Array, " n"],
     active: Bool[Array, " rows"],
 ) -> Linear:
@@ -38,8 +38,8 @@ def eliminate(
     """
     shape, dtype = constraints.shape, shift.dtype
     moves = free.reshape(shape).astype(dtype)
-    (own_on, shared_on), (own_give, shared_give) = map(
-        constraints.split, (active.astype(dtype), jnp.where(active, give, 1))
+    (own_on, shared_on), (own_softness, shared_softness) = map(
+        constraints.split, (active.astype(dtype), jnp.where(active, softness, 1))
     )
     own = constraints.own * own_on[..., None] * moves[:, None]
     shared = constraints.shared * shared_on[:, None] * moves.reshape(1, -1)
@@ -53,7 +53,7 @@ def eliminate(
         return inverse[..., None] * columns if inverse.ndim == 2 else product(inverse, columns)
 
     pushed = yielded(own.mT)
-    schur = blocks.inverse(_with_diagonal(product(own, pushed), own_give))
+    schur = blocks.inverse(_with_diagonal(product(own, pushed), own_softness))
 
     def alone(a: Float[Array, "blocks m c"], b: Array | float) -> tuple[Array, Array]:
         """Each agent's answer to some right-hand sides, if the others stayed put."""
@@ -71,7 +71,7 @@ def eliminate(
 
     reactions = alone(columns, 0.0)
     small = _with_diagonal(
-        shared_parts(reactions[0])[None], jnp.concatenate([jnp.ones(totals, dtype), shared_give])[None]
+        shared_parts(reactions[0])[None], jnp.concatenate([jnp.ones(totals, dtype), shared_softness])[None]
     )
     small = blocks.inverse(small)[0]
 

@@ -30,6 +30,13 @@ class Solution(NamedTuple):
     residual: Float[Array, ""]
 
 
+class _Attempt(NamedTuple):
+    best: Candidate
+    path: interior.Path
+    wanted: Array
+    """How near the interior point method is to come before Newton's is tried."""
+
+
 def usual_tolerance(dtype: Any) -> float:
     """The largest residual that counts as converged, by default."""
     return float(jnp.finfo(dtype).eps) ** (2 / 3)
@@ -59,21 +66,22 @@ def _search(problem: Inequality, start: Array, tolerance: Array, max_steps: int)
             return found
     limit, eps = min(max_steps, _MOST_STEPS), jnp.finfo(start.dtype).eps
 
-    def attempt(carry: tuple[Candidate, interior.Path, Array]) -> tuple[Candidate, interior.Path, Array]:
-        best, path, wanted = carry
+    def attempt(last: _Attempt) -> _Attempt:
         path = lax.while_loop(
-            lambda path: (path.remaining > wanted) & (path.steps < limit),
+            lambda path: (path.remaining > last.wanted) & (path.steps < limit),
             lambda path: interior.advance(problem, path),
-            path,
+            last.path,
         )
         found = newton(problem, (path.x, path.multipliers), tolerance, _POLISH, thorough=True)
-        return select_tree(found.residual >= best.residual, best, found), path, wanted * _NEXT_TRY
+        return _Attempt(
+            select_tree(found.residual >= last.best.residual, last.best, found), path, last.wanted * _NEXT_TRY
+        )
 
-    def unsolved(carry: tuple[Candidate, interior.Path, Array]) -> Array:
-        return (carry[0].residual > tolerance) & (carry[1].steps < limit) & (carry[2] > eps**2)
+    def unsolved(last: _Attempt) -> Array:
+        return (last.best.residual > tolerance) & (last.path.steps < limit) & (last.wanted > eps**2)
 
     first = jnp.maximum(_FIRST_TRY, 1e3 * eps).astype(start.dtype)
-    return lax.while_loop(unsolved, attempt, (found, interior.begin(problem), first))[0]
+    return lax.while_loop(unsolved, attempt, _Attempt(found, interior.begin(problem), first)).best
 
 
 def _with_derivatives(problem: Inequality, point: Pair) -> Pair:

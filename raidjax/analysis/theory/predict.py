@@ -54,6 +54,8 @@ def _obstacle(experiment: Experiment) -> str:
     stock = parts.regression and parts.gaussian and parts.switching and (parts.threshold or parts.always_probes)
     if not experiment._box.as_in_paper:
         return "predictions are for the paper's setting, with a price for each coordinate and no constraints"
+    if parts.gaussian and parts.estimator.features.per_coordinate:
+        return "predictions are for features that all coordinates share; in a population, leave policy.terms out"
     if not stock or policy.aggregates:
         return (
             'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe", and policies made of their '
