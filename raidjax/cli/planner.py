@@ -156,13 +156,18 @@ def _show(now: "Status", json: bool, warnings: list[str]) -> None:
     )
     print(f"{now.probes:,} probes so far{more}\n")
     actions = [f"x{i + 1}" for i in range(len(now.target))]
-    prices = list(map(output.interval, now.incentive, now.incentive_standard_error))
-    if len(prices) == len(actions):
-        rows = zip(actions, map(output.format_number, now.target), prices, strict=True)
-        output.print_table(["action", "target", "incentive ± standard error"], rows)
+    header, ends = ["incentive ± standard error", "2.5%", "97.5%"], (now.incentive_lower, now.incentive_upper)
+    prices = [
+        map(output.interval, now.incentive, now.incentive_standard_error),
+        *(map(output.format_number, end) for end in ends),
+    ]
+    if len(now.incentive) == len(actions):
+        output.print_table(
+            ["action", "target", *header], zip(actions, map(output.format_number, now.target), *prices, strict=True)
+        )
     else:
         output.print_table(
-            ["price", "incentive ± standard error"], ([f"p{i}", each] for i, each in enumerate(prices, 1))
+            ["price", *header], zip((f"p{i + 1}" for i in range(len(now.incentive))), *prices, strict=True)
         )
     if now.identification:
         print(f"\n{now.identification.capitalize()}")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import stats
 
 from raidjax.field import steps
 from raidjax.field.evidence import Evidence
@@ -22,7 +23,7 @@ from raidjax.planner.probes.base import Scale
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.goal import Task
 
-RESAMPLINGS = 32
+_RESAMPLINGS = 32
 """Behind the standard error of prices that come from a search."""
 _REPLANS = 4
 _SEARCH = Search(prior_weight=1e-5)
@@ -36,6 +37,8 @@ class Findings(NamedTuple):
     standard_error: np.ndarray
     incentive: np.ndarray
     incentive_standard_error: np.ndarray
+    reach: np.ndarray
+    """Half the width of the incentive's 95% interval, by Student's t."""
     identification: str
     """What the data can and can't tell, in words."""
 
@@ -91,7 +94,8 @@ def findings(evidence: Evidence, regression: Regression) -> Findings:
         told += f"; {missing:,} of the best prices can't be told yet"
     if idle := round(float(layout.idle_prices)):
         told += f"; {idle:,} combinations of the prices, such as the level of a tariff, have no effect on the agents"
-    return Findings(theta, errors, incentive, error, told)
+    freedom = regression.freedom if task.prices.personal else min(len(evidence.responses), _RESAMPLINGS)
+    return Findings(theta, errors, incentive, error, stats.t.ppf(0.975, freedom) * error, told)
 
 
 def _idle_prices(task: Task) -> Array:
@@ -115,8 +119,8 @@ def _searched(evidence: Evidence, regression: Regression) -> tuple[np.ndarray, n
     blank = steps.on_host(type(estimator).init, estimator)
     residuals = regression.residuals.reshape(len(x), len(blank.basis), -1, 1)
     residuals = residuals * np.sqrt(np.nan_to_num(regression.observations / regression.spare))[:, None]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (RESAMPLINGS, len(x)))
-    cross, moment, shifts, first = 0 * blank.cross, 0 * blank.moment, np.zeros((RESAMPLINGS, *blank.moment.shape)), 0
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_RESAMPLINGS, len(x)))
+    cross, moment, shifts, first = 0 * blank.cross, 0 * blank.moment, np.zeros((_RESAMPLINGS, *blank.moment.shape)), 0
     for rows in equations(evidence, estimator):
         own, instruments = slice(first, first := first + len(rows.forces)), rows.instruments @ blank.basis
         cross += by_block(instruments).mT @ by_block(rows.regressors @ blank.basis)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from raidjax.config.checks import reals
 from raidjax.config.expressions import numbered
@@ -16,7 +15,7 @@ from raidjax.field.bounds import Bounds, for_each
 from raidjax.field.campaign import Campaign
 from raidjax.field.caveats import caveats
 from raidjax.field.evidence import Evidence, forces, jitter_of
-from raidjax.field.findings import RESAMPLINGS, findings
+from raidjax.field.findings import findings
 from raidjax.field.influence import straying, swaying
 from raidjax.field.log import Log, read_log, usable_rounds
 from raidjax.field.polynomial import survey
@@ -183,9 +182,7 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, priced: bool) -> xr.Da
         fitted = fitted.assign_coords(feature=estimator.features.reported.names())
         fitted.attrs["spec"] = to_toml(campaign) or ""
     if priced:
-        incentive, error = found.incentive, found.incentive_standard_error
-        freedom = regression.freedom if task.prices.personal else min(len(prices), RESAMPLINGS)
-        reach = stats.t.ppf(0.975, freedom) * error
+        incentive, error, reach = found.incentive, found.incentive_standard_error, found.reach
         ends = {"": incentive, "_standard_error": error, "_lower": incentive - reach, "_upper": incentive + reach}
         fitted = fitted.assign({f"incentive{end}": (fitted["price"].dims, values) for end, values in ends.items()})
         fitted = fitted.assign(target=("action", task.target))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 from raidjax.errors import format_vector, warn
 from raidjax.field import steps
@@ -35,6 +36,9 @@ class Status:
     incentive: np.ndarray
     """The best guess at the incentive for the target."""
     incentive_standard_error: np.ndarray
+    incentive_lower: np.ndarray
+    """This and the next are the ends of its 95% interval, which after few probes reaches well beyond two errors."""
+    incentive_upper: np.ndarray
     features: list[str]
     theta: np.ndarray
     """For a policy that learns by least squares, what `fit` finds from the rounds that it has learned from."""
@@ -85,9 +89,11 @@ def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, shape
     if prior.rows and prior.responses is None:  # of the log there is only its noise, and its mark on the state
         _, at_target, variances = steps.on_host(_of_state, parts.estimator, task, ledger.state.learned)
         noise = np.array(prior.noise_variance)
+        errors, error = np.sqrt(np.outer(noise, variances)), np.sqrt(noise * at_target)
         return {
-            "standard_error": np.sqrt(np.outer(noise, variances)),
-            "incentive_standard_error": np.sqrt(noise * at_target),
+            "standard_error": errors,
+            "incentive_standard_error": error,
+            "reach": stats.t.ppf(0.975, prior.rows) * error,
         }
     if (used := evidence.informative()).sum() < 2:
         return {"theta": np.full(shape, np.nan), "identification": "there are no data yet"}
@@ -108,15 +114,11 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
     policy, t = campaign.policy, ledger.round
     names = policy.reported_features(task.box).names()
     report = steps.on_host(type(policy).report, policy, ledger.state, task)
-    theta = report.theta + np.zeros((task.box.n, len(names)))
-    estimates = {
-        "theta": theta,
-        "standard_error": theta * np.nan,
-        "incentive_standard_error": report.incentive * np.nan,
-    }
+    theta, unknown = report.theta + np.zeros((task.box.n, len(names))), report.incentive * np.nan
+    estimates = {"theta": theta, "standard_error": theta * np.nan, "incentive_standard_error": unknown}
     if policy.assembled(task.box).estimator:
         estimates |= _estimates(policy, task, ledger, bounds, theta.shape)
-    information = float(report.information)
+    information, reach = float(report.information), estimates.pop("reach", unknown)
     seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
 
@@ -139,6 +141,8 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
         waiting=ledger.asked,
         target=np.array(task.target),
         incentive=np.array(report.incentive),
+        incentive_lower=report.incentive - reach,
+        incentive_upper=report.incentive + reach,
         features=names,
         **estimates,
         information=information,

@@ -102,6 +102,7 @@ def test_the_status_has_the_estimate_and_the_errors_of_a_fit_of_the_probes(polic
         now = planner.status()
     for name in ("theta", "standard_error", "incentive_standard_error"):
         assert_allclose(getattr(now, name), fitted[name])
+    assert_allclose(now.incentive_upper - now.incentive_lower, fitted.incentive_upper - fitted.incentive_lower)
 
 
 @pytest.mark.slow
