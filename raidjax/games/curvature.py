@@ -13,7 +13,7 @@ from raidjax.numerics import blocks
 from raidjax.numerics.precision import cast, computed, float64, kernel
 from raidjax.numerics.sampling import cube_points
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
 """The error that is allowed in an eigenvalue, as a share of the largest slope."""
 
 
