@@ -96,6 +96,7 @@ def fit(
             raise InputError("fit needs incentives and actions: names of the log's columns, or arrays")
         data = read_log(log, incentives, actions, rounds, decimal)
         bounds = Bounds.of(lower, upper, tolerance, data.actions.shape[2])
+        data = usable_rounds(data, bounds)
         campaign = Campaign.of(_spec_for(data, bounds, target, margin, terms is None), changes)
     else:
         changes |= {
@@ -104,20 +105,21 @@ def fit(
         campaign = Campaign.of(spec, changes | {"policy.kind": RaidAuto.kind})
         data = _read_for(box := campaign.box, log, incentives, actions, rounds, decimal)
         bounds = Bounds.of(box.lower, box.upper, tolerance, box.n)
+        data = usable_rounds(data, bounds)
     if campaign.policy.kind == RaidAuto.kind:
         if data.actions.shape[1] == 2:
             raise InputError("with spec or terms, a round has one trial or three; the log's have two")
         policy = dataclasses.replace(campaign.policy, trials=data.actions.shape[1])  # type: ignore[call-arg]
         campaign = dataclasses.replace(campaign, policy=policy)
-    return _fitted(campaign, usable_rounds(data, bounds), bounds, priced=spec is not None or target is not None)
+    return _fitted(campaign, data, bounds, priced=spec is not None or target is not None)
 
 
 def _spec_for(log: Log, bounds: Bounds, target: Any, margin: Any, polynomial: bool) -> dict[str, Any]:
     """The tables that stand in for a spec: of the paper's policies for a `polynomial`, and else of `raid-auto`."""
-    (_, trials, n), x = log.actions.shape, usable_rounds(log, bounds).actions
-    if not len(x):
-        raise InputError("too few rows: the log has none that is complete and within the bounds")
-    x, margin = x.reshape(-1, n), _margin(margin, bounds, trials)
+    rows, trials, n = log.actions.shape
+    if not rows:
+        raise InputError(f"too few rows: the log has none that can be used{log.losses}")
+    x, margin = log.actions.reshape(-1, n), _margin(margin, bounds, trials)
     if target is not None and (bounds.depth(for_each(target, n, "target")) <= 0).any():
         raise InputError("target must lie strictly between lower and upper")
     seen = x if target is None else np.vstack([x, for_each(target, n, "target")])
@@ -205,15 +207,14 @@ def _margin(given: Any, bounds: Bounds, trials: int) -> float:
 def _require_variety(log: Log, estimator: Estimator) -> None:
     """A polynomial must be identified. Any other model says what it leaves open."""
     rows, features = len(log.actions), estimator.features.count
-    lost = "".join(f"; {len(gone):,} had {reason}" for reason, gone in log.left_out.items())
     if not estimator.dense:
         if rows < 2:
-            raise InputError(f"too few rows: the log has fewer than two with an action that is free{lost}")
+            raise InputError(f"too few rows: the log has fewer than two with an action that is free{log.losses}")
         return
     if rows <= features:
         raise InputError(
             f"too few rows: {features:,} features need at least {features + 1:,} informative ones, and there are "
-            f"{rows:,}{lost}. Log more, or lower the degree"
+            f"{rows:,}{log.losses}. Log more, or lower the degree"
         )
     if (needed := 6 * 8 * rows * features) > available():
         raise InputError(f"this fit needs about {needed / 1e9:.3g} GB of memory; lower the degree, or use fewer rows")

@@ -38,6 +38,11 @@ class Log(NamedTuple):
         rows = {name: getattr(self, name) for name in ("incentives", "actions", "rows", "previous")}
         return self._replace(left_out=gone, **{name: each[kept] for name, each in rows.items() if each is not None})
 
+    @property
+    def losses(self) -> str:
+        """Why rounds were left out, as clauses to end a message with."""
+        return "".join(f"; {len(gone):,} had {reason}" for reason, gone in self.left_out.items())
+
     def as_dataset(self, bounds: Bounds) -> xr.Dataset:
         """The part of a fit that says which data it used."""
         gone = [(why, str(row)) for why, rows in self.left_out.items() for row in rows]

@@ -127,6 +127,7 @@ def test_help_with_the_degree_and_monotonicity():
     ("change", "message"),
     [
         (lambda p, x: {"incentives": p[:6], "actions": x[:6]}, "too few rows"),
+        (lambda p, x: {"incentives": p * [1, np.nan]}, "too few rows.*had a missing value"),
         (lambda p, x: {"incentives": p * [1, 0] + 3}, "price p2 never varied"),
         (lambda p, x: {"actions": x * [0, 1]}, "action x1 never varied"),
         (lambda p, x: {"actions": np.sign(x)}, "too few distinct values"),
