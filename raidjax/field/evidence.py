@@ -19,8 +19,8 @@ from raidjax.problem.goal import Task
 
 TESTED = 0.1
 """The least share of a coordinate along the free directions for its residual to be tested."""
-_CHUNK = 2**22
-"""About how many numbers are worked on at a time."""
+_CHUNK, _CHUNK_ROWS = 2**22, 2**15
+"""About how many numbers are worked on at a time, and at most how many rows."""
 
 
 class Evidence(NamedTuple):
@@ -52,8 +52,8 @@ class Evidence(NamedTuple):
         A chunk is filled up with repeats, so that a longer log seldom compiles again.
         """
         rows, size = len(self.responses), size + math.prod(self.responses.shape[1:])
-        length = min(max(64, 2 ** (rows - 1).bit_length()), max(1, _CHUNK // size))
-        mapped = kernel(_over_rounds(function), optimised=length * size > _CHUNK / 16)
+        length = min(max(64, 2 ** (rows - 1).bit_length()), _CHUNK_ROWS, max(1, _CHUNK // size))
+        mapped = kernel(_over_rounds(function), optimised=rows * size > _CHUNK / 16)
         for first in range(0, rows, length):
             with float64():
                 found = jax.device_get(mapped(self.only(np.arange(first, first + length) % rows), extra))

@@ -150,8 +150,8 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, priced: bool) -> xr.Da
     if trials == 2:  # there is no third trial to decide, so both must be interior
         log = log.without((bounds.depth(log.actions) == 0).any((1, 2)), reason)
     evidence = Evidence(estimator, task, log.actions, log.incentives[:, 0], jitter_of(log.actions))
-    used = evidence.informative()
-    log, evidence = log.without(~used, reason if estimator.dense else "no free action"), evidence.only(used)
+    log = log.without(~evidence.informative(), reason if estimator.dense else "no free action")
+    evidence = evidence._replace(responses=log.actions, incentives=log.incentives[:, 0])
     _require_variety(log, estimator)
     regression = regress(evidence)
     if regression.hidden and estimator.dense:
