@@ -24,8 +24,9 @@ from raidjax.planner.schedule import Always, FirstRounds, Never, Schedule, Thres
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, Legendre, Monomials
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import PriceRange, Prices
+from raidjax.problem.price_range import PriceRange
+from raidjax.problem.prices import Prices
+from raidjax.problem.task import Task
 from raidjax.problem.terms import cost_features
 from raidjax.roads.pricer import TollSearch
 from raidjax.roads.scale import FlowScale

@@ -9,7 +9,7 @@ from raidjax.errors import quietly
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
 from raidjax.planner.policy import Policy
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.studies.experiment import Experiment, require_experiment
 from raidjax.studies.own_code import first_steps
 from raidjax.studies.preparation import prepare

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.planner.protocol import Report, State
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 
 class Snapshot(NamedTuple):

@@ -69,7 +69,7 @@ def play(study: Study, key: Key[Array, ""], horizon: int, temperature: float) ->
         now, current = score(state, t, t, Tally(jnp.zeros(()))), jnp.where(index == 0, 1, done_by(born)) - weight
         values = now.estimation_error, now.incentive_error, now.information
         holding = environment.play(
-            policy.limit(policy.exploit(LearnerState(state), task)), run.draws.holding.key(index)
+            task.price_range.clip(policy.exploit(LearnerState(state), task)), run.draws.holding.key(index)
         )[1].gap
 
         observation, (probing, _) = staged.probe(run, index)

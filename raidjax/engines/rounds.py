@@ -13,7 +13,7 @@ from raidjax.numerics.loops import map_rows, when
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Request, State
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.world.agents import Agents
 from raidjax.world.environment import Environment, Posed
 from raidjax.world.scoring import Score, Tally

@@ -39,7 +39,7 @@ def supports(policy: Policy, environment: Environment) -> bool:
 
 def _draw(run: Run, number: Int[Array, ""]) -> Float[Array, " n"]:
     incentive = run.parts.probes.probe(run.draws.policy.key(number), run.task)
-    return run.policy.limit(incentive).astype(run.task.target.dtype)
+    return run.task.price_range.clip(incentive).astype(run.task.target.dtype)
 
 
 def probe(run: Run, number: Int[Array, ""]) -> tuple[Observation, Score]:
@@ -227,7 +227,7 @@ def _follow(run: Run, position: Position, until: Array, observations: Observatio
         observation, (number, passes) = entry[0], entry[1] or (position.told, True)
         state, room = position.state, until - position.t
         idle = jnp.maximum(schedule.due(state.learned.information) - position.t - 1, 0)
-        incentive = policy.limit(policy.exploit(state, run.task))
+        incentive = run.task.price_range.clip(policy.exploit(state, run.task))
         phase = _Phase(incentive, position.t, jnp.minimum(idle, room), idle <= room)
         position = position.after(jnp.where(phase.whole, idle, 0), False, Tally())
 

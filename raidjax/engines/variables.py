@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from raidjax.errors import InputError
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Report
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.world.agents import Agents
 from raidjax.world.environment import Environment
 from raidjax.world.scoring import Tally
@@ -66,8 +66,8 @@ class Moment:
 
     @functools.cached_property
     def incentive(self) -> Float[Array, " prices"]:
-        """The best guess, within the policy's limits."""
-        return self.policy.limit(jnp.asarray(self.report.incentive, self.tally.regret.dtype))
+        """The best guess, within the range of the prices."""
+        return self.environment.task.price_range.clip(jnp.asarray(self.report.incentive, self.tally.regret.dtype))
 
     @functools.cached_property
     def response(self) -> Float[Array, " n"]:
@@ -114,8 +114,7 @@ def _trials(now: Moment) -> Array:
 
 
 def _excess_cost(now: Moment) -> Array:
-    task, x = now.environment.task, now.response
-    return task.social_cost(x, task.payments(x, now.incentive)) - now.environment.optimal_social_cost
+    return now.environment.task.cost(now.response, now.incentive) - now.environment.optimal_social_cost
 
 
 def _lag(now: Moment) -> Array:
@@ -177,9 +176,9 @@ VARIABLES = {
     "violation": Variable(
         CURVE,
         "the most by which the equilibrium under the best guess breaks goal.constraints",
-        lambda now: now.environment.task.violation(now.response),
+        lambda now: now.environment.task.violation(now.response, now.incentive),
         solves=True,
-        applies=lambda environment: environment.task.limits is not None,
+        applies=lambda environment: environment.task.constrained,
     ),
     "lag": Variable(
         CURVE,

@@ -20,11 +20,12 @@ from raidjax.planner.raid import Raid
 from raidjax.problem.actions import MAX_COORDINATES, Actions
 from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Goal, Task
+from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
+from raidjax.problem.task import Task
 from raidjax.problem.types import check_parameters
 from raidjax.spec.load import EXTRA_TABLES, read_tables
-from raidjax.studies.experiment import Run, acting, check_problem
+from raidjax.studies.experiment import Run, acting, check_problem, planner_box
 from raidjax.studies.own_code import problem_as_now
 from raidjax.studies.preparation import prepare_task
 from raidjax.world.noise import Noise
@@ -62,7 +63,7 @@ class Campaign(Settings):
     @property
     def box(self) -> Box:
         """The actions, in NumPy's arrays."""
-        return self.prices.counted(self.game.host_box(self.goal.names_used | self.policy.names_used))
+        return planner_box(self.game, self.goal, self.policy, self.prices)
 
     def task(self) -> Task:
         """What the policy is told at the start."""
@@ -70,7 +71,7 @@ class Campaign(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_problem(box := self.box, self.goal, self.policy)
+        check_problem(box := self.box, self.goal, self.policy, self.prices)
         if self.policy.clairvoyant or self.policy.reads_externality:
             raise InputError(
                 f"the policy {self.policy.label} is handed what only the agents know, so no real planner could run it"
@@ -88,8 +89,9 @@ class Campaign(Settings):
         tables = entries(read_tables(spec) if isinstance(spec, str | os.PathLike) else spec, "the spec")
         tables = {name: table for name, table in override(tables, overrides).items() if name not in _IGNORED}
         noise, policy = Noise.from_table(tables.pop("noise", {})), Policy.choose(tables.get("policy", {}), "policy")
+        names = policy.names_used | Pricing.from_table(tables.get("prices", {})).names_used
         campaign = cls.from_table(
-            tables | {"game": _known(tables.get("game", {}), tables.get("goal"), policy), "policy": policy}
+            tables | {"game": _known(tables.get("game", {}), tables.get("goal"), names), "policy": policy}
         )
         noise.check((box := campaign.box).price_count, box.n)
         policy = acting(campaign.policy, box, noise)
@@ -102,7 +104,7 @@ class Campaign(Settings):
         return campaign if policy is campaign.policy else dataclasses.replace(campaign, policy=policy)
 
 
-def _known(game: Any, goal: Any, policy: Policy) -> dict[str, Any]:
+def _known(game: Any, goal: Any, names: set[str]) -> dict[str, Any]:
     """The table `[game]` without the costs, and with only the parameters and types that the planner's formulas use."""
     game = game.to_table() if isinstance(game, Settings) else entries(game, "game")
     if reason := Game.kind_of(game).unobservable:
@@ -112,7 +114,7 @@ def _known(game: Any, goal: Any, policy: Policy) -> dict[str, Any]:
         game = whole.to_table() | ({} if whole.agents else {"sizes": whole.agent_sizes})
     elif game.get("sizes") is None and not {"agents", "types", "network"} & set(game):
         game["sizes"] = (1,) * _coordinates(game, goal or {})
-    names = words(*texts(game.get("constraints", []), "game.constraints")) | policy.names_used
+    names = words(*texts(game.get("constraints", []), "game.constraints")) | names
     names |= set() if goal is None else Goal.from_table(goal).names_used
     for change in GameChange.listed()(game.pop("changes", None) or (), "game.changes"):
         for name in names & set(change.values):

@@ -12,7 +12,7 @@ from raidjax.field.bounds import Bounds
 from raidjax.field.evidence import TESTED, forces
 from raidjax.field.log import Log
 from raidjax.field.regression import Regression
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.tabular.tables import CUT_SHORT
 
 _WEAK = 10
@@ -80,12 +80,12 @@ def caveats(log: Log, bounds: Bounds, task: Task, regression: Regression, fitted
         )
     if "target" in fitted:
         wanted, seen = (
-            (fitted["target"], log.actions) if task.prices.personal else (fitted["incentive"], log.incentives)
+            (fitted["target"], log.actions) if not task.box.searched else (fitted["incentive"], log.incentives)
         )
         if ((wanted.values < seen[:, :2].min((0, 1))) | (wanted.values > seen[:, :2].max((0, 1)))).any():
             what = (
                 "the target is beyond the logged responses"
-                if task.prices.personal
+                if not task.box.searched
                 else "they are beyond those in the log"
             )
             yield Concern("extrapolation", f"the best prices are an extrapolation, since {what}")

@@ -15,7 +15,7 @@ from raidjax.numerics.precision import float64, kernel
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.directions import Free
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 TESTED = 0.1
 """The least share of a coordinate along the free directions for its residual to be tested."""

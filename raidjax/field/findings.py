@@ -21,7 +21,7 @@ from raidjax.planner.pricers.base import Model
 from raidjax.planner.pricers.search import Search, SearchState
 from raidjax.planner.probes.base import Scale
 from raidjax.problem.directions import Contact, Free
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 _RESAMPLINGS = 32
 """Behind the standard error of prices that come from a search."""
@@ -76,7 +76,7 @@ def findings(evidence: Evidence, regression: Regression) -> Findings:
         change = np.kron(np.eye(count // features.count), layout.change.T)
     theta, errors = (each.ravel()[layout.places.astype(int)] for each in regression.combine(change[None]))
 
-    if task.prices.personal:
+    if not task.box.searched:
         # Along the directions that are never free a price has no effect, and stays at its mean.
         at_target = regression.combine(layout.at_target.regressors)
         marginal, error = np.where(layout.free > 1e-9, np.reshape(at_target, (2, -1)), 0)
@@ -94,7 +94,7 @@ def findings(evidence: Evidence, regression: Regression) -> Findings:
         told += f"; {missing:,} of the best prices can't be told yet"
     if idle := round(float(layout.idle_prices)):
         told += f"; {idle:,} combinations of the prices, such as the level of a tariff, have no effect on the agents"
-    freedom = regression.freedom if task.prices.personal else min(len(evidence.responses), _RESAMPLINGS)
+    freedom = min(len(evidence.responses), _RESAMPLINGS) if task.box.searched else regression.freedom
     return Findings(theta, errors, incentive, error, stats.t.ppf(0.975, freedom) * error, told)
 
 

@@ -11,7 +11,7 @@ from raidjax.field.bounds import Bounds
 from raidjax.field.evidence import jitter_of
 from raidjax.field.fit import require_fit
 from raidjax.field.ledger import Ledger, Prior
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 _MOST_KEPT = 10**6
 """The most numbers of a log that a planner with a dense estimator keeps, to work out its standard errors from."""

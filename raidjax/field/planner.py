@@ -18,7 +18,7 @@ from raidjax.field import state_file, steps, stored
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Entry, Ledger, Open
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.studies.experiment import Experiment
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from raidjax.field.regression import regress
 from raidjax.field.watch import recent, watch
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import State
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Request, State
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 
 def on_host(step: Callable[..., Any], *arguments: Any) -> Any:

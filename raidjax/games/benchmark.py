@@ -2,46 +2,70 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from raidjax.games.conditions import Solvable
 from raidjax.games.solver import Solver
 from raidjax.numerics.derivatives import without_derivatives
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import Posted
-from raidjax.solvers.pricing import Respond, best_prices
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
+from raidjax.solvers.descent import Descent, Respond
+from raidjax.solvers.multistart import Effort, Optimum
+from raidjax.solvers.pricing import Found, responsive_jumps, search_prices
 
 STEPS, TOLERANCE = 200, 1e-13
-"""Of a search for the best prices."""
+"""Of a descent to the best prices."""
+
+
+class Wish(NamedTuple):
+    """What is asked of a search, besides the best prices."""
+
+    guess: Posted | None = None
+    """Prices that may beat those that would be found without them."""
+    thorough: Any = False
+    """As in `Effort`."""
+    differentiable: bool = False
+    """Whether the responses are to have derivatives, for which they are solved for again."""
 
 
 class Benchmark(NamedTuple):
-    """The optimal prices. Unless they simply bring the target about, it has the response to them, and to none."""
+    """The optimal prices. Unless they simply bring the target about, it has the rest too."""
 
     target: Float[Array, " n"]
     incentive: Posted
     response: Float[Array, " n"] | None = None
     unpriced: Float[Array, " n"] | None = None
+    """The response to no prices."""
+    optima: Optimum | None = None
+    """All that the search kept."""
 
 
-def benchmark(game: Solvable, solver: Solver, task: Task) -> Benchmark:
-    """Personal prices reach the target. Others are searched for, within the task's range, and have no derivative.
+def searched(game: Solvable, solver: Solver, task: Task, wish: Wish) -> Benchmark:
+    """The best prices within the task's range."""
+    optima, unpriced = without_derivatives(lambda: _search(game, solver, task, wish))
+    return of_optima(game, solver, task, optima, task.target, None if wish.differentiable else unpriced)
 
-    The social cost at the best prices has the right one all the same, since it is stationary in them.
+
+def of_optima(
+    game: Solvable, solver: Solver, task: Task, optima: Optimum, target: Array, unpriced: Array | None
+) -> Benchmark:
+    """The benchmark that a search has found. Without the `unpriced` response, both are solved for. A failure is NaN.
+
+    The prices have no derivative, unless they are on a limit. The social cost at them has the right one all the same,
+    where it is stationary in them.
     """
-    if task.prices.personal:
-        return Benchmark(task.target, -game.pseudo_gradient(task.target))
-    respond = _responding(game, solver, task)
-    return with_responses(game, solver, task, without_derivatives(lambda: _search(game, task, respond)), task.target)
-
-
-def with_responses(game: Solvable, solver: Solver, task: Task, best: Posted, target: Array) -> Benchmark:
-    """The benchmark of some prices that were searched for. A response that was not found is NaN."""
+    best = optima.point[0]
+    if unpriced is not None:
+        response = jnp.where(jnp.isfinite(optima.cost[0]), optima.response[0], jnp.nan)
+        return Benchmark(target, best, response, unpriced, optima)
+    for limit in task.price_range.bounds:
+        best = jnp.where(best == limit, limit, best).astype(best.dtype)
     x, converged = lax.map(_responding(game, solver, task), jnp.stack([best, task.unpriced]))
-    return Benchmark(target, best, *(x + jnp.where(converged, 0, jnp.nan)[:, None]))
+    response, unpriced = x + jnp.where(converged, 0, jnp.nan)[:, None]
+    return Benchmark(target, best, response, unpriced, optima)
 
 
 def _responding(game: Solvable, solver: Solver, task: Task) -> Respond:
@@ -52,22 +76,19 @@ def _responding(game: Solvable, solver: Solver, task: Task) -> Respond:
     return respond
 
 
-def _search(game: Solvable, task: Task, respond: Respond) -> Posted:
-    """The best of a few local searches."""
-    ideal, prices, limits = -game.pseudo_gradient(task.target), task.prices, task.price_range.bounds
-    side = task.box.upper - task.box.lower
-    forces = abs(game.jacobian(task.target).diagonal).ravel() * side + 1e-3 * abs(ideal)
+def _search(game: Solvable, solver: Solver, task: Task, wish: Wish) -> Found:
+    ideal, prices = -game.pseudo_gradient(task.target), task.prices
+    forces = abs(game.jacobian(task.target).diagonal).ravel() * task.lengths + 1e-3 * abs(ideal)
     scale = prices.average(forces) / prices.average(prices.unsigned.force(task.unpriced + 1))
-    # The nearest to p*; none; and those that would put the agents in the middle, where they all respond.
-    middle = -game.pseudo_gradient(task.box.centre if task.inside is None else task.inside)
-    starts = jnp.stack([prices.posting(ideal), task.unpriced, prices.posting(middle)])
-    found = lax.map(lambda start: best_prices(respond, task, start, limits, scale, TOLERANCE, STEPS), starts)
-    costs = jax.vmap(lambda p, x: task.social_cost(x, task.payments(x, p)))(found.prices, found.response)
-    broken = 0 * costs if task.limits is None else jax.vmap(task.violation)(found.response)
-    allowed = jnp.isfinite(found.merit) & (broken <= 2 * broken.min() + 1e-6 * _reach(task))
-    return found.prices[jnp.where(allowed, costs, jnp.inf).argmin()]
+    scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
+    guesses = [jnp.nan_to_num(prices.posting(ideal), posinf=0, neginf=0), *([] if wish.guess is None else [wish.guess])]
+    problem = Descent(_responding(game, solver, task), task, scale, TOLERANCE, STEPS)
+    jumps = responsive_jumps(task, game.pseudo_gradient, scale)
+    return search_prices(problem, guesses, jumps, _effort(solver, task)._replace(thorough=wish.thorough))
 
 
-def _reach(task: Task) -> Any:
-    """The most that any of the goal's constraints can vary."""
-    return 0 if task.limits is None else task.limits.entrywise(abs).times(task.box.upper - task.box.lower).max()
+def _effort(solver: Solver, task: Task) -> Effort:
+    """More jumps for more prices, and fewer where a solve is costly."""
+    count = task.box.price_count
+    work = solver.sizes(task.box)[0] * max(1, count / 4)
+    return Effort(int(np.clip(2e6 / work, 6, 128 * min(count, 4))))

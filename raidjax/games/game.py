@@ -17,7 +17,7 @@ from raidjax.config.expressions import Expression, numbered, parse, words
 from raidjax.config.functions import Function, as_now
 from raidjax.config.settings import entries, setting, unknown
 from raidjax.errors import InputError
-from raidjax.games.benchmark import Benchmark, benchmark
+from raidjax.games.benchmark import Benchmark, Wish, searched
 from raidjax.games.moves import Alone
 from raidjax.games.solver import BoxSolver, Solver, StructuredSolver
 from raidjax.numerics import derivatives
@@ -28,7 +28,7 @@ from raidjax.problem.actions import MAX_COORDINATES, Actions
 from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.problem.types import check_parameters, in_rows
 
 Formula = Callable[..., Any] | str
@@ -314,9 +314,9 @@ class Game(Actions):
         """A task, with the social cost that this kind of game defines, if any."""
         return task
 
-    def best_prices(self, task: Task) -> Benchmark:
-        """Those of a planner who knew the costs."""
-        return benchmark(self, self.solver, task)
+    def best_prices(self, task: Task, wish: Wish) -> Benchmark:
+        """Those of a planner who knew the costs, by a search."""
+        return searched(self, self.solver, task, wish)
 
     def optimal_incentive(self, target: Any) -> Float[Array, " n"]:
         """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""

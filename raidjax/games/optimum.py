@@ -9,34 +9,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from raidjax.games.game import Game
 from raidjax.numerics.blocks import Jacobian
-from raidjax.numerics.precision import namespace
+from raidjax.numerics.derivatives import without_derivatives
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Distance, Goal, Task
-from raidjax.problem.prices import PriceRange, Prices
+from raidjax.problem.goal import Goal
+from raidjax.problem.task import Task
+from raidjax.solvers import interior
 from raidjax.solvers.inequality import Inequality
-from raidjax.solvers.solve import solve
+from raidjax.solvers.minimum import Objective, minimise
 
 
-def complete(goal: Goal, box: Box, prices: Prices, price_range: PriceRange) -> Task:
-    """Fill in what `goal` leaves out. A target that can't be found is NaN. Traceable and differentiable."""
-    xp, formula, limits = namespace(goal, box), goal.formula(box.sizes, box.scope), goal.limits(box)
-    payment = xp.broadcast_to(xp.asarray(0 if goal.payment is None else goal.payment, box.lower.dtype), len(box.sizes))
-    target = box.centre if goal.target is None else box.filled(goal.target)
-    task = Task(
-        box, target, payment, formula, prices=prices, limits=limits, inside=_inside(box), price_range=price_range
-    )
-    if box.domain.social_cost:  # it takes the private costs to find the optimum
-        return dataclasses.replace(task, hidden=goal.target is None)
-    if goal.target is not None:
-        if limits is None or formula is not None:
-            return task
-        task = dataclasses.replace(task, formula=Distance(target, payment))  # and the target moves to meet the limits
-    feasible = box if limits is None else dataclasses.replace(box, constraints=box.rows + limits)
+def complete(task: Task, goal: Goal, guess: Array | None = None) -> Task:
+    """Fill in what `goal` leaves out of its task. A target that can't be found is NaN. Traceable and differentiable.
+
+    A `guess` is of actions that may cost society less than those that would be found without it.
+    """
+    box = task.box
+    task = dataclasses.replace(task, inside=_inside(box))
+    if box.domain.social_cost or not goal.seeks_target(box.scope):
+        return task
+    feasible = box if task.limits is None else dataclasses.replace(box, constraints=box.rows + task.limits)
     if box.scope.population:
-        return dataclasses.replace(task, target=_in_population(task, feasible))
-    point = _with_payments(task, feasible, goal.payment is not None or goal.target is not None)
+        return dataclasses.replace(task, target=minimise(_in_population(task, feasible), box.centre, guess))
+    start = jnp.append(box.centre, task.payment)
+    objective = _with_payments(task, feasible, start, goal.payment is not None or goal.target is not None)
+    point = minimise(objective, start, None if guess is None else jnp.append(guess, task.payment))
     return dataclasses.replace(task, target=point[: box.n], payment=point[box.n :])
 
 
@@ -45,51 +42,39 @@ def _inside(box: Box) -> Array | None:
     if box.constraints is None:
         return None
     zero = jnp.zeros(box.n, box.lower.dtype)
-    still = Inequality(
-        jnp.zeros_like, lambda _: Jacobian(zero.reshape(box.rows.shape)), zero, jax.lax.stop_gradient(box)
-    )
-    return solve(still).x
+    still = Inequality(jnp.zeros_like, lambda _: Jacobian(zero.reshape(box.rows.shape)), zero, box)
+    return without_derivatives(lambda: interior.follow(still, interior.begin(still), 1e-7, 200).x)
 
 
-def _or_nan(x: Array, converged: Array) -> Array:
-    return x + jnp.where(converged, 0, jnp.nan)
+def _with_payments(task: Task, box: Box, start: Array, fixed: bool) -> Objective:
+    """Ψ of the actions and the payments together. Payments that are `fixed`, or that Ψ ignores, stay put."""
 
-
-def _with_payments(task: Task, box: Box, fixed: bool) -> Array:
-    """Minimising Ψ is a game with one player. Payments that are `fixed`, or that Ψ ignores, stay put."""
-
-    def cost(point: Array) -> Array:
+    def social_cost(point: Array) -> Array:
         return task.social_cost(point[: box.n], point[box.n :])
 
-    start = jnp.concatenate([box.centre, task.payment])
-    ignored = (jax.grad(cost)(start) == 0) & (jax.hessian(cost)(start) == 0).all(0)
+    ignored = (jax.grad(social_cost)(start) == 0) & (jax.hessian(social_cost)(start) == 0).all(0)
     held = (jnp.arange(len(start)) >= box.n) & (ignored | fixed)
 
-    def slope(point: Array) -> Array:
-        return jnp.where(held, point - start, jax.grad(cost)(point))
+    def cost(point: Array) -> Array:
+        return social_cost(jnp.where(held, start, point)) + jnp.where(held, (point - start) ** 2 / 2, 0).sum()
 
-    far = jnp.full_like(task.payment, jnp.inf)
-    game = Game.from_pseudo_gradient(slope, jnp.concatenate([box.lower, -far]), jnp.concatenate([box.upper, far]))
-    if box.constraints is None:
-        return game.solver.solve(game, jnp.zeros_like(start), start).or_nan()
-    own, shared = jnp.pad(box.rows.own, ((0, 0), (0, 0), (0, len(far)))), jnp.zeros((0, len(start)), start.dtype)
-    wider = dataclasses.replace(game.box, constraints=dataclasses.replace(box.rows, own=own, shared=shared))
-    solution = solve(Inequality(slope, game.jacobian, jnp.zeros_like(start), wider))
-    return _or_nan(solution.x, solution.converged)
+    def hessian(point: Array) -> Jacobian:
+        matrix = jax.hessian(cost)(point)
+        return Jacobian(jnp.where(jnp.isfinite(matrix), matrix, 0)[None])
+
+    far, rows = jnp.full_like(task.payment, jnp.inf), None
+    if box.constraints is not None:
+        own, shared = jnp.pad(box.rows.own, ((0, 0), (0, 0), (0, len(far)))), jnp.zeros((0, len(start)), start.dtype)
+        rows = dataclasses.replace(box.rows, own=own, shared=shared)
+    return Objective(cost, hessian, Box(jnp.append(box.lower, -far), jnp.append(box.upper, far), (len(start),), rows))
 
 
-def _in_population(task: Task, box: Box) -> Array:
-    def slope(task: Task, x: Array) -> Array:
-        return jax.grad(task.social_cost)(x, task.payment)
-
+def _in_population(task: Task, box: Box) -> Objective:
     apart = task
     if box.scope.population and box.scope.population.network is not None:
         apart = eqx.tree_at(lambda task: task.box.scope.network.weights, task, replace_fn=jnp.zeros_like)
-    whole, rough = (functools.partial(slope, each) for each in (task, apart))
-    found = solve(
-        Inequality(whole, functools.partial(_hessian, whole, rough, box.rows.shape), jnp.zeros_like(box.lower), box)
-    )
-    return _or_nan(found.x, found.converged)
+    whole, rough = (functools.partial(each.social_cost, u=task.payment) for each in (task, apart))
+    return Objective(whole, functools.partial(_hessian, jax.grad(whole), jax.grad(rough), box.rows.shape), box)
 
 
 def _hessian(

@@ -19,13 +19,17 @@ from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.derivatives import without_derivatives
 from raidjax.numerics.precision import cast
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.roads.domain import RoadDomain
 from raidjax.roads.network import LinkTimes, RoadMap, TravelTime
 from raidjax.roads.tables import checked_links, checked_trips, read_rows, road_map
 from raidjax.roads.tolls import best_tolls
 from raidjax.roads.traffic import assign, with_slopes
+from raidjax.solvers.multistart import Effort
 from raidjax.solvers.solve import usual_tolerance
+
+_PATIENCE = 60
+"""Of the search for the best tolls."""
 
 
 class TrafficSolver(Solver):
@@ -124,9 +128,11 @@ class Roads(Game):
     def with_social_cost(self, task: Task) -> Task:
         return dataclasses.replace(task, formula=TravelTime(self.times))
 
-    def best_prices(self, task: Task) -> benchmark.Benchmark:
-        found = without_derivatives(lambda: best_tolls(self.times, task, benchmark.TOLERANCE, benchmark.STEPS))
-        return benchmark.with_responses(self, self.solver, task, found.tolls, found.aim)
+    def best_prices(self, task: Task, wish: benchmark.Wish) -> benchmark.Benchmark:
+        effort = Effort(_PATIENCE, thorough=wish.thorough)
+        accuracy = benchmark.TOLERANCE, benchmark.STEPS
+        optima, aim, unpriced = without_derivatives(lambda: best_tolls(self.times, task, *accuracy, effort, wish.guess))
+        return benchmark.of_optima(self, self.solver, task, optima, aim, None if wish.differentiable else unpriced)
 
     def _marginals(self, x: Any) -> Array:
         x = jnp.asarray(x)

@@ -1,6 +1,8 @@
 """Precision and compilation for functions that run on the host."""
 
+import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -90,6 +92,32 @@ def computed(function: Callable[..., Any], *arguments: Any) -> Any:
     """A brief computation's value in float64, as NumPy's arrays. It is made at once, even inside a caller's `jit`."""
     with float64(), jax.core.eval_context():
         return jax.device_get(kernel(function, optimised=False)(*arguments))
+
+
+def remembered(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`computed`, but only once for any of the last few sets of arguments. Don't write to its arrays."""
+    return _remembered(function, Contents.of(arguments))
+
+
+@dataclasses.dataclass(frozen=True)
+class Contents:
+    """A tree that can key a cache: it equals any other of the same structure and the same numbers."""
+
+    structure: Any
+    digests: tuple[Any, ...]
+    tree: Any = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, tree: Any) -> "Contents":
+        """Those of a tree of arrays."""
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = map(np.asarray, leaves)
+        return cls(structure, tuple((a.shape, a.dtype, hashlib.sha256(a.tobytes()).digest()) for a in arrays), tree)
+
+
+@functools.lru_cache(8)
+def _remembered(function: Callable[..., Any], arguments: Contents) -> Any:
+    return computed(function, *arguments.tree)
 
 
 @functools.cache

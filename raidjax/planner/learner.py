@@ -19,7 +19,7 @@ from raidjax.planner.probes.base import Belief
 from raidjax.planner.protocol import Observation, Report, Request, State, refuse_overrides
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, check_count
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 _CLOSED_FORM, _SAFEGUARDED = ClosedForm(), Safeguarded()
 _TICKS = 16
@@ -68,7 +68,7 @@ class Learner(Policy):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        steps = "init ask tell report request accepts limit exploit"
+        steps = "init ask tell report request accepts exploit"
         refuse_overrides(cls, Learner, steps, "change one of its parts, or write a Policy that holds it as a field")
 
     @abc.abstractmethod
@@ -80,7 +80,7 @@ class Learner(Policy):
         if estimator is None or probes is None or schedule is None:
             raise InputError(f"the parts of {self.label} must have an estimator, a source of probes and a schedule")
         at_target = _SAFEGUARDED if probes.finds_scale and not estimator.dense else _CLOSED_FORM
-        pricer = pricer or box.domain.pricer() or (Search() if box.shared_prices else at_target)
+        pricer = pricer or box.domain.pricer() or (Search() if box.searched else at_target)
         return Parts(estimator, probes, schedule.with_memory(self.memory), pricer)
 
     @property

@@ -14,7 +14,7 @@ from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Report, Request, State, forever
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 
 class ModelFreeState(NamedTuple):
@@ -37,14 +37,14 @@ class ModelFree(Policy):
 
     def init(self, task: Task) -> ModelFreeState:
         self.check_shapes(initial_incentive=[task.unpriced.shape])
-        return ModelFreeState(self.limit(task.unpriced + self.initial_incentive), task.unpriced[0])
+        return ModelFreeState(task.price_range.clip(task.unpriced + self.initial_incentive), task.unpriced[0])
 
     def ask(self, state: ModelFreeState, t: Array, key: Array, task: Task) -> tuple[ModelFreeState, Request]:
         return state, Request(state.incentive, learns=True)
 
     def tell(self, state: ModelFreeState, observation: Observation, task: Task) -> ModelFreeState:
         steps = state.steps + 1
-        moved = self.limit(state.incentive + self.step(state.incentive, observation, steps, task))
+        moved = task.price_range.clip(state.incentive + self.step(state.incentive, observation, steps, task))
         return ModelFreeState(jnp.where(observation.valid[0], moved, state.incentive), steps)
 
     def report(self, state: ModelFreeState, task: Task, eigenvalue: bool = False) -> Report:

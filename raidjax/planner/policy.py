@@ -20,8 +20,8 @@ from raidjax.planner.parts import Parts
 from raidjax.planner.protocol import Observation, Report, Request, State, forever
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, Monomials
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import PriceRange
+from raidjax.problem.price_range import PriceRange
+from raidjax.problem.task import Task
 from raidjax.problem.terms import Terms
 
 
@@ -81,7 +81,7 @@ class Policy(Variant):
 
     @property
     def price_range(self) -> PriceRange:
-        """The limits on its prices."""
+        """Its own limits on the prices. A task's `price_range` has those, and any constraints too."""
         return PriceRange(self.min_incentive, self.max_incentive)
 
     @property
@@ -152,10 +152,6 @@ class Policy(Variant):
         """The form that it takes where there is endogenous noise, or noise on the responses."""
         return self
 
-    def limit(self, incentive: Float[Array, " prices"]) -> Float[Array, " prices"]:
-        """The nearest prices that may be issued."""
-        return self.price_range.clip(incentive)
-
     def span(self, request: Request) -> Int[Array, ""]:
         """The rounds from a request until the policy is next asked, which are more than one only if it learns."""
         return jnp.where(request.learns, request.hold + (0 if self.settling is None else self.settling - 1), 1)
@@ -168,7 +164,7 @@ class Policy(Variant):
         probing, hold = jnp.asarray(probing, bool), jnp.clip(jnp.asarray(hold, int), 1, forever())
         learns = probing if learns is None else jnp.asarray(learns, bool)
         hold = hold if self.aggregates else jnp.where(learns, 1, hold)
-        return state, Request(self.limit(jnp.asarray(incentive)).astype(task.target.dtype), probing, hold, learns)
+        return state, Request(task.price_range.clip(jnp.asarray(incentive, task.target.dtype)), probing, hold, learns)
 
     def check_shapes(self, **shapes: list[tuple[int, ...]]) -> None:
         """Raise `InputError` unless each of these settings is a number or has one of its shapes."""

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 State = Any
 """A policy's memory: an immutable tuple of arrays."""

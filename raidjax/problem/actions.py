@@ -11,7 +11,7 @@ from raidjax.config.expressions import words
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.numerics.precision import computed, namespace
-from raidjax.problem.constraints import Constraints, matrices, parse_constraints
+from raidjax.problem.constraints import Constraints, check_linear, matrices, named, parse_relations
 from raidjax.problem.domain import USUAL_DOMAIN, Domain
 from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box, check_bounds
@@ -97,7 +97,7 @@ class Actions(Settings):
         if not self.constraints:
             return None
         scope = self.scope(words(*self.constraints))
-        return matrices(self.constraints, scope, self.n, "game.constraints", jnp.asarray(self.lower).dtype)
+        return matrices(named(self.constraints, "game.constraints"), scope, self.n, jnp.asarray(self.lower).dtype)
 
     def settle_population(self) -> None:
         """Count a population's agents if their number was left out, and check what describes them."""
@@ -129,10 +129,11 @@ class Actions(Settings):
         """Check the bounds, and parse and check the constraints."""
         lower, upper = (self._bound(each) if each.shape == (self.size,) else each for each in (self.lower, self.upper))
         check_bounds(lower, upper, self.n)
-        parsed = (
-            parse_constraints(self.constraints, self.scope(), self.n, "game.constraints") if self.constraints else None
-        )
-        object.__setattr__(self, "constraints", parsed)
+        parsed, scope = {}, self.scope()
+        if self.constraints:
+            parsed = parse_relations(self.constraints, scope.names(self.n), "game.constraints", bool(self.agents))
+            check_linear(parsed, scope.variables(self.n), "action")
+        object.__setattr__(self, "constraints", tuple(parsed.values()) or None)
         if parsed and not traced(self):
             box = self.host_box()
             check_feasible(box.constraints, box.lower, box.upper)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """Linear constraints on the actions, as matrices with a block for each agent."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -66,13 +66,18 @@ class Constraints(eqx.Module):
         return self.join(self.own_bound, self.shared_bound)
 
     @property
-    def equal(self) -> Array:
+    def equations(self) -> np.ndarray:
         """Which rows are equations."""
         own, shared = (
             np.array([g.equal for g in self.groups if g.shared == kind for _ in range(g.count)], bool)
             for kind in (False, True)
         )
-        return self.join(jnp.broadcast_to(own, self.own_bound.shape), jnp.asarray(shared))
+        return np.append(np.broadcast_to(own, self.own_bound.shape), shared)
+
+    @property
+    def equal(self) -> Array:
+        """The same as a JAX array."""
+        return jnp.asarray(self.equations)
 
     def join(self, own: Float[Array, "blocks k"], shared: Float[Array, " r"]) -> Rows:
         """One number for each row, from those of the blocks' rows and those of the shared ones."""
@@ -105,41 +110,45 @@ class Constraints(eqx.Module):
         return found
 
 
-def parse_constraints(texts: Sequence[str], scope: Scope, n: int, setting: str) -> tuple[Relation, ...]:
-    """Parse constraints, and refuse any that is not linear in the actions."""
+def parse_relations(texts: Sequence[str], names: Collection[str], setting: str, sums: bool) -> dict[str, Relation]:
+    """Parse constraints that may use some names, and with `sums` the function sum. They are `named`."""
     if len(texts) > MAX_CONSTRAINTS:
         raise InputError(f"{setting} may have {MAX_CONSTRAINTS:,} entries at most; it has {len(texts):,}")
-    names, variables, relations = scope.names(n), set(scope.variables(n)), []
-    for index, text in enumerate(texts):
-        relations.append(parse_relation(text, names, f"{setting}, entry {index + 1}", scope.population is not None))
-        if (degree := relations[-1].excess.dependence(variables).degree) != 1:
-            fault = "is not linear in the actions" if degree else "names no action"
-            raise InputError(f"{_name(setting, index, relations[-1])} {fault}")
-    return tuple(relations)
+    parsed = [parse_relation(text, names, f"{setting}, entry {i + 1}", sums) for i, text in enumerate(texts)]
+    return named(parsed, setting)
 
 
-def _name(setting: str, index: int, relation: Relation) -> str:
-    return f"{setting}, entry {index + 1} ({relation.text[:60]})"
+def named(relations: Sequence[Relation], setting: str) -> dict[str, Relation]:
+    """Each by its place and its text, for messages."""
+    return {f"{setting}, entry {i + 1} ({each.text[:60]})": each for i, each in enumerate(relations)}
 
 
-def matrices(relations: Sequence[Relation], scope: Scope, n: int, setting: str, dtype: Any) -> Constraints:
-    """The rows of parsed constraints. In those of a goal, a population's sums go over its agents too. Traceable."""
+def check_linear(relations: Mapping[str, Relation], variables: Collection[str], noun: str) -> None:
+    """Raise `InputError` unless each relation is linear in some variables, each of which is called a `noun`."""
+    variables = set(variables)
+    for name, relation in relations.items():
+        if (degree := relation.excess.dependence(variables).degree) != 1:
+            raise InputError(f"{name} is not linear in the {noun}s" if degree else f"{name} names no {noun}")
+
+
+def matrices(relations: Mapping[str, Relation], scope: Scope, n: int, dtype: Any) -> Constraints:
+    """The rows of `named` constraints. In those of a goal, a population's sums go over its agents too. Traceable."""
     population, zero = scope.population, jnp.zeros(n, dtype)
     none = Constraints.none(population.shape if population else (1, n), dtype)
     if population is None:
 
         def excesses(x: Array) -> Array:
             values = scope.values(x)
-            return jnp.stack([each.excess(values) for each in relations])
+            return jnp.stack([each.excess(values) for each in relations.values()])
 
-        matrix, bound = _linear(excesses, zero)
-        groups = tuple(Group(_name(setting, i, each), each.equal, False, 1) for i, each in enumerate(relations))
+        matrix, bound = linear_form(excesses, zero)
+        groups = tuple(Group(name, each.equal, False, 1) for name, each in relations.items())
         return Constraints(matrix[None], bound[None], none.shared, none.shared_bound, groups)
-    rows = (_of_crowd(each, population, none, _name(setting, i, each)) for i, each in enumerate(relations))
+    rows = (_of_crowd(each, population, none, name) for name, each in relations.items())
     return sum(rows, none)
 
 
-def _linear(excess: Any, zero: Array) -> tuple[Array, Array]:
+def linear_form(excess: Any, zero: Array) -> tuple[Array, Array]:
     """C and d, where `excess` is Cx - d."""
     return jax.jacrev(lambda x: excess(x).ravel())(zero).astype(zero.dtype), -excess(zero).ravel().astype(zero.dtype)
 
@@ -159,8 +168,8 @@ def _of_crowd(relation: Relation, population: PopulationScope, none: Constraints
     if mixed:
         raise InputError(f"{name} ties each agent to the others; make it an agent's own, or one for them all")
     if not personal:
-        matrix, bound = _linear(overall, zero)
+        matrix, bound = linear_form(overall, zero)
         return Constraints(none.own, none.own_bound, matrix, bound, (Group(name, relation.equal, True, len(bound)),))
-    matrix, bound = population.each(lambda values: _linear(lambda x: excess(values | {"x": x}), values["x"]), zero)
+    matrix, bound = population.each(lambda values: linear_form(lambda x: excess(values | {"x": x}), values["x"]), zero)
     group = Group(name, relation.equal, False, bound.shape[1])
     return Constraints(matrix, bound, none.shared, none.shared_bound, (group,))

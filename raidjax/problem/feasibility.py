@@ -10,9 +10,10 @@ from raidjax.numerics.precision import float64
 from raidjax.problem.constraints import Constraints
 
 _SLACK = 1e-9
+_BOX = " between game.lower and game.upper"
 
 
-def check_feasible(constraints: Constraints, lower: Any, upper: Any) -> None:
+def check_feasible(constraints: Constraints, lower: Any, upper: Any, where: str = _BOX) -> None:
     """Raise `InputError` unless some point of the box meets all the constraints, whose arrays are NumPy's."""
     from scipy import optimize, sparse
 
@@ -20,9 +21,7 @@ def check_feasible(constraints: Constraints, lower: Any, upper: Any) -> None:
     own = sparse.bsr_array((constraints.own, np.arange(blocks), np.arange(blocks + 1))) if k else (0, blocks * m)
     matrix = sparse.vstack([sparse.csr_array(own), sparse.csr_array(constraints.shared)], "csr")
     matrix.eliminate_zeros()
-    bound, equal = np.append(constraints.own_bound, constraints.shared_bound), np.zeros(rows, bool)
-    for group, numbers in zip(constraints.groups, constraints.as_written(np.arange(rows)), strict=True):
-        equal[numbers] = group.equal
+    bound, equal = np.append(constraints.own_bound, constraints.shared_bound), constraints.equations
     if not (finite := np.isfinite(abs(matrix).sum(1) + bound)).all():
         raise InputError(f"{_describe(constraints, ~finite)} has a coefficient that is not a finite number")
 
@@ -38,7 +37,7 @@ def check_feasible(constraints: Constraints, lower: Any, upper: Any) -> None:
         equal & (rising @ high + falling @ low < bound - _SLACK)
     )
     if alone.any():
-        raise InputError(f"{_describe(constraints, alone)} can't be met between game.lower and game.upper")
+        raise InputError(f"{_describe(constraints, alone)} can't be met{where}")
     if k + len(constraints.shared_bound) == 1:
         return
     # Find the least that all rows must be loosened by. Those with a multiplier are then the ones at odds.
@@ -51,7 +50,7 @@ def check_feasible(constraints: Constraints, lower: Any, upper: Any) -> None:
     )
     if found.success and found.fun > _SLACK:
         at_odds = np.isin(np.arange(rows), numbers[abs(found.ineqlin.marginals) > _SLACK])
-        raise InputError(f"{_describe(constraints, at_odds, 4)} can't all be met between game.lower and game.upper")
+        raise InputError(f"{_describe(constraints, at_odds, 4)} can't all be met{where}")
 
 
 def check_met(constraints: Constraints, x: Any, side: Any, name: str) -> None:

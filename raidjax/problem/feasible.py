@@ -38,6 +38,8 @@ class Box(eqx.Module):
     """Whatever else a planner knows of this kind of game."""
     shared_prices: int | None = eqx.field(default=None, static=True)
     """How many prices there are, unless each coordinate has its own."""
+    budgeted: bool = eqx.field(default=False, static=True)
+    """Whether the prices have constraints, or the goal names the revenue."""
 
     @classmethod
     def of(cls, lower: Any, upper: Any, sizes: tuple[int, ...]) -> "Box":
@@ -56,6 +58,11 @@ class Box(eqx.Module):
         return self.shared_prices or self.n
 
     @property
+    def searched(self) -> bool:
+        """Whether the best prices take a search, since they need not be those that bring the target about."""
+        return bool(self.shared_prices) or self.budgeted
+
+    @property
     def has_equations(self) -> bool:
         """Whether some directions are never free."""
         groups = self.constraints.groups if self.constraints else ()
@@ -63,8 +70,8 @@ class Box(eqx.Module):
 
     @property
     def as_in_paper(self) -> bool:
-        """Whether it is a plain box, with a price for each coordinate."""
-        return self.constraints is None and self.domain.explicit and not self.shared_prices
+        """Whether it is a plain box, with a price for each coordinate and no budget."""
+        return self.constraints is None and self.domain.explicit and not self.searched
 
     @property
     def rows(self) -> Constraints:

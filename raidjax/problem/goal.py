@@ -1,29 +1,28 @@
-"""What the planner wants, and what it pays to get it."""
+"""What the planner wants, as the table `[goal]` gives it."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from raidjax.config.checks import reals, refuse, texts, traced
-from raidjax.config.expressions import Expression, numbered, parse, words
+from raidjax.config.expressions import Relation, numbered, parse, words
 from raidjax.config.functions import Function
 from raidjax.config.settings import Settings, Text, setting
 from raidjax.errors import InputError
 from raidjax.numerics.precision import computed
 from raidjax.problem.changes import GoalChange
-from raidjax.problem.constraints import Constraints, matrices, parse_constraints
-from raidjax.problem.directions import Contact, Free
+from raidjax.problem.constraints import Constraints, check_linear, matrices, parse_relations
 from raidjax.problem.feasibility import check_feasible, check_met
 from raidjax.problem.feasible import Box, check_target
-from raidjax.problem.prices import Personal, PriceRange, Prices
+from raidjax.problem.prices import MAX_PRICES, Prices, Pricing
 from raidjax.problem.scope import Scope
+
+REVENUE = "revenue"
+"""A goal's name for the sum of price times action, unless the game has a parameter or a type of that name."""
 
 
 def _formula(value: Any, name: str) -> Any:
@@ -44,10 +43,11 @@ class Goal(Settings):
         payment: The desired payments u†, one for each agent. Zero where a target is given, and
             otherwise found along with it.
         social_cost: Ψ, as a function `f(x, u)` or an expression in `x1`, … and `u1`, ….
-            By default ½‖x - x†‖² + ‖u - u†‖².
+            Either may take `revenue` too. By default ½‖x - x†‖² + ‖u - u†‖².
         changes: Later targets, as tables with `at` (a round) and `target`. Regret and p* follow the
             current one. A policy is not told of a change before it comes.
-        constraints: Linear limits that the optimum must meet, and that the agents know nothing of.
+        constraints: Linear limits that the optimum must meet, and that the agents know nothing of. One that names
+            `revenue` is a budget, and need not be linear.
     """
 
     table = "goal"
@@ -63,10 +63,32 @@ class Goal(Settings):
         """The words in its formulas. The planner knows any parameter or type among them."""
         return words(self.social_cost, *self.constraints or ())
 
+    def values_revenue(self, scope: Scope) -> bool:
+        """Whether the social cost depends on the revenue."""
+        if isinstance(self.social_cost, Function):
+            return _takes_revenue(self.social_cost)
+        return _names_revenue(self.social_cost, scope)
+
+    def priced(self, box: Box, prices: Prices, pricing: Pricing) -> Box:
+        """A box that knows how many prices there are, and whether they have a budget."""
+        budget = any(_names_revenue(text, box.scope) for text in self.constraints or ())
+        budgeted, count = budget or self.values_revenue(box.scope) or bool(pricing.constraints), prices.count(box.n)
+        box = dataclasses.replace(box, shared_prices=None if prices.personal else count, budgeted=budgeted)
+        if box.searched and count > MAX_PRICES:
+            raise InputError(
+                f"there may be {MAX_PRICES} prices at most, unless they are personal and have no budget; got {count:,}"
+            )
+        return box
+
+    def seeks_target(self, scope: Scope) -> bool:
+        """Whether the target has to be found: none is given, or the one given may have to move to meet the limits."""
+        limited = not all(_names_revenue(text, scope) for text in self.constraints or ())
+        return self.target is None or (limited and self.social_cost is None)
+
     def check(self, box: Box) -> None:
         """Raise `InputError` unless the goal fits the box."""
         if defined := box.domain.social_cost:
-            for key in set(self.to_table()) - {"target"}:
+            for key in set(self.to_table()) - {"target", "constraints"}:
                 raise InputError(f"in this game the social cost is {defined}, so there is no goal.{key}")
         elif self.target is None and self.social_cost is None:
             raise InputError("the table [goal] needs goal.target, goal.social_cost, or both")
@@ -87,6 +109,8 @@ class Goal(Settings):
             self._check_constraints(box)
 
     def _check_constraints(self, box: Box) -> None:
+        if not self._relations(box)[0]:
+            return
         if self.changes:
             raise InputError("goal.constraints can't go with goal.changes; give targets that meet them")
         if traced((self, box)):
@@ -101,111 +125,39 @@ class Goal(Settings):
         if not isinstance(self.social_cost, str):
             return self.social_cost
         scope = scope or Scope()
-        names = [*scope.names(sum(sizes)), *([] if scope.population else numbered("u", sizes))]
+        names = [*scope.names(sum(sizes)), REVENUE, *([] if scope.population else numbered("u", sizes))]
         return parse(str(self.social_cost), names, "goal.social_cost", sums=scope.population is not None)
 
-    def limits(self, box: Box) -> Constraints | None:
-        """The rows of its constraints. Traceable."""
+    def _relations(self, box: Box) -> tuple[dict[str, Relation], tuple[Relation, ...]]:
+        """Its constraints on the actions alone, and those that name the revenue."""
         if not self.constraints:
-            return None
-        relations = parse_constraints(self.constraints, box.scope, box.n, "goal.constraints")
-        return matrices(relations, box.scope, box.n, "goal.constraints", box.lower.dtype)
+            return {}, ()
+        scope, sums = box.scope, box.scope.population is not None
+        parsed = parse_relations(self.constraints, [*scope.names(box.n), REVENUE], "goal.constraints", sums)
+        linear = {name: each for name, each in parsed.items() if not _names_revenue(each, scope)}
+        check_linear(linear, scope.variables(box.n), "action")
+        return linear, tuple(each for name, each in parsed.items() if name not in linear)
+
+    def limits(self, box: Box) -> Constraints | None:
+        """The rows of its constraints on the actions alone. Traceable."""
+        linear, _ = self._relations(box)
+        return matrices(linear, box.scope, box.n, box.lower.dtype) if linear else None
+
+    def budget(self, box: Box) -> tuple[Relation, ...]:
+        """Its constraints that name the revenue."""
+        return self._relations(box)[1]
+
+
+def _names_revenue(formula: Any, scope: Scope) -> bool:
+    return REVENUE in words(formula) and not scope.defines(REVENUE)
+
+
+def _takes_revenue(formula: Function) -> bool:
+    """Whether a function of x and u has a third argument of that name, which must be given."""
+    third = list(inspect.signature(formula.function).parameters.values())[2:3]
+    return any(each.name == REVENUE and each.default is each.empty for each in third)
 
 
 def _with_limits(goal: Goal, box: Box) -> tuple[Any, Constraints]:
     limits: Any = goal.limits(box)
     return limits, box.rows + limits
-
-
-class SocialCost(eqx.Module):
-    """One that is made of arrays, and is called with x and u."""
-
-
-class Distance(SocialCost):
-    """The default social cost, about actions and payments that may be out of reach."""
-
-    target: Float[Array, " n"]
-    payment: Float[Array, " agents"]
-
-    def __call__(self, x: Array, u: Array) -> Array:
-        return jnp.sum((x - self.target) ** 2) / 2 + jnp.sum((u - self.payment) ** 2)
-
-
-def _as_tree(formula: Any) -> Any:
-    return formula if formula is None or isinstance(formula, Expression | SocialCost) else Function.of(formula)
-
-
-class Task(eqx.Module):
-    """All that a policy is told in advance: the box, and the goal with nothing left out."""
-
-    box: Box
-    target: Float[Array, " n"]
-    payment: Float[Array, " agents"]
-    formula: Any = eqx.field(default=None, converter=_as_tree)
-    precision: str | None = eqx.field(default=None, static=True)
-    """The precision of random draws and Nash solves, where it is lower than that of everything else."""
-    optimal_incentive: Float[Array, " prices"] | None = None
-    """p*, for a `clairvoyant` policy alone."""
-    prices: Prices = eqx.field(default_factory=Personal)
-    limits: Constraints | None = None
-    """Those of `goal.constraints`."""
-    inside: Float[Array, " n"] | None = None
-    """Where the agents have constraints, a feasible point that is well clear of them."""
-    hidden: bool = eqx.field(default=False, static=True)
-    """Whether the target depends on the private costs. A policy is then not told it."""
-    price_range: PriceRange = eqx.field(default_factory=PriceRange)
-    """That of `policy.min_incentive` and `policy.max_incentive`."""
-
-    @property
-    def public(self) -> Self:
-        """The task as a policy is told it: without whatever is made of the private costs."""
-        if not (domain := self.box.domain).social_cost:
-            return self
-        return dataclasses.replace(self, formula=None, target=domain.usual_actions() if self.hidden else self.target)
-
-    @property
-    def rounding(self) -> Float[Array, " n"]:
-        """How far rounding may leave a response from a bound or a constraint that it is on."""
-        lower, upper, eps = self.box.lower, self.box.upper, float(jnp.finfo(self.precision or self.target.dtype).eps)
-        margin = max(1e-7, 100 * eps) * (upper - lower) + 4 * eps * jnp.maximum(abs(lower), abs(upper))
-        return jnp.where(jnp.isfinite(margin), margin, 0)
-
-    @property
-    def unpriced(self) -> Float[Array, " prices"]:
-        """Zero for each price that the planner posts."""
-        return jnp.zeros(self.prices.count(self.box.n), self.target.dtype)
-
-    def payments(self, x: Float[Array, " n"], incentive: Float[Array, " n"]) -> Float[Array, " agents"]:
-        """The affine incentive law γ: agent i pays uᵢ = u†ᵢ + Σⱼ pⱼ(xⱼ - x†ⱼ) over its coordinates."""
-        return self.payment + self.box.by_agent(self.prices.force(incentive) * (x - self.target))
-
-    def social_cost(self, x: Float[Array, " n"], u: Float[Array, " agents"]) -> Float[Array, ""]:
-        """Ψ(x, u)."""
-        if isinstance(self.formula, Expression):
-            scope = self.box.scope
-            cost = self.formula(scope.values(x) | ({} if scope.population else numbered("u", u)))
-            cost = cost.reshape(()) if cost.size == 1 else cost
-        else:
-            cost = jnp.asarray((self.formula or Distance(self.target, self.payment))(x, u))
-        if cost.shape:
-            adding = "; add over agents and coordinates with sum(…)" * isinstance(self.formula, Expression)
-            raise InputError(f"goal.social_cost must return one number{adding}")
-        return cost.astype(x.dtype)
-
-    def social_slope(self, x: Float[Array, " n"], incentive: Float[Array, " prices"]) -> Float[Array, " n"]:
-        """∇ₓΨ. Where the goal's constraints hold the optimum back, it is less its value there."""
-        slope = jax.grad(self.social_cost)
-        here = slope(x, self.payments(x, incentive))
-        return here if self.limits is None else here - slope(self.target, self.payment)
-
-    def effective(self, change: Float[Array, " prices"]) -> Float[Array, " prices"]:
-        """A change in the prices, less any part that the agents' equations keep from having an effect."""
-        if not any(group.equal for group in self.box.rows.groups):
-            return change
-        return self.prices.posting(Free.of(self.box, Contact.always(self.box))(self.prices.force(change)))
-
-    def violation(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        """The most by which x breaks any of the goal's `limits`, in that one's own units."""
-        assert self.limits is not None
-        excess = self.limits.times(x) - self.limits.bound
-        return jnp.where(self.limits.equal, abs(excess), jnp.maximum(excess, 0)).max()

@@ -1,8 +1,7 @@
 """From the prices that a planner posts to the force that they put on each coordinate."""
 
 import abc
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,16 +9,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from raidjax.config.checks import one_of, reals, refuse, traced
+from raidjax.config.checks import one_of, reals, refuse, texts, traced
+from raidjax.config.expressions import words
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.numerics.blocks import apply, orthonormalise
+from raidjax.numerics.precision import computed
+from raidjax.problem.constraints import Constraints
+from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box
+from raidjax.problem.price_range import Posted, PriceRange, price_constraints
 
 MAX_PRICES = 200
-"""The most, unless they are personal. The search for the best of them costs their number times a solve."""
-
-Posted = Float[Array, " prices"]
+"""The most that are searched for. A step of that search costs their number times a solve."""
 
 
 class Prices(eqx.Module):
@@ -117,28 +119,6 @@ class Mapped(Prices):
         return Mapped(abs(self.matrix))
 
 
-class PriceRange(NamedTuple):
-    """The least and the greatest prices that may be posted. Each is None if there is no such limit."""
-
-    low: Any = None
-    high: Any = None
-
-    @property
-    def limited(self) -> bool:
-        """Whether there is either."""
-        return self.low is not None or self.high is not None
-
-    @property
-    def bounds(self) -> tuple[Any, Any]:
-        """Both, as numbers that may be infinite."""
-        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
-
-    def clip(self, posted: Posted) -> Posted:
-        """The nearest prices within them."""
-        posted = posted if self.low is None else jnp.maximum(posted, self.low)
-        return posted if self.high is None else jnp.minimum(posted, self.high)
-
-
 def _links(value: Any, name: str) -> tuple[tuple[int, ...], ...]:
     rows = reals(2)(value, name)
     if rows.shape[1] != 2 or (rows != rows.round()).any():
@@ -153,6 +133,7 @@ class Pricing(Settings):
         kind: `"personal"`, for a price on each coordinate, or `"common"`, for one tariff that all agents pay.
         map: Or any matrix B, with a row for each coordinate and a column for each price.
         links: Or, on roads, the links that may be tolled, each by its two nodes. By default all may be.
+        constraints: Linear ones, which the posted prices meet in every round. They are `p`, or `p1`, `p2`, …
     """
 
     table = "prices"
@@ -160,6 +141,12 @@ class Pricing(Settings):
     kind: str = setting(one_of(["personal", "common"]), "personal", static=True)
     map: Array | None = setting(reals(2), None)
     links: tuple[tuple[int, ...], ...] | None = setting(_links, None, static=True)
+    constraints: tuple[str, ...] | None = setting(texts, None, static=True)
+
+    @property
+    def names_used(self) -> set[str]:
+        """The words in its constraints. The planner knows any parameter or type among them."""
+        return words(*self.constraints or ())
 
     @property
     def personal(self) -> bool:
@@ -168,15 +155,14 @@ class Pricing(Settings):
 
     def on(self, box: Box) -> Prices:
         """The prices for some actions. It raises `InputError` if they don't fit."""
-        prices: Prices = box.domain.prices(self) or self._usual(box)
-        if not prices.personal and (count := prices.count(box.n)) > MAX_PRICES:
-            raise InputError(f"there may be {MAX_PRICES} prices at most, unless they are personal; got {count:,}")
-        return prices
+        return box.domain.prices(self) or self._usual(box)
 
-    def counted(self, box: Box) -> Box:
-        """A box that knows how many prices there are."""
-        prices = self.on(box)
-        return box if prices.personal else dataclasses.replace(box, shared_prices=prices.count(box.n))
+    def check(self, box: Box, limits: PriceRange) -> None:
+        """Raise `InputError` unless some prices within the limits meet the constraints."""
+        if self.constraints and not traced((self, box, limits)):
+            low, high = (np.broadcast_to(each, box.price_count) for each in limits.bounds)
+            where = " between policy.min_incentive and policy.max_incentive" * limits.limited
+            check_feasible(computed(_rows, self, box), low, high, where)
 
     def _usual(self, box: Box) -> Prices:
         if self.map is not None:
@@ -194,3 +180,7 @@ class Pricing(Settings):
         if len(set(box.sizes)) > 1:
             raise InputError("common prices need agents with the same game.sizes; otherwise give prices.map")
         return Common(len(box.sizes))
+
+
+def _rows(pricing: Pricing, box: Box) -> Constraints:
+    return price_constraints(pricing.constraints or (), box)

@@ -32,6 +32,14 @@ class Scope(eqx.Module):
         """All that a formula may use."""
         return [*self.variables(n), *(name for name, value in self.parameters.items() if not jnp.ndim(value))]
 
+    def defines(self, name: str) -> bool:
+        """Whether the user has given a name a value."""
+        return name in self.parameters or name in getattr(self, "types", ())
+
+    def constants(self, dtype: Any) -> Values:
+        """The value of each name that is no action."""
+        return {name: jnp.asarray(value, dtype) for name, value in self.parameters.items()}
+
     def values(self, x: Float[Array, " n"]) -> Values:
         """The value of each name."""
         return numbered("x", x) | self.parameters
@@ -61,11 +69,14 @@ class PopulationScope(Scope):
     def names(self, n: int = 0) -> list[str]:
         return [*self.variables(), *self.parameters, *self.types]
 
+    def constants(self, dtype: Any) -> Values:
+        values = self.types | {name: jnp.reshape(value, (1, -1)) for name, value in self.parameters.items()}
+        return {name: jnp.reshape(value, (len(value), -1)).astype(dtype) for name, value in values.items()}
+
     def values(self, x: Float[Array, " n"]) -> Values:
         """The values for all agents at once, as matrices. What they share has one row."""
         x = x.reshape(self.shape)
-        values = self.types | {name: jnp.reshape(value, (1, -1)) for name, value in self.parameters.items()}
-        values = {name: jnp.reshape(value, (len(value), -1)).astype(x.dtype) for name, value in values.items()}
+        values = self.constants(x.dtype)
         total = x.sum(0, keepdims=True)
         return values | {"x": x, "total": total, "mean": total / len(x), "neighbours": self._neighbours(x)}
 

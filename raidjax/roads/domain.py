@@ -14,8 +14,8 @@ from raidjax.numerics.precision import computed, namespace
 from raidjax.problem.domain import Domain
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features
-from raidjax.problem.goal import Task
 from raidjax.problem.prices import Personal, Prices, Pricing
+from raidjax.problem.task import Task
 from raidjax.roads.network import RoadMap, Routes
 from raidjax.roads.pricer import TollSearch
 from raidjax.roads.scale import FlowScale

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from raidjax.errors import InputError
 from raidjax.numerics import blocks, spectra
-from raidjax.problem.goal import SocialCost
+from raidjax.problem.task import SocialCost
 
 ByOrigin = Float[Array, "origins links"]
 Routes = Bool[Array, "origins links"]

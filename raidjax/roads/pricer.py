@@ -12,14 +12,16 @@ from raidjax.planner.estimators.blocks import BlockState
 from raidjax.planner.pricers.base import Guess, Model, Replanning
 from raidjax.planner.protocol import Observation
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import Posted
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
 from raidjax.roads.network import LinkTimes, RoadMap
 from raidjax.roads.tolls import best_tolls
 from raidjax.solvers.inequality import Inequality
+from raidjax.solvers.multistart import Effort
 from raidjax.solvers.solve import solve
 
 _FIRST_PLAN = 8
+_EFFORT = Effort(patience=4)
 _PRIOR_WEIGHT, _LEAST_TIME = 1e-4, 1e-3
 
 
@@ -61,7 +63,7 @@ class TollSearch(Replanning):
         # A link that nobody has been seen on is taken to be slower than all the others together, and so stays empty.
         detour = LinkTimes(self.roads, *theta.T)(state.usual) @ state.used.astype(theta.dtype)
         times = LinkTimes(self.roads, jnp.where(state.used, theta[:, 0], detour), theta[:, 1])
-        tolls = best_tolls(times, model.task, 1e-5, 12).tolls
+        tolls = best_tolls(times, model.task, 1e-5, 12, _EFFORT, state.tolls).optima.point[0]
         tolls = jnp.where(jnp.isfinite(tolls).all(), tolls, self.guess(state, model).incentive)
         return state._replace(tolls=tolls, theta=theta, planned=state.observations), learned
 

@@ -11,8 +11,8 @@ from raidjax.numerics import random
 from raidjax.planner.probes.base import Scale
 from raidjax.planner.probes.scaled import ScaleSearch
 from raidjax.planner.protocol import Observation
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import Posted
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
 
 _REACH = 0.2
 """The spread settles where the probes move the flows on the tolled links by about this share."""

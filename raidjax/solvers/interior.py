@@ -4,7 +4,7 @@ It keeps the product of each gap with its multiplier near a common value, and lo
 forces that path exists and leads to a solution, however degenerate the constraints are, and it stays inside the box.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -51,7 +51,14 @@ def begin(problem: Inequality) -> Path:
     return Path(x, gaps, jnp.where(barred, energy / gaps, 0), energy, jnp.ones_like(energy), jnp.int32(0))
 
 
-def advance(problem: Inequality, path: Path) -> Path:
+def follow(problem: Inequality, path: Path, wanted: Any, limit: int) -> Path:
+    """Go on until no more is `remaining` than is wanted, or the steps reach a limit."""
+    return lax.while_loop(
+        lambda path: (path.remaining > wanted) & (path.steps < limit), lambda path: _advance(problem, path), path
+    )
+
+
+def _advance(problem: Inequality, path: Path) -> Path:
     """One step."""
     (x, gaps, duals), barred, n = path[:3], _barred(problem), len(path.x)
     local, count = Local.at(problem, x, path.multipliers), jnp.maximum(barred.sum(), 1).astype(x.dtype)

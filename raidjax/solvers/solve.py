@@ -46,7 +46,16 @@ def usual_tolerance(dtype: Any) -> float:
 def solve(
     problem: Inequality, start: Array | None = None, tolerance: Any = None, max_steps: int = _MOST_STEPS
 ) -> Solution:
-    """Solve for monotone forces. Derivatives come from the implicit function theorem, with the active set held.
+    """`find`, with derivatives. They come from the implicit function theorem, with the active set held."""
+    found = without_derivatives(lambda: find(problem, start, tolerance, max_steps))
+    return Solution(*with_derivatives(problem, found[:2]), found.converged, found.residual)
+
+
+@full_products()
+def find(
+    problem: Inequality, start: Array | None = None, tolerance: Any = None, max_steps: int = _MOST_STEPS
+) -> Solution:
+    """Solve for monotone forces. It must not be differentiated.
 
     On a plain box Newton's method goes first, from the `start`. Otherwise, or if that fails, an interior point method
     comes near enough to show the active set, and Newton's method finishes. If it can't, the first goes on.
@@ -54,8 +63,8 @@ def solve(
     box, dtype = problem.box, problem.price.dtype
     tolerance = jnp.asarray(usual_tolerance(dtype) if tolerance is None else tolerance, dtype)
     start = box.centre if start is None else box.project(jnp.where(jnp.isfinite(start), start, box.centre))
-    found = without_derivatives(lambda: _search(problem, start, tolerance, max_steps))
-    return Solution(*_with_derivatives(problem, found[:2]), found.residual <= tolerance, found.residual)
+    found = _search(problem, start, tolerance, max_steps)
+    return Solution(found.x, found.multipliers, found.residual <= tolerance, found.residual)
 
 
 def _search(problem: Inequality, start: Array, tolerance: Array, max_steps: int) -> Candidate:
@@ -67,11 +76,7 @@ def _search(problem: Inequality, start: Array, tolerance: Array, max_steps: int)
     limit, eps = min(max_steps, _MOST_STEPS), jnp.finfo(start.dtype).eps
 
     def attempt(last: _Attempt) -> _Attempt:
-        path = lax.while_loop(
-            lambda path: (path.remaining > last.wanted) & (path.steps < limit),
-            lambda path: interior.advance(problem, path),
-            last.path,
-        )
+        path = interior.follow(problem, last.path, last.wanted, limit)
         found = newton(problem, (path.x, path.multipliers), tolerance, _POLISH, thorough=True)
         return _Attempt(
             select_tree(found.residual >= last.best.residual, last.best, found), path, last.wanted * _NEXT_TRY
@@ -84,7 +89,8 @@ def _search(problem: Inequality, start: Array, tolerance: Array, max_steps: int)
     return lax.while_loop(unsolved, attempt, _Attempt(found, interior.begin(problem), first)).best
 
 
-def _with_derivatives(problem: Inequality, point: Pair) -> Pair:
+def with_derivatives(problem: Inequality, point: Pair) -> Pair:
+    """A solution that was found without derivatives, now with them."""
     box, rows = problem.box, problem.box.rows
     side, active = box.active(point[0]), rows.equal | (point[1] != 0)
 

@@ -14,10 +14,10 @@ from raidjax.engines.variables import Arrays
 from raidjax.errors import Concern, InputError, format_vector, warn
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
 from raidjax.numerics.loops import over_columns
-from raidjax.numerics.precision import computed
+from raidjax.numerics.precision import Contents, computed
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.problem.terms import samples
 from raidjax.studies import dry_run
 from raidjax.studies.experiment import Experiment, parts_of
@@ -71,9 +71,7 @@ def _during(experiment: Experiment, environment: Environment) -> Iterator[Concer
     domain = environment.task.box.domain
     yield from domain.concerns(environment.task, environment.optimal_response, not experiment.policy.clairvoyant)
     if domain.explicit:  # the checks sample the box
-        leaves, structure = jax.tree.flatten(environment.game)
-        arrays = tuple((leaf.shape, leaf.dtype, leaf.tobytes()) for leaf in map(np.asarray, leaves))
-        yield from _before(experiment, environment, _monotonicity(structure, arrays))
+        yield from _before(experiment, environment, _monotonicity(Contents.of(environment.game)))
     if experiment.dynamics.lags:
         yield from dry_run.of_dynamics(experiment, environment)
     if experiment.noise.response is not None:
@@ -81,11 +79,9 @@ def _during(experiment: Experiment, environment: Environment) -> Iterator[Concer
 
 
 @functools.lru_cache(16)
-def _monotonicity(structure: Any, leaves: tuple[tuple[Any, Any, bytes], ...]) -> Monotonicity:
+def _monotonicity(game: Contents) -> Monotonicity:
     """Sweeps, derivatives and tuning run many studies of one game, and the check can outlast a small study."""
-    return check_monotonicity(
-        structure.unflatten([np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in leaves])
-    )
+    return check_monotonicity(game.tree)
 
 
 def _before(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[Concern]:
@@ -103,7 +99,7 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
             "goal.social_cost stays the same when the target moves, so a later target can't be its minimiser. "
             "Regret is still measured from the current target",
         )
-    if (better := better_point(environment.task)) is not None:
+    if experiment.goal.target is not None and (better := better_point(environment.task)) is not None:
         yield Concern(
             "not-optimal",
             "goal.target and goal.payment don't minimise goal.social_cost, which is lower at x = "

@@ -16,10 +16,12 @@ from raidjax.numerics.precision import float64
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy, check_limits
 from raidjax.planner.raid import Raid
+from raidjax.problem.actions import Actions
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
 from raidjax.studies.own_code import dynamics_as_now, has_own_code, noise_as_now, problem_as_now
+from raidjax.world.design import Design
 from raidjax.world.dynamics import AtOnce, Dynamics
 from raidjax.world.environment import Environment
 from raidjax.world.noise import Noise
@@ -83,25 +85,29 @@ class Experiment(Settings):
 
     @property
     def _box(self) -> Box:
-        """The game's box as the planner knows it, in NumPy's arrays unless it is traced."""
-        return self.prices.counted(self.game.host_box(self.goal.names_used | self.policy.names_used))
+        return planner_box(self.game, self.goal, self.policy, self.prices)
 
-    def _world(self) -> tuple[Any, ...]:
-        """The arguments of `Environment.of`. The changes are taken out of the game and the goal, into a timeline."""
+    def _design(self) -> tuple[Design, Timeline | None]:
+        """The changes are taken out of the game and the goal, into a timeline."""
         game, goal, timeline = self.game, self.goal, None
         if game.changes or goal.changes:
-            timeline = Timeline.of(game, goal, self._box, goal.names_used | self.policy.names_used)
+            timeline = Timeline.of(
+                game, goal, self._box, goal.names_used | self.policy.names_used | self.prices.names_used
+            )
             game, goal = game.with_values({}), dataclasses.replace(goal, changes=None)
-        return game, goal, self.noise, self.acting_policy, self.prices, self.dynamics, timeline
+        return Design.of(
+            game, goal, self.prices, self.acting_policy.price_range, None if timeline is None else timeline.epochs
+        ), timeline
 
     def _environment(self) -> Environment:
         """The target, p* and Θ*. Traceable and differentiable."""
-        return Environment.of(*self._world())
+        design, timeline = self._design()
+        return Environment.of(design, design.solve(), self.noise, self.acting_policy, self.dynamics, timeline)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         box = self._box
-        check_problem(box, self.goal, self.policy)
+        check_problem(box, self.goal, self.policy, self.prices)
         goal, policy = problem_as_now(box, self.goal, self.policy, self.prices)
         self.noise.check(count := box.price_count, box.n)
         game, noise = self.game.as_now(), noise_as_now(self.noise, count, box.n)
@@ -120,8 +126,14 @@ def acting(policy: Policy, box: Box, noise: Noise) -> Policy:
     return policy
 
 
-def check_problem(box: Box, goal: Goal, policy: Policy) -> None:
-    """Raise `InputError` unless a goal and a policy fit a box."""
+def planner_box(game: Actions, goal: Goal, policy: Policy, pricing: Pricing) -> Box:
+    """A game's box as the planner knows it, in NumPy's arrays unless it is traced."""
+    box = game.host_box(goal.names_used | policy.names_used | pricing.names_used)
+    return goal.priced(box, pricing.on(box), pricing)
+
+
+def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> None:
+    """Raise `InputError` unless a goal, a policy and any constraints on the prices fit a box."""
     if not traced(box) and not np.isfinite(box.upper - box.lower).all():
         raise InputError(
             "game.lower and game.upper must be finite in an experiment; only solve_nash takes infinite bounds"
@@ -130,6 +142,7 @@ def check_problem(box: Box, goal: Goal, policy: Policy) -> None:
     check_limits(policy, box.price_count)
     policy.check(box)
     goal.check(box)
+    pricing.check(box, policy.price_range)
 
 
 def parts_of(experiment: Experiment) -> Parts:

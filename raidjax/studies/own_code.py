@@ -1,6 +1,7 @@
 """Keeping compiled code current with users' own: each function and policy is keyed on what it computes now."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,15 @@ import raidjax
 from raidjax.config.functions import as_now, behaviour, functions_in
 from raidjax.engines.records import Study
 from raidjax.games.game import Game
+from raidjax.numerics.precision import float64
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Report, Request, State
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import FEATURES, Features
-from raidjax.problem.goal import Goal, Task
+from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
+from raidjax.problem.task import Task
 from raidjax.storage.sealed import digest
 from raidjax.world.dynamics import Dynamics, Situation
 from raidjax.world.noise import Noise
@@ -49,11 +52,12 @@ def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[lis
 def problem_as_now(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> tuple[Goal, Policy]:
     """A goal and a policy, with what their code computes now."""
     actions, payments = np.zeros(box.n), np.zeros(len(box.sizes))
-    goal = as_now(goal, actions, payments)
+    goal = as_now(goal, actions, payments, *[np.zeros(())] * goal.values_revenue(box.scope))
     if has_own_code(policy):
-        prices, formula = pricing.on(box), goal.formula(box.sizes, box.scope)
-        zeros: Any = actions, payments, np.zeros(box.price_count)
-        task = Task(box, zeros[0], zeros[1], formula, None, zeros[2], prices, price_range=policy.price_range)
+        with float64(), jax.core.eval_context():
+            task = Task.of(goal, box, pricing.on(box), pricing, policy.price_range)
+        zeros: Any = dict(target=actions, payment=payments, optimal_incentive=np.zeros(box.price_count))
+        task = dataclasses.replace(task, **zeros)
         seen, _ = behaviour(first_steps, policy, task, np.int64(1), np.True_)
         object.__setattr__(policy := copy.copy(policy), "_behaviour", seen)
     return goal, policy

@@ -1,6 +1,7 @@
 """From settings to what an engine or a live planner works with, in float64 and with clear refusals."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,21 +9,35 @@ import numpy as np
 from raidjax.config.expressions import Expression
 from raidjax.errors import InputError, format_vector
 from raidjax.games.optimum import complete
-from raidjax.numerics.precision import computed
+from raidjax.numerics.precision import computed, remembered
 from raidjax.planner.policy import Policy
 from raidjax.problem.feasible import Box, check_target
-from raidjax.problem.goal import Goal, Task
+from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
+from raidjax.problem.task import Task
 from raidjax.progress import announce
 from raidjax.studies.experiment import Experiment, Run, require_experiment
+from raidjax.world.design import Design, Guess, Solution
 from raidjax.world.environment import Environment
 
 
-def prepare(experiment: Experiment) -> Environment:
-    """Build the environment, and refuse a goal or a game that can't be simulated."""
+def solve_design(design: Design, guess: Guess | None = None, thorough: bool = False) -> Solution:
+    """A design's solution, in NumPy's arrays. Personal prices are searched for only if their limits do bind."""
+    design = dataclasses.replace(design, differentiable=False)
+    solution: Solution = remembered(Design.solve, dataclasses.replace(design, binding=False), guess, thorough)
+    best, (low, high) = solution.benchmark.incentive, design.limits.bounds
+    if design.binding and solution.benchmark.response is None and ((best < low) | (best > high)).any():
+        return remembered(Design.solve, design, guess, thorough)
+    return solution
+
+
+def prepare(experiment: Experiment, guess: Guess | None = None) -> Environment:
+    """Build the environment, and refuse a goal or a game that can't be simulated. The searches try any `guess` too."""
     experiment = require_experiment(experiment)
     _warn_of_long_formulas(experiment)
-    environment: Environment = computed(Environment.of, *experiment._world())
+    (design, timeline), noise, policy = experiment._design(), experiment.noise, experiment.acting_policy
+    solution = solve_design(design, guess)
+    environment: Environment = computed(Environment.of, design, solution, noise, policy, experiment.dynamics, timeline)
     task = _checked(environment.task, experiment.run)
     _check_optimum(environment)
     for change in experiment.game.changes or ():
@@ -61,15 +76,20 @@ def _warn_of_long_formulas(experiment: Experiment) -> None:
 
 def prepare_task(box: Box, goal: Goal, run: Run, policy: Policy, pricing: Pricing) -> Task:
     """Only the part of that which needs no game. The box's arrays are NumPy's."""
-    goal, prices = dataclasses.replace(goal, changes=None), pricing.on(box)
-    if goal.target is not None and not goal.constraints and box.constraints is None:
-        return _checked(complete(goal, box, prices, policy.price_range), run)
-    return _checked(computed(complete, goal, box, prices, policy.price_range), run)
+    problem = dataclasses.replace(goal, changes=None), box, pricing.on(box), pricing, policy.price_range
+    if goal.target is not None and not goal.constraints and not pricing.constraints and box.constraints is None:
+        return _checked(Task.of(*problem), run)
+    return _checked(computed(_completed, *problem), run)
+
+
+def _completed(goal: Goal, *problem: Any) -> Task:
+    return complete(Task.of(goal, *problem), goal)
 
 
 def _checked(task: Task, run: Run) -> Task:
     if np.isnan(task.target).any():
         raise InputError(
-            "no minimiser of goal.social_cost was found; make it strictly convex in x and u, or give goal.target"
+            "no minimiser of goal.social_cost was found; check that it is smooth, and that payments can't lower it "
+            "without end, or give goal.target"
         )
     return dataclasses.replace(task, precision="float32") if run.precision == "float32" else task

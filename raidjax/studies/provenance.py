@@ -87,7 +87,7 @@ def _behaviour(environment: Environment) -> list[jax.Array]:
     ]
     return [
         jax.vmap(environment.game.pseudo_gradient, 1, 1)(x),
-        over_columns(lambda x: task.social_cost(x, task.payments(x, x[: len(task.unpriced)])))(x),
+        over_columns(lambda x: task.cost(x, x[: len(task.unpriced)]))(x),
         *draws,
     ]
 

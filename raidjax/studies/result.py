@@ -26,8 +26,9 @@ def _social_costs(environment: Environment) -> dict[str, Any]:
     costs = {"optimal_social_cost": environment.optimal_social_cost}
     if unpriced is None:
         return costs
-    costs["personal_social_cost"] = task.social_cost(task.target, task.payment)
-    costs["unpriced_social_cost"] = task.social_cost(unpriced, task.payments(unpriced, task.unpriced))
+    if not task.values_revenue:  # or else the target is not what personal prices would aim at
+        costs["personal_social_cost"] = task.social_cost(task.target, task.payment)
+    costs["unpriced_social_cost"] = task.cost(unpriced, task.unpriced)
     if task.hidden:
         costs["price_of_anarchy"] = costs["unpriced_social_cost"] / costs["personal_social_cost"]
     return costs

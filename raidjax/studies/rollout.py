@@ -70,7 +70,7 @@ def rollout(
     if temperature is not None:
         temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
     experiment = experiment.replace({"run": None})
-    if isinstance(experiment.policy, Learner) and not (experiment.prices.personal and experiment.game.domain.explicit):
+    if isinstance(experiment.policy, Learner) and (experiment._box.searched or not experiment.game.domain.explicit):
         refusal = InputError(
             "the search for the best prices has no derivative, so nor has this rollout; use sensitivity"
         )

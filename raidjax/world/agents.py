@@ -12,7 +12,7 @@ from raidjax.games.equilibrium import Equilibrium
 from raidjax.numerics.loops import select_tree
 from raidjax.problem.directions import Contact
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.world.dynamics import Dynamics, Situation
 
 _ROUNDING = 8

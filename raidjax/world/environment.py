@@ -13,15 +13,14 @@ from jaxtyping import Float, Int, Key
 
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.games.game import Game
-from raidjax.games.optimum import complete
 from raidjax.games.solver import Solver
 from raidjax.games.types import type_matrix
 from raidjax.numerics.linalg import inverse
 from raidjax.numerics.loops import fusing, map_rows
 from raidjax.planner.policy import Policy
-from raidjax.problem.goal import Goal, Task
-from raidjax.problem.prices import Pricing
+from raidjax.problem.task import Task
 from raidjax.world.agents import Agents, as_seen
+from raidjax.world.design import Design, Solution
 from raidjax.world.dynamics import AtOnce, Dynamics, Situation
 from raidjax.world.noise import Distribution, Noise
 from raidjax.world.scoring import Score
@@ -56,7 +55,7 @@ class Environment(eqx.Module):
     """∂x*/∂p at the first target, which gives the solver its first step for nothing. Only a small box has it."""
     solver: Solver
     optimal_response: Float[Array, " n"] | None = None
-    """The response to p*, where the prices are too few to bring the target about."""
+    """The response to p*, where p* had to be searched for."""
     unpriced_response: Float[Array, " n"] | None = None
     """In that case, the response to no prices."""
     timeline: Timeline | None = None
@@ -67,50 +66,38 @@ class Environment(eqx.Module):
     @classmethod
     def of(
         cls,
-        game: Game,
-        goal: Goal,
+        design: Design,
+        solution: Solution,
         noise: Noise,
         policy: Policy,
-        pricing: Pricing,
         dynamics: Dynamics,
         timeline: Timeline | None,
     ) -> Self:
-        """Work out the target, p* and Θ* of every epoch. Traceable and differentiable."""
+        """With the target and p* of a design's solution, and Θ*, in every epoch. Traceable and differentiable."""
 
-        def during(epoch: Epoch | None) -> Any:
-            return cls._during(epoch, game, goal, noise, policy, pricing)
+        def during(epoch: Epoch | None, solution: Solution) -> Any:
+            game, task = design.during(epoch, policy.names_used, solution)
+            _, optimal, reached, unpriced, _ = solution.benchmark
+            task = dataclasses.replace(task, optimal_incentive=optimal if policy.clairvoyant else None)
+            features = policy.reported_features(task.box)
+            if task.box.has_equations:  # each hides whatever part of the costs lies along its normal
+                theta = jnp.full((game.n, features.count), jnp.nan, optimal.dtype)
+            else:
+                theta = type_matrix(game, features)
+            return cls(game, noise, task, optimal, theta, None, game.solver, reached, unpriced)
 
         if timeline is None:
-            first = during(None)
+            first = during(None, solution)
         else:
-            in_turn = timeline.drifts or not pricing.personal or not game.domain.explicit
-            stacked = lax.map(during, timeline.epochs) if in_turn else jax.vmap(during)(timeline.epochs)
+            stacked = lax.map(lambda each: during(*each), (timeline.epochs, solution))
             first, timeline = jax.tree.map(operator.itemgetter(0), stacked), timeline.filled(stacked)
         slope = start = None
-        if game.plain and pricing.personal:
+        if first.game.plain and not first.task.box.searched:
             slope = -inverse(lax.stop_gradient(first.game.linearise(first.task.target)[1]))
             slope = jnp.where(jnp.isfinite(slope).all(), slope, 0)
         if dynamics.lags and (start := first.unpriced_response) is None:
             start = first.outcome(first.task.unpriced).or_nan()
         return dataclasses.replace(first, response_slope=slope, timeline=timeline, dynamics=dynamics, start=start)
-
-    @classmethod
-    def _during(
-        cls, epoch: Epoch | None, game: Game, goal: Goal, noise: Noise, policy: Policy, pricing: Pricing
-    ) -> Self:
-        game = game if epoch is None else game.with_values(epoch.values)
-        box = pricing.counted(game.known_box(goal.names_used | policy.names_used))
-        task = game.with_social_cost(complete(goal, box, pricing.on(box), policy.price_range))
-        if epoch is not None:
-            task = dataclasses.replace(task, target=jnp.where(epoch.aimed, epoch.aim, task.target))
-        target, optimal, reached, unpriced = game.best_prices(task)
-        task = dataclasses.replace(task, target=target, optimal_incentive=optimal if policy.clairvoyant else None)
-        features = policy.reported_features(box)
-        if box.has_equations:  # each hides whatever part of the costs lies along its normal
-            theta = jnp.full((box.n, features.count), jnp.nan, target.dtype)
-        else:
-            theta = type_matrix(game, features)
-        return cls(game, noise, task, optimal, theta, None, game.solver, reached, unpriced)
 
     def at(self, t: Any) -> Self:
         """The environment with the game and the target of round `t`."""
@@ -131,7 +118,7 @@ class Environment(eqx.Module):
         task, x = self.task, self.optimal_response
         if x is None:
             return task.social_cost(task.target, task.payment)
-        return task.social_cost(x, task.payments(x, self.optimal_incentive))
+        return task.cost(x, self.optimal_incentive)
 
     def outcome(self, incentive: Float[Array, " prices"]) -> Equilibrium:
         """The equilibrium under some prices, with no noise."""
@@ -165,7 +152,7 @@ class Environment(eqx.Module):
             answer, oracle = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
         else:
             answer, oracle = self._solve(felt, starts[0], far=True), self._solve(ideal, starts[1])
-        reference = task.social_cost(oracle.x, task.payments(oracle.x, optimal))
+        reference = task.cost(oracle.x, optimal)
         return Posed(incentive, felt, answer, reference, ~oracle.converged)
 
     def answer(
@@ -183,7 +170,7 @@ class Environment(eqx.Module):
 
     def score(self, posed: Posed, response: Equilibrium) -> Score:
         """How a response compares with the oracle's."""
-        cost = self.task.social_cost(response.x, self.task.payments(response.x, posed.incentive))
+        cost = self.task.cost(response.x, posed.incentive)
         failed = ~response.converged | posed.failed
         return Score(jnp.where(failed, 0, cost - posed.reference), failed)
 
@@ -236,10 +223,11 @@ class Environment(eqx.Module):
 
         Where the incentive is `close` to p*, cheap steps with the target's Jacobian spare the solver most of its own.
         """
+        best = jnp.asarray(self.task.target if self.optimal_response is None else self.optimal_response)
         if self.response_slope is None:
-            return jnp.asarray(self.task.target if self.optimal_response is None else self.optimal_response)
+            return best
         incentive, box, slope = lax.stop_gradient(incentive), self.task.box, self.response_slope.T
-        x = self.task.target + (incentive - self.task.prices.force(self.optimal_incentive)) @ slope
+        x = best + (incentive - self.task.prices.force(self.optimal_incentive)) @ slope
         for _ in range(2 if close else 0):
             x = box.project(jnp.where(jnp.isfinite(x), x, self.task.target))
             x = x + (_pseudo_gradient(self.game, x) + incentive) @ slope

@@ -22,7 +22,7 @@ Tree = TypeVar("Tree")
 # The paths of the arrays of an environment that can change along with each thing.
 _WITH_TARGET = ("task.target", "task.optimal_incentive", "optimal_incentive", "optimal_response")
 _WITH_GAME = ("theta", "unpriced_response")
-_WITH_KNOWN = ("task.payment", "task.inside", "task.limits", "task.formula", "task.box.constraints")
+_WITH_KNOWN = ("task.payment", "task.inside", "task.limits", "task.formula", "task.box.constraints", "task.price_range")
 _WITH_NAME = ("game.parameters", "game.types", "task.box.scope.parameters", "task.box.scope.types")
 
 

@@ -12,7 +12,7 @@ from raidjax.games.monotonicity import Monotonicity
 from raidjax.numerics.loops import over_columns
 from raidjax.numerics.precision import float64, kernel
 from raidjax.numerics.sampling import cube_points
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 from raidjax.studies.diagnostics import better_point, least_margin
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.world.environment import Environment

@@ -14,8 +14,8 @@ from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import Posted
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
 
 _REPLAN_AFTER = 1.15
 """A new plan is made each time that the observations have grown by this factor."""

@@ -12,7 +12,7 @@ from raidjax.planner.pricers.base import Guess, Model, Pricer
 from raidjax.planner.protocol import Observation
 from raidjax.problem.directions import Contact
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 _TRUSTED = 100
 """The largest variance of a fitted marginal cost, for noise of unit variance, at which it is relied on."""
@@ -28,10 +28,10 @@ class ClosedForm(Pricer):
 
     def check(self, box: Box, estimator: Estimator) -> None:
         super().check(box, estimator)
-        if box.shared_prices or box.domain.social_cost:
+        if box.searched or box.domain.social_cost:
             raise InputError(
-                f"{type(self).__name__} needs a known target, and a price for each coordinate to bring it about; "
-                "leave the pricer out to get one that searches"
+                f"{type(self).__name__} needs a known target, and a price for each coordinate, with no budget, "
+                "to bring it about; leave the pricer out to get one that searches"
             )
 
 

@@ -1,7 +1,9 @@
 """The best prices for a fitted game, where they are too few to bring the target about."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,13 +19,14 @@ from raidjax.planner.probes.scaled import REACH
 from raidjax.planner.protocol import Observation
 from raidjax.problem.directions import Contact
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import Posted
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
+from raidjax.solvers.descent import Descent, Respond
 from raidjax.solvers.inequality import Inequality
-from raidjax.solvers.pricing import Respond, best_prices
+from raidjax.solvers.multistart import Effort
+from raidjax.solvers.pricing import responsive_jumps, search_prices
 from raidjax.solvers.solve import solve
 
-_TRUSTED_SPREADS = 3
 _LEAST_CURVATURE = 1e-3
 
 
@@ -54,6 +57,7 @@ class Search(Replanning):
     """
 
     prior_weight: float = 0.01
+    patience: int = eqx.field(default=4, static=True)
 
     def init(self, task: Task) -> SearchState:
         zero, target = task.unpriced[0], jnp.asarray(task.target)
@@ -97,10 +101,13 @@ class Search(Replanning):
         )
 
         held = 100 * state.stuck * stiffness * (task.box.upper - task.box.lower)  # enough to keep each on its bound
-        respond = _linearised(model._replace(learned=learned), x, held)
-        low, high = (task.price_range.clip(start + sign * _TRUSTED_SPREADS * spread) for sign in (-1, 1))
-        found = best_prices(respond, task, start, (low, high), spread, 1e-4, 8)
-        state = state._replace(incentive=found.prices, response=jnp.where(jnp.isfinite(found.merit), found.response, x))
+        marginal, respond = _linearised(model._replace(learned=learned), x, held)
+        jumps = responsive_jumps(task, marginal, spread)
+        optima = search_prices(Descent(respond, task, spread, 1e-5, 10), [start], jumps, Effort(self.patience)).optima
+        found = jnp.isfinite(optima.cost[0])
+        state = state._replace(
+            incentive=task.price_range.clip(optima.point[0]), response=jnp.where(found, optima.response[0], x)
+        )
         return state._replace(
             target=jnp.asarray(task.target), planned=state.observations, prior=jnp.ones_like(state.prior)
         ), learned
@@ -119,8 +126,10 @@ def _stiffness(task: Task, spread: Posted) -> Float[Array, " n"]:
     return jnp.where(force > 0, force, force.max()) / (REACH * (task.box.upper - task.box.lower))
 
 
-def _linearised(model: Model, about: Float[Array, " n"], held: Float[Array, " n"]) -> Respond:
-    """The responses of the fitted game, linearised at a point, and with its marginal costs lowered by `held`."""
+def _linearised(
+    model: Model, about: Float[Array, " n"], held: Float[Array, " n"]
+) -> tuple[Callable[[Array], Array], Respond]:
+    """The fitted game's marginal costs, linearised at a point and lowered by `held`, and its responses."""
     task, theta, features = model.task, model.estimator.estimate(model.learned), model.estimator.features
     jacobian = _solvable(features.jacobian(theta, about))
     level = (theta * jnp.atleast_2d(features(about))).sum(1) - held
@@ -134,7 +143,7 @@ def _linearised(model: Model, about: Float[Array, " n"], held: Float[Array, " n"
         )
         return found.x, found.converged
 
-    return respond
+    return marginal, respond
 
 
 def _solvable(jacobian: Jacobian) -> Jacobian:

@@ -18,8 +18,8 @@ from raidjax.numerics.precision import cast
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.protocol import Observation, State, refuse_overrides
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import Posted
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
 
 
 class Belief(NamedTuple):

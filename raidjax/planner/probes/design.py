@@ -16,7 +16,7 @@ from jaxtyping import Float, Int, Key
 from raidjax.numerics import linalg
 from raidjax.numerics.loops import map_rows
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 TRUSTED = 10.0
 """The largest leverage ξᵀSξ at which the estimate is relied on. Its error there is √10 times the noise."""
@@ -64,7 +64,7 @@ def candidates(key: Key[Array, ""], parents: Float[Array, "parents n"], box: Box
 
 def regret(task: Task, x: Float[Array, " n"], incentive: Float[Array, " n"]) -> Float[Array, ""]:
     """c(x): the regret of one round."""
-    return (task.social_cost(x, task.payments(x, incentive)) - task.social_cost(task.target, task.payment)) ** 2
+    return (task.cost(x, incentive) - task.social_cost(task.target, task.payment)) ** 2
 
 
 def choose(

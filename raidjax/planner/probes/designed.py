@@ -16,7 +16,7 @@ from raidjax.planner.probes.base import AboutGaussian, Belief
 from raidjax.planner.probes.design import Stage
 from raidjax.planner.protocol import Observation, forever
 from raidjax.problem.feasible import Box
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 _LEAD = 0.1
 """A probe may be held for this share of the rounds so far, so the threshold is read that far ahead."""

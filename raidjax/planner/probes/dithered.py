@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.probes.base import AboutGaussian, Belief
 from raidjax.planner.protocol import Observation
-from raidjax.problem.goal import Task
+from raidjax.problem.task import Task
 
 
 class DitherState(NamedTuple):

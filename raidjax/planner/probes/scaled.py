@@ -13,8 +13,8 @@ from raidjax.numerics.loops import select_tree
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.probes.base import Belief, Probes, Scale
 from raidjax.planner.protocol import Observation, State
-from raidjax.problem.goal import Task
-from raidjax.problem.prices import Posted
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
 
 REACH = 0.1
 """The spread settles where a price moves its own actions by about one and a half times this share of the box."""

@@ -102,8 +102,8 @@ class Plan:
 
 def _too_much_to_fuse(study: Study, devices: int) -> str:
     n, features = study.environment.theta.shape
-    if not (study.environment.game.plain and study.environment.task.prices.personal):
-        return "the kernel takes no populations, constraints, shared prices or roads"
+    if not (study.environment.game.plain and not study.environment.task.box.searched):
+        return "the kernel takes no populations, constraints, shared prices, budgets or roads"
     if devices > 1:
         return "the runs are sharded over several devices"
     if features > _FUSED_FEATURES:

@@ -1,0 +1,141 @@
+"""The least of a smooth cost over a box and linear constraints, whether or not the cost is convex.
+
+A convex cost takes one solve. Any other is searched, with descents by the proximal point method: each step minimises
+the cost plus a pull towards the last point, which is strong enough to make that a convex problem.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from raidjax.numerics import blocks
+from raidjax.numerics.blocks import Jacobian
+from raidjax.numerics.derivatives import without_derivatives
+from raidjax.numerics.loops import select_tree
+from raidjax.numerics.precision import full_products
+from raidjax.problem.feasible import Box
+from raidjax.solvers.inequality import Inequality
+from raidjax.solvers.multistart import Effort, Landscape, Optimum, multistart, some_of, unit_draws
+from raidjax.solvers.saddle import Pair
+from raidjax.solvers.solve import find, with_derivatives
+
+_STEPS, _CONJUGATE_STEPS = 100, 20
+
+
+class Objective(NamedTuple):
+    """A cost on a feasible set."""
+
+    cost: Callable[[Array], Float[Array, ""]]
+    hessian: Callable[[Array], Jacobian]
+    box: Box
+
+    @property
+    def lengths(self) -> Float[Array, " n"]:
+        """The box's sides, or one where there are none."""
+        return jnp.nan_to_num(self.box.upper - self.box.lower, posinf=1)
+
+    def conditions(self, anchor: Array, pull: Array) -> Inequality:
+        """Those of a minimum of the cost, with a `pull` on each coordinate towards the `anchor`."""
+
+        def jacobian(x: Array) -> Jacobian:
+            hessian, extra = self.hessian(x), pull.reshape(self.box.rows.shape)
+            return hessian._replace(own=hessian.own + (blocks.full(extra) if hessian.own.ndim == 3 else extra))
+
+        return Inequality(lambda x: jax.grad(self.cost)(x) + pull * (x - anchor), jacobian, 0 * pull, self.box)
+
+    def anywhere(self, draws: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A random point of the box. Along a side that has no end, it may be of any size up to a thousand."""
+        unbounded = jnp.sinh(7.6 * (2 * draws - 1))
+        return jnp.where(
+            jnp.isfinite(self.box.upper - self.box.lower), self.box.lower + draws * self.lengths, unbounded
+        )
+
+
+@full_products()
+def minimise(objective: Objective, start: Array, guess: Array | None = None) -> Float[Array, " n"]:
+    """The best point, which has derivatives, or NaN. With a `guess`, the cost is not taken to be convex."""
+    best = without_derivatives(lambda: _search(objective, start, guess))
+    x, _ = with_derivatives(objective.conditions(best.point[0], 0 * best.point[0]), best.point)
+    return x + jnp.where(jnp.isfinite(best.cost), 0, jnp.nan)
+
+
+def _search(objective: Objective, start: Array, guess: Array | None) -> Optimum:
+    box, (convex, cost_range) = objective.box, _survey(objective)
+    convex &= guess is None
+
+    def jump(known: Optimum, draws: Array) -> Pair:
+        places, choices, how_many = jnp.split(draws, (box.n, 2 * box.n))
+        return jnp.where(some_of(choices, how_many[0]), objective.anywhere(places), known.point[0]), known.point[1]
+
+    guesses = jnp.stack([start] if guess is None else [guess, start])
+    starts = guesses, jnp.zeros((len(guesses), len(box.rows.bound)), start.dtype)
+    descend = functools.partial(_descend, objective, jnp.where(convex, 0, 30 * cost_range))
+    patience = jnp.where(convex, 0, int(np.clip(2e4 / box.n, 16, 300))).astype(jnp.int32)
+    found, _ = multistart(Landscape(descend, jump, 2 * box.n + 1, starts, start, objective.lengths), Effort(patience))
+    return jax.tree.map(lambda rows: rows[0], found)
+
+
+def _survey(objective: Objective) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Whether the cost is convex for all that some random points show, and about how much it varies over the box."""
+    n, count = objective.box.n, int(np.clip(2**13 // objective.box.n, 2, 128))
+    draws = unit_draws(jnp.int32(0), count * n, jnp.result_type(objective.box.lower))
+    points = jax.vmap(objective.anywhere)(draws.reshape(count, n))
+    costs, slopes = jax.vmap(jax.value_and_grad(objective.cost))(points)
+    rises = slopes @ points.T - (slopes * points).sum(1, keepdims=True)
+    terms = abs(costs[:, None]) + abs(costs[None]) + abs(slopes) @ abs(points).T + abs(slopes * points).sum(1)[:, None]
+    above_tangents = ~(costs[None] - costs[:, None] - rises < -(jnp.finfo(costs.dtype).eps ** 0.7) * terms)
+    bent = jax.vmap(functools.partial(_curves_down, objective))(points, jnp.roll(points, 1, 0) - points)
+    typical = jnp.nanmedian(abs(slopes * objective.lengths[None]).max(1))
+    return above_tangents.all() & ~bent.any(), jnp.where(typical > 0, typical, 1)
+
+
+def _curves_down(objective: Objective, x: Array, direction: Array) -> Bool[Array, ""]:
+    """Conjugate gradients soon meet a direction of negative curvature if there is one, even among very many."""
+    lengths = objective.lengths
+    hessian = jax.linearize(jax.grad(objective.cost), x)[1]
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        residual, way = carry
+        bent = lengths * hessian(lengths * way)
+        left = residual - (residual @ residual) / (way @ bent) * bent
+        return (left, left + (left @ left) / (residual @ residual) * way), way @ bent / (way @ way)
+
+    curvatures = jnp.nan_to_num(lax.scan(step, (direction / lengths,) * 2, length=_CONJUGATE_STEPS)[1])
+    return curvatures.min() < -(jnp.finfo(x.dtype).eps ** 0.5) * abs(curvatures).max()
+
+
+class _Proximal(NamedTuple):
+    point: Pair
+    cost: Float[Array, ""]
+    pull: Float[Array, ""]
+    """In units of the cost, for a move across the box."""
+    moved: Float[Array, ""]
+    """By the last step that was taken, as a share of the box."""
+    steps: Int[Array, ""]
+
+
+def _descend(objective: Objective, pull: Array, start: Pair, _: Array) -> Optimum:
+    """With no `pull` at all, it is a single solve."""
+    lengths, eps = objective.lengths, float(jnp.finfo(pull.dtype).eps)
+
+    def advance(last: _Proximal) -> _Proximal:
+        anchor = last.point[0]
+        x, multipliers, converged, _ = find(objective.conditions(anchor, last.pull / lengths**2), anchor)
+        cost, moved = objective.cost(x), (abs(x - anchor) / lengths).max()
+        better = converged & (cost <= last.cost + 8 * eps * abs(cost))
+        taken = _Proximal((x, multipliers), cost, last.pull / 4, moved, last.steps)
+        return select_tree(better, taken, last._replace(pull=8 * last.pull))._replace(steps=last.steps + 1)
+
+    def going(last: _Proximal) -> Array:
+        return (last.moved > eps**0.75) & (last.steps < jnp.where(pull > 0, _STEPS, 1))
+
+    unknown = jnp.full_like(pull, jnp.inf)
+    end = lax.while_loop(going, advance, _Proximal(start, unknown, pull, unknown, jnp.int32(0)))
+    at_rest = (pull == 0) | (end.moved < 1e-4)  # one that still moves has no minimum to go to
+    return Optimum(end.point, end.point[0], jnp.where(at_rest, end.cost, jnp.inf), 0 * pull, jnp.bool_(True))
