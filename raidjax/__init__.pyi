@@ -1,4 +1,5 @@
 from . import extend as extend
+from .analysis.best_prices import best_prices as best_prices
 from .analysis.compare import compare as compare
 from .analysis.contract import check_policy as check_policy
 from .analysis.links import link_table as link_table

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from raidjax.analysis.differences import Estimate, Variants
+from raidjax.analysis.differences import DIFFERENCES, Estimate, Variants
 from raidjax.analysis.parameters import Parameter, parameters
 from raidjax.analysis.theory.limits import CURVES
 from raidjax.analysis.theory.predict import CONSTANTS
@@ -16,13 +16,18 @@ from raidjax.analysis.theory.predictor import Predictor
 from raidjax.config.checks import one_of
 from raidjax.engines.variables import recorded
 from raidjax.errors import InputError, quietly
-from raidjax.numerics.precision import float64
+from raidjax.numerics.precision import computed, float64
 from raidjax.progress import progress_bar
+from raidjax.solvers.multistart import Effort
+from raidjax.studies.diagnostics import INFEASIBLE
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.preparation import prepare
+from raidjax.studies.result import social_costs
 from raidjax.studies.simulate import simulate, sized
 
 _SCRAMBLINGS, _NODES = 8, 2**15
+LEAST_COST = "optimal_social_cost"
+_DESIGN_STEP = 1e-4
 _USUAL = ("policy.probe_variance", "policy.gamma", "policy.threshold_scale")
 
 
@@ -45,7 +50,8 @@ def sensitivity(
 
     Args:
         experiment: The point at which to differentiate.
-        of: A variable of a result, or a constant of a prediction such as `"probes_per_threshold"`.
+        of: A variable of a result, or a constant of a prediction such as `"probes_per_threshold"`. Or
+            `"optimal_social_cost"`, the least that the prices can reach, for which nothing is simulated.
         wrt: Dotted paths of real-valued settings. A list gives a row for each entry, and `goal.target[0]` one.
             By default the probes' variance, γ and the threshold's scale, if the policy has them.
         runs: This and the next two are as in `simulate`.
@@ -67,13 +73,13 @@ def sensitivity(
     environment = prepare(experiment)
     experiment = sized(experiment, runs, horizon, seed)[0]
     simulated = [*recorded(environment), *environment.task.box.domain.variables]
+    of = one_of([*CONSTANTS, *(CURVES if predicted else simulated), LEAST_COST])(of, "of")
+    if wrt is _USUAL and of == LEAST_COST:
+        raise InputError(f"say what to differentiate {of} in, with wrt; the policy's usual settings don't move it")
     if wrt is _USUAL:
         wrt = [path for path in _USUAL if path.removeprefix("policy.") in experiment.policy.names()] or _USUAL
-    of = one_of([*CONSTANTS, *(CURVES if predicted else simulated)])(of, "of")
     chosen, predicted = parameters(experiment, wrt), predicted or of in CONSTANTS
-    if not predicted and experiment.run.runs < 2:
-        raise InputError("a standard error takes at least 2 runs")
-    base, differentiate = (_predicted if predicted else _simulated)(experiment, of)
+    base, differentiate = (_designed if of == LEAST_COST else _predicted if predicted else _simulated)(experiment, of)
     if base.isnull().any():
         raise InputError(f"{of} has no value {'here' if predicted else 'in some runs'}, so its mean has no derivative")
 
@@ -107,6 +113,8 @@ def _left_out(experiment: Experiment, chosen: list[Parameter]) -> list[str]:
 
 def _simulated(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[[Parameter], Estimate]]:
     """The variable in each run, and a way to differentiate it."""
+    if experiment.run.runs < 2:
+        raise InputError("a standard error takes at least 2 runs")
 
     def outcome(variant: Experiment) -> xr.Dataset:
         result = simulate(variant, times=[variant.run.horizon], min_eigenvalue=of == "min_eigenvalue")
@@ -114,6 +122,30 @@ def _simulated(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[
 
     base = outcome(experiment)
     return base[of], lambda parameter: Variants(experiment, parameter, of, outcome, base).differentiate()
+
+
+def _designed(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[[Parameter], Estimate]]:
+    """As `_simulated`, for the least social cost. Differences of two lengths of step stand in for the runs.
+
+    The best prices often lie on a kink or a constraint, which moves with the setting. So they are found again at
+    each step, by a descent from where they were.
+    """
+    environment, horizon = prepare(experiment), experiment.run.horizon
+    guess = environment.best_guess()
+
+    def outcome(variant: Experiment) -> xr.Dataset:
+        costs = computed(social_costs, prepare(variant, guess, Effort(jumps=False)).at(horizon))
+        return xr.Dataset({of: costs[of]})
+
+    def differentiate(parameter: Parameter) -> Estimate:
+        variants, step = Variants(experiment, parameter, of, outcome, base), _DESIGN_STEP * parameter.size
+        side = 0 if variants.allowed(2 * step, -2 * step) else 1 if variants.allowed(2 * step) else -1
+        return Estimate(np.stack([variants.slope(step, side), variants.slope(2 * step, side)]), DIFFERENCES, step)
+
+    if environment.at(horizon).infeasible:
+        raise InputError(f"{INFEASIBLE}, so there is no least social cost")
+    base = outcome(experiment)
+    return base[of].expand_dims(run=2), differentiate
 
 
 def _predicted(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[[Parameter], Estimate]]:

@@ -10,6 +10,7 @@ import typer
 
 import raidjax
 from raidjax.cli import planner
+from raidjax.cli.best_prices import best_prices
 from raidjax.cli.compare import compare
 from raidjax.cli.fit import fit
 from raidjax.cli.importing import Command
@@ -28,7 +29,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, sweep, predict, verify, reproduce, sensitivity, tune, compare, fit):
+for command in (run, sweep, best_prices, predict, verify, reproduce, sensitivity, tune, compare, fit):
     app.command(cls=Command)(command)
 app.add_typer(planner.app, name="planner")
 

@@ -15,6 +15,12 @@ from raidjax.errors import InputError, RaidWarning
 from raidjax.files import with_pdfs
 
 FAILED, BAD_INPUT, INCONCLUSIVE, INTERRUPTED = 1, 2, 3, 130
+COSTS = {
+    "unpriced_social_cost": "Social cost with no prices",
+    "optimal_social_cost": "With the best of these prices",
+    "personal_social_cost": "With a price on everything",
+    "price_of_anarchy": "Price of anarchy",
+}
 _COLUMNS = 8
 
 
@@ -93,6 +99,11 @@ def failures(result: Any) -> int:
     """The Nash solves that did not converge, in a result or a summary."""
     counts = result["solver_failures"]
     return round(float((counts if "run" in counts.dims else counts.sel(statistic="mean") * result.attrs["runs"]).sum()))
+
+
+def social_costs(costs: dict[str, float]) -> str:
+    """Some of the `COSTS`, a line for each."""
+    return "\n".join(f"{COSTS[name]}: {cost:,.7g}" for name, cost in costs.items())
 
 
 def written(files: Sequence[Any]) -> str:

@@ -11,7 +11,6 @@ from raidjax.cli import options, output
 from raidjax.files import with_pdfs, write_csv
 
 FILES = ("result.nc", "result.png", "outcome.png")
-_COSTS = ("unpriced_social_cost", "optimal_social_cost", "personal_social_cost", "price_of_anarchy")
 
 
 def run(
@@ -56,7 +55,7 @@ def run(
 
     final, failures, size = summarise(result), output.failures(result), experiment.run
     played = {name: result.attrs[name] for name in ("engine", "backend", "backend_reason")}
-    costs = {name: result.attrs[name] for name in _COSTS if name in result.attrs}
+    costs = {name: result.attrs[name] for name in output.COSTS if name in result.attrs}
     if json:
         study = {**size.to_table(), **played, "seconds": seconds, "solver_failures": failures}
         goal = {name: result.attrs[name] for name in ("target", "optimal_incentive")}
@@ -67,16 +66,9 @@ def run(
         rows = [[name, *map(output.format_number, numbers.values())] for name, numbers in final.items()]
         output.print_table(["at the horizon", "mean", "standard error", "median", "least", "greatest"], rows)
         if len(costs) > 1:
-            print("\n" + _in_words(*costs.values()))
+            print("\n" + output.social_costs(costs))
         print("\n" + output.written(files))
     raise typer.Exit(output.FAILED if failures else 0)
-
-
-def _in_words(unpriced: float, optimal: float, personal: float, anarchy: float | None = None) -> str:
-    return (
-        f"Social cost: {unpriced:,.7g} with no prices, {optimal:,.7g} with the best of these, and {personal:,.7g} with "
-        "a price on everything" + ("" if anarchy is None else f"\nPrice of anarchy: {anarchy:.4f}")
-    )
 
 
 def _write(result: Any, title: str, files: list[Path]) -> None:

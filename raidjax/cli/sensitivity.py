@@ -13,7 +13,7 @@ TABLE_FILE, FIGURE_FILE = "sensitivity.csv", "sensitivity.png"
 def sensitivity(
     spec: options.Spec,
     of: Annotated[
-        str, typer.Option(metavar="NAME", help="A result's variable, or a prediction's constant.")
+        str, typer.Option(metavar="NAME", help="A result's variable, a prediction's constant, or optimal_social_cost.")
     ] = "regret",
     wrt: options.Wrt = None,
     predicted: Annotated[

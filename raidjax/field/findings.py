@@ -26,7 +26,7 @@ from raidjax.problem.task import Task
 _RESAMPLINGS = 32
 """Behind the standard error of prices that come from a search."""
 _REPLANS = 4
-_SEARCH = Search(prior_weight=1e-5)
+_SEARCH = Search(prior_weight=1e-5, patience=32)
 """Its prior only settles what the data leave open. A policy's would bias a fit of a few precise rows."""
 
 

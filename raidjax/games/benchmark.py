@@ -1,6 +1,6 @@
 """The best that a planner who knew the game could do, against which regret is measured."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,15 +20,11 @@ STEPS, TOLERANCE = 200, 1e-13
 """Of a descent to the best prices."""
 
 
-class Wish(NamedTuple):
-    """What is asked of a search, besides the best prices."""
+class Guess(NamedTuple):
+    """Prices that are known to do well, and the response to them."""
 
-    guess: Posted | None = None
-    """Prices that may beat those that would be found without them."""
-    thorough: Any = False
-    """As in `Effort`."""
-    differentiable: bool = False
-    """Whether the responses are to have derivatives, for which they are solved for again."""
+    incentive: Posted
+    response: Float[Array, " n"]
 
 
 class Benchmark(NamedTuple):
@@ -43,10 +39,12 @@ class Benchmark(NamedTuple):
     """All that the search kept."""
 
 
-def searched(game: Solvable, solver: Solver, task: Task, wish: Wish) -> Benchmark:
-    """The best prices within the task's range."""
-    optima, unpriced = without_derivatives(lambda: _search(game, solver, task, wish))
-    return of_optima(game, solver, task, optima, task.target, None if wish.differentiable else unpriced)
+def searched(
+    game: Solvable, solver: Solver, task: Task, guess: Guess | None, effort: Effort, differentiable: bool
+) -> Benchmark:
+    """The best prices within the task's range. If the responses are to be `differentiable`, they are solved again."""
+    optima, unpriced = without_derivatives(lambda: _search(game, solver, task, guess, effort))
+    return of_optima(game, solver, task, optima, task.target, None if differentiable else unpriced)
 
 
 def of_optima(
@@ -76,19 +74,19 @@ def _responding(game: Solvable, solver: Solver, task: Task) -> Respond:
     return respond
 
 
-def _search(game: Solvable, solver: Solver, task: Task, wish: Wish) -> Found:
+def _search(game: Solvable, solver: Solver, task: Task, guess: Guess | None, effort: Effort) -> Found:
     ideal, prices = -game.pseudo_gradient(task.target), task.prices
     forces = abs(game.jacobian(task.target).diagonal).ravel() * task.lengths + 1e-3 * abs(ideal)
     scale = prices.average(forces) / prices.average(prices.unsigned.force(task.unpriced + 1))
     scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
-    guesses = [jnp.nan_to_num(prices.posting(ideal), posinf=0, neginf=0), *([] if wish.guess is None else [wish.guess])]
+    guesses = [jnp.nan_to_num(prices.posting(ideal), posinf=0, neginf=0), *([guess.incentive] if guess else [])]
     problem = Descent(_responding(game, solver, task), task, scale, TOLERANCE, STEPS)
     jumps = responsive_jumps(task, game.pseudo_gradient, scale)
-    return search_prices(problem, guesses, jumps, _effort(solver, task)._replace(thorough=wish.thorough))
+    return search_prices(problem, guesses, jumps, _patience(solver, task), effort)
 
 
-def _effort(solver: Solver, task: Task) -> Effort:
+def _patience(solver: Solver, task: Task) -> int:
     """More jumps for more prices, and fewer where a solve is costly."""
     count = task.box.price_count
     work = solver.sizes(task.box)[0] * max(1, count / 4)
-    return Effort(int(np.clip(2e6 / work, 6, 128 * min(count, 4))))
+    return int(np.clip(2e6 / work, 6, 128 * min(count, 4)))

@@ -17,7 +17,7 @@ from raidjax.config.expressions import Expression, numbered, parse, words
 from raidjax.config.functions import Function, as_now
 from raidjax.config.settings import entries, setting, unknown
 from raidjax.errors import InputError
-from raidjax.games.benchmark import Benchmark, Wish, searched
+from raidjax.games.benchmark import Benchmark, Guess, searched
 from raidjax.games.moves import Alone
 from raidjax.games.solver import BoxSolver, Solver, StructuredSolver
 from raidjax.numerics import derivatives
@@ -30,6 +30,7 @@ from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
 from raidjax.problem.task import Task
 from raidjax.problem.types import check_parameters, in_rows
+from raidjax.solvers.multistart import Effort
 
 Formula = Callable[..., Any] | str
 Bound = ArrayLike | Sequence[float]
@@ -314,9 +315,9 @@ class Game(Actions):
         """A task, with the social cost that this kind of game defines, if any."""
         return task
 
-    def best_prices(self, task: Task, wish: Wish) -> Benchmark:
+    def best_prices(self, task: Task, guess: Guess | None, effort: Effort, differentiable: bool) -> Benchmark:
         """Those of a planner who knew the costs, by a search."""
-        return searched(self, self.solver, task, wish)
+        return searched(self, self.solver, task, guess, effort, differentiable)
 
     def optimal_incentive(self, target: Any) -> Float[Array, " n"]:
         """p* = -G₀(x†), the incentive of Lemma 1 under which `target` is the equilibrium."""

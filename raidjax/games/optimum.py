@@ -17,24 +17,28 @@ from raidjax.problem.task import Task
 from raidjax.solvers import interior
 from raidjax.solvers.inequality import Inequality
 from raidjax.solvers.minimum import Objective, minimise
+from raidjax.solvers.multistart import Effort, Optimum
 
 
-def complete(task: Task, goal: Goal, guess: Array | None = None) -> Task:
+def complete(task: Task, goal: Goal, guess: Array | None, effort: Effort) -> tuple[Task, Optimum | None]:
     """Fill in what `goal` leaves out of its task. A target that can't be found is NaN. Traceable and differentiable.
 
-    A `guess` is of actions that may cost society less than those that would be found without it.
+    A `guess` is of actions that may cost society less than those that would be found without it. Where the target
+    is sought, the local minima that were met are returned too.
     """
     box = task.box
     task = dataclasses.replace(task, inside=_inside(box))
     if box.domain.social_cost or not goal.seeks_target(box.scope):
-        return task
+        return task, None
     feasible = box if task.limits is None else dataclasses.replace(box, constraints=box.rows + task.limits)
     if box.scope.population:
-        return dataclasses.replace(task, target=minimise(_in_population(task, feasible), box.centre, guess))
+        target, minima = minimise(_in_population(task, feasible), box.centre, guess, effort)
+        return dataclasses.replace(task, target=target), minima._replace(point=None)
     start = jnp.append(box.centre, task.payment)
     objective = _with_payments(task, feasible, start, goal.payment is not None or goal.target is not None)
-    point = minimise(objective, start, None if guess is None else jnp.append(guess, task.payment))
-    return dataclasses.replace(task, target=point[: box.n], payment=point[box.n :])
+    point, minima = minimise(objective, start, None if guess is None else jnp.append(guess, task.payment), effort)
+    task = dataclasses.replace(task, target=point[: box.n], payment=point[box.n :])
+    return task, minima._replace(point=None, response=minima.response[:, : box.n])
 
 
 def _inside(box: Box) -> Array | None:

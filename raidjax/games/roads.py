@@ -128,11 +128,13 @@ class Roads(Game):
     def with_social_cost(self, task: Task) -> Task:
         return dataclasses.replace(task, formula=TravelTime(self.times))
 
-    def best_prices(self, task: Task, wish: benchmark.Wish) -> benchmark.Benchmark:
-        effort = Effort(_PATIENCE, thorough=wish.thorough)
-        accuracy = benchmark.TOLERANCE, benchmark.STEPS
-        optima, aim, unpriced = without_derivatives(lambda: best_tolls(self.times, task, *accuracy, effort, wish.guess))
-        return benchmark.of_optima(self, self.solver, task, optima, aim, None if wish.differentiable else unpriced)
+    def best_prices(
+        self, task: Task, guess: benchmark.Guess | None, effort: Effort, differentiable: bool
+    ) -> benchmark.Benchmark:
+        search = benchmark.TOLERANCE, benchmark.STEPS, _PATIENCE, effort
+        tolls = None if guess is None else guess.incentive
+        optima, aim, unpriced = without_derivatives(lambda: best_tolls(self.times, task, tolls, *search))
+        return benchmark.of_optima(self, self.solver, task, optima, aim, None if differentiable else unpriced)
 
     def _marginals(self, x: Any) -> Array:
         x = jnp.asarray(x)

@@ -60,9 +60,7 @@ class PriceRange(NamedTuple):
         return posted if self.high is None else jnp.minimum(posted, self.high)
 
     def allowed_part(self, posted: Posted, move: Posted) -> Posted:
-        """What the constraints leave of a move from some prices that meet them. Rounding counts as nothing."""
-        if self.constraints is None:
-            return move
+        """What it leaves of a move from some prices within it. Rounding counts as nothing."""
         left = self.clip(posted + move) - posted
         return jnp.where(abs(left) > jnp.finfo(left.dtype).eps ** 0.7 * (abs(move) + abs(posted)).max(), left, 0)
 

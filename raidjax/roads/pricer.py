@@ -21,7 +21,8 @@ from raidjax.solvers.multistart import Effort
 from raidjax.solvers.solve import solve
 
 _FIRST_PLAN = 8
-_EFFORT = Effort(patience=4)
+_TOLERANCE, _STEPS, _PATIENCE = 1e-5, 12, 4
+"""Of its search, which goes on from the last plan's tolls."""
 _PRIOR_WEIGHT, _LEAST_TIME = 1e-4, 1e-3
 
 
@@ -63,7 +64,7 @@ class TollSearch(Replanning):
         # A link that nobody has been seen on is taken to be slower than all the others together, and so stays empty.
         detour = LinkTimes(self.roads, *theta.T)(state.usual) @ state.used.astype(theta.dtype)
         times = LinkTimes(self.roads, jnp.where(state.used, theta[:, 0], detour), theta[:, 1])
-        tolls = best_tolls(times, model.task, 1e-5, 12, _EFFORT, state.tolls).optima.point[0]
+        tolls = best_tolls(times, model.task, state.tolls, _TOLERANCE, _STEPS, _PATIENCE, Effort()).optima.point[0]
         tolls = jnp.where(jnp.isfinite(tolls).all(), tolls, self.guess(state, model).incentive)
         return state._replace(tolls=tolls, theta=theta, planned=state.observations), learned
 

@@ -41,7 +41,7 @@ class _Miss(SocialCost):
 
 
 def best_tolls(
-    times: LinkTimes, task: Task, tolerance: float, steps: int, effort: Effort, guess: Posted | None = None
+    times: LinkTimes, task: Task, guess: Posted | None, tolerance: float, steps: int, patience: int, effort: Effort
 ) -> Tolls:
     """Where every link may be tolled at will, each toll is the link's externality at the optimum.
 
@@ -66,7 +66,8 @@ def best_tolls(
 
     problem = Descent(respond, task, usual + task.unpriced, tolerance, steps)
     guesses = [tolls] if guess is None else [guess, tolls]
-    found = search_prices(problem, guesses, Jumps(functools.partial(_jump, usual), 2 * len(tolls) + 1), effort)
+    jumps = Jumps(functools.partial(_jump, usual), 2 * len(tolls) + 1)
+    found = search_prices(problem, guesses, jumps, patience, effort)
     return Tolls(found.optima, aim, found.unpriced)
 
 

@@ -58,14 +58,18 @@ class Objective(NamedTuple):
 
 
 @full_products()
-def minimise(objective: Objective, start: Array, guess: Array | None = None) -> Float[Array, " n"]:
-    """The best point, which has derivatives, or NaN. With a `guess`, the cost is not taken to be convex."""
-    best = without_derivatives(lambda: _search(objective, start, guess))
-    x, _ = with_derivatives(objective.conditions(best.point[0], 0 * best.point[0]), best.point)
-    return x + jnp.where(jnp.isfinite(best.cost), 0, jnp.nan)
+def minimise(objective: Objective, start: Array, guess: Array | None, effort: Effort) -> tuple[Array, Optimum]:
+    """The best point, which has derivatives or is NaN, and the local minima that were met, with the best first.
+
+    With a `guess`, the cost is not taken to be convex.
+    """
+    optima = without_derivatives(lambda: _search(objective, start, guess, effort))
+    best = optima.point[0][0], optima.point[1][0]
+    x, _ = with_derivatives(objective.conditions(best[0], 0 * best[0]), best)
+    return x + jnp.where(jnp.isfinite(optima.cost[0]), 0, jnp.nan), optima
 
 
-def _search(objective: Objective, start: Array, guess: Array | None) -> Optimum:
+def _search(objective: Objective, start: Array, guess: Array | None, effort: Effort) -> Optimum:
     box, (convex, cost_range) = objective.box, _survey(objective)
     convex &= guess is None
 
@@ -76,9 +80,8 @@ def _search(objective: Objective, start: Array, guess: Array | None) -> Optimum:
     guesses = jnp.stack([start] if guess is None else [guess, start])
     starts = guesses, jnp.zeros((len(guesses), len(box.rows.bound)), start.dtype)
     descend = functools.partial(_descend, objective, jnp.where(convex, 0, 30 * cost_range))
-    patience = jnp.where(convex, 0, int(np.clip(2e4 / box.n, 16, 300))).astype(jnp.int32)
-    found, _ = multistart(Landscape(descend, jump, 2 * box.n + 1, starts, start, objective.lengths), Effort(patience))
-    return jax.tree.map(lambda rows: rows[0], found)
+    patience = jnp.where(convex, 0, int(np.clip(2e4 / box.n, 16, 300)))
+    return multistart(Landscape(descend, jump, 2 * box.n + 1, starts, start, objective.lengths, patience), effort)[0]
 
 
 def _survey(objective: Objective) -> tuple[Bool[Array, ""], Float[Array, ""]]:

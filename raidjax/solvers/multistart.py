@@ -41,8 +41,8 @@ class Optimum(NamedTuple):
 class Effort(NamedTuple):
     """How hard to search."""
 
-    patience: Any
-    """The jumps in a row that may find nothing better."""
+    jumps: Any = True
+    """Whether to look beyond the guesses at all."""
     thorough: Any = False
     """Whether to finish the descents to all the optima that are kept, and not only to the best."""
 
@@ -62,6 +62,8 @@ class Landscape(NamedTuple):
     """Stand in for the response until there is one."""
     lengths: Float[Array, " n"]
     """The range of each action."""
+    patience: Any
+    """The jumps in a row that may find nothing better."""
     floor: Any = -jnp.inf
     """A cost that is known to be the least, to within rounding. The search ends if it gets there."""
     baseline: bool = False
@@ -79,12 +81,13 @@ class _Search(NamedTuple):
 def multistart(landscape: Landscape, effort: Effort) -> tuple[Optimum, Optimum]:
     """The best `KEPT` optima that were met, stacked with the best first, and any baseline. It has no derivative."""
     guesses = len(jax.tree.leaves(landscape.starts)[0])
+    patience = jnp.where(effort.jumps, landscape.patience, 0).astype(jnp.int32)
 
     def exploring(search: _Search) -> Array:
         best = _row(search.optima, 0)
         perfect = (best.violation == 0) & (abs(best.cost - landscape.floor) <= _rounding(best.cost))
         idle, jumps = search.descents - jnp.maximum(search.last_progress, guesses), search.descents - guesses
-        return ~perfect & (idle < effort.patience) & (jumps < _LONGEST * effort.patience)
+        return ~perfect & (idle < patience) & (jumps < _LONGEST * patience)
 
     def new_start(optima: Optimum, number: Array) -> Any:
         draws = unit_draws(number, landscape.draws + 1, optima.cost.dtype)

@@ -42,7 +42,7 @@ class Found(NamedTuple):
 
 
 @full_products()
-def search_prices(problem: Descent, guesses: list[Posted], far: Jumps, effort: Effort) -> Found:
+def search_prices(problem: Descent, guesses: list[Posted], far: Jumps, patience: int, effort: Effort) -> Found:
     """Search from the `guesses`, from no prices at all, and from wherever the jumps lead. It has no derivative."""
     task, count = problem.task, len(problem.scale)
 
@@ -57,6 +57,7 @@ def search_prices(problem: Descent, guesses: list[Posted], far: Jumps, effort: E
         starts=jnp.stack([task.unpriced, *guesses, task.unpriced]),
         actions=jnp.asarray(task.target),
         lengths=task.lengths,
+        patience=patience,
         # Unless the revenue counts, no prices can do better than to bring the target about.
         floor=-jnp.inf if task.values_revenue else task.social_cost(task.target, task.payment),
         baseline=True,

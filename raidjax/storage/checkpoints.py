@@ -23,6 +23,7 @@ from raidjax.engines.records import Records, Study
 from raidjax.engines.variables import Arrays, describe
 from raidjax.errors import InputError
 from raidjax.files import atomic, claim, locked, write_text
+from raidjax.games.benchmark import Guess
 from raidjax.storage import names
 from raidjax.storage.migrations import CHECKPOINT_MANIFEST, CHECKPOINT_RUNS
 from raidjax.storage.results import open_result
@@ -64,6 +65,9 @@ class Checkpoint:
         self.folder, self._overwrite, self._stack, self._stamp = Path(folder), overwrite, contextlib.ExitStack(), ""
         self._files: dict[int, dict[Path, np.ndarray]] = defaultdict(dict)
         """For each point of a sweep, the files that were found, with those of their runs that are nowhere newer."""
+        self._study: dict[str, Any] = {}
+        self.guesses: dict[int, Guess] = {}
+        """For each point whose benchmark a run has beaten, the prices that the search is to be given."""
         self._read = functools.lru_cache(4)(self._load)
 
     def __enter__(self) -> Self:
@@ -92,7 +96,7 @@ class Checkpoint:
 
     def check(self, study: dict[str, Any]) -> None:
         """Raise `InputError` if the folder holds anything but a study that `study` goes on from. Changes nothing."""
-        self._stamp = digest([study[key] for key in _IDENTITY])
+        self._study, self._stamp, self.guesses = study, digest([study[key] for key in _IDENTITY]), {}
         self._files.clear()
         if self._overwrite or not self.exists:
             return
@@ -116,13 +120,25 @@ class Checkpoint:
         if unrecorded := {t for t in study["times"] if t <= horizon} - set(stored["times"]):
             raise InputError(f"the checkpoint in {self.folder} did not record round {min(unrecorded):,}")
         self._stamp = stored["stamp"]
+        self.guesses = {
+            int(point): Guess._make(map(np.array, each)) for point, each in stored.get("guesses", {}).items()
+        }
         for file in sorted(self.folder.glob(_TILES)):
             count = len(self._read(file)["recorded"])
             point, first = map(int, re.findall(r"\d+", file.name)[:2])
             self._files[point][file] = first + np.arange(count)
 
-    def begin(self, study: dict[str, Any], size: float) -> None:
-        """Make the folder this study's. It will take about `size` bytes."""
+    def restart(self, guesses: dict[int, Guess]) -> None:
+        """Drop the runs of some points, whose benchmarks these guesses have bettered."""
+        for point in guesses:
+            self._files.pop(point, None)
+            for file in self.folder.glob(f"tile-{point}-*.npz"):
+                file.unlink()
+        self.guesses |= guesses
+        self._overwrite = False
+
+    def begin(self, size: float) -> None:
+        """Make the folder that of the study that was checked. It will take about `size` bytes."""
         files = list(self.folder.glob(_TILES))
         room = shutil.disk_usage(self.folder).free + sum(file.stat().st_size for file in files)
         if size > room:
@@ -132,9 +148,9 @@ class Checkpoint:
             )
         for file in [*self.folder.glob(".*.partial.*"), *(files if self._overwrite else [])]:
             file.unlink()
-        manifest = seal(study | {"stamp": self._stamp}, CHECKPOINT_MANIFEST.version)
+        guesses = {str(point): [each.tolist() for each in guess] for point, guess in self.guesses.items()}
+        manifest = seal(self._study | {"stamp": self._stamp, "guesses": guesses}, CHECKPOINT_MANIFEST.version)
         write_text(json.dumps(manifest, indent=1), self.folder / MANIFEST)
-        self._runs = study["runs"]
 
     def save(self, job: Job) -> None:
         """Store a job's runs, and delete any file that then has nothing of its own."""
@@ -145,7 +161,7 @@ class Checkpoint:
         found = self._files[job.point]
         found.pop(file, None)
         for older, runs in self._holding(job):
-            found[older] = runs[(runs < job.runs[0]) | ((runs > job.runs[-1]) & (runs < self._runs))]
+            found[older] = runs[(runs < job.runs[0]) | ((runs > job.runs[-1]) & (runs < self._study["runs"]))]
             if not found[older].size:
                 del found[older]
                 older.unlink(missing_ok=True)

@@ -12,6 +12,7 @@ from jax import Array
 
 from raidjax.engines.variables import Arrays
 from raidjax.errors import Concern, InputError, format_vector, warn
+from raidjax.games.game import Game
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
 from raidjax.numerics.loops import over_columns
 from raidjax.numerics.precision import Contents, computed
@@ -30,6 +31,7 @@ PROBE_ADVICE = (
 )
 RARELY_INFORMATIVE = 0.005
 """Below this share of informative probes, the probes are taken to miss the informative region."""
+INFEASIBLE = "no allowed prices were found that bring goal.constraints about"
 _SWAMPED = 1000
 _EPOCHS = 8
 """The most versions of a changing game that are looked into."""
@@ -66,12 +68,27 @@ class Warnings:
             warn(kind, f"at {self._labels[point]}{also}: {message}" if self._labels else message)
 
 
+def warn_of_design(experiment: Experiment, environment: Environment) -> None:
+    """Give those of the warnings about a study that bear on its best prices."""
+    concerns = [*environment.task.box.domain.concerns(environment.task, environment.reached, False)]
+    if environment.task.box.domain.explicit:
+        concerns += _design(experiment, environment, _monotonicity(Contents.of(environment.game)))
+    for concern in concerns:
+        warn(*concern)
+
+
 def _during(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
     """The concerns about one version of the game."""
     domain = environment.task.box.domain
-    yield from domain.concerns(environment.task, environment.optimal_response, not experiment.policy.clairvoyant)
+    yield from domain.concerns(environment.task, environment.reached, not experiment.policy.clairvoyant)
+    if environment.infeasible:
+        yield Concern("unreachable", f"{INFEASIBLE}; see violation in the result")
     if domain.explicit:  # the checks sample the box
-        yield from _before(experiment, environment, _monotonicity(Contents.of(environment.game)))
+        monotonicity = _monotonicity(Contents.of(environment.game))
+        yield from _design(experiment, environment, monotonicity)
+        yield from _estimator(experiment, monotonicity)
+        yield from _limits(environment)
+        yield from _payments(environment)
     if experiment.dynamics.lags:
         yield from dry_run.of_dynamics(experiment, environment)
     if experiment.noise.response is not None:
@@ -84,7 +101,7 @@ def _monotonicity(game: Contents) -> Monotonicity:
     return check_monotonicity(game.tree)
 
 
-def _before(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[Concern]:
+def _design(experiment: Experiment, environment: Environment, monotonicity: Monotonicity) -> Iterator[Concern]:
     if monotonicity.kink_message:
         yield Concern("kink", monotonicity.kink_message)
     if not monotonicity.m > 0:
@@ -106,9 +123,6 @@ def _before(experiment: Experiment, environment: Environment, monotonicity: Mono
             f"{format_vector(better[0])}, u = {format_vector(better[1])}. Regret is still measured from the "
             "target; leave the target out to use the minimiser",
         )
-    yield from _estimator(experiment, monotonicity)
-    yield from _limits(experiment, environment)
-    yield from _goal(environment)
 
 
 def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
@@ -125,7 +139,7 @@ def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
 
 def better_point(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
     """Actions and payments that cost society less than the goal's do, if a short search finds any."""
-    if task.formula is None or task.limits is not None or task.box.constraints is not None:
+    if task.formula is None or task.constrained or task.values_revenue or task.box.constraints is not None:
         return None
     count = int(np.clip(2**18 // task.box.n, 8, 256))
     x, u, excess = computed(_rivals, task, cube_points(task.box.n, count))
@@ -171,39 +185,36 @@ def _estimator(experiment: Experiment, monotonicity: Monotonicity) -> Iterator[C
         )
 
 
-def _gaps(environment: Environment) -> tuple[Array, Array, Array]:
-    """What a small move from the optimum costs society with and without the payments, and how far limits are broken."""
-    task, optimal = environment.task, environment.optimal_incentive
-    best = task.target if environment.optimal_response is None else environment.optimal_response
+def _gaps(environment: Environment) -> tuple[Array, Array]:
+    """What a small move from the optimum costs society through the payments, and through the actions."""
+    task, optimal, best = environment.task, environment.optimal_incentive, environment.reached
     x, u = best + (samples(task.box, 1)[0] - best) / 100, task.payments(best, optimal)
-    moved, broken = task.social_cost(x, u), jnp.zeros(())
-    if task.limits is not None:
-        broken = task.violation(best) / task.limits.entrywise(abs).times(task.box.upper - task.box.lower).max()
-    return task.social_cost(x, task.payments(x, optimal)) - moved, moved - task.social_cost(best, u), broken
+    cost = functools.partial(task.social_cost, revenue=task.revenue(best, optimal))
+    return cost(x, task.payments(x, optimal)) - cost(x, u), cost(x, u) - cost(best, u)
 
 
-def _goal(environment: Environment) -> Iterator[Concern]:
-    payments, actions, broken = map(float, computed(_gaps, environment))
+def _payments(environment: Environment) -> Iterator[Concern]:
+    payments, actions = map(float, computed(_gaps, environment))
     if abs(payments) > _SWAMPED * abs(actions) > 0:
         yield Concern(
             "payments",
             f"payments weigh {abs(payments / actions):.0e} times as much as actions in the social cost, so regret "
             "says little of how near the agents came. Judge by tracking_error, or write a goal.social_cost of your own",
         )
-    if broken > 1e-4:
-        yield Concern(
-            "unreachable", "no prices were found that bring goal.constraints about; see violation in the result"
-        )
 
 
-def _limits(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
-    low, high, timeline = experiment.policy.min_incentive, experiment.policy.max_incentive, environment.timeline
-    for optimal in timeline.epochs["optimal_incentive"] if timeline else [environment.optimal_incentive]:
-        if (low is not None and (optimal < low).any()) or (high is not None and (optimal > high).any()):
+def _limits(environment: Environment) -> Iterator[Concern]:
+    task, timeline = environment.task, environment.timeline
+    if task.box.searched or not task.price_range.limited:
+        return
+    low, high = task.price_range.bounds
+    for now in [environment.at(t) for t in timeline.since] if timeline else [environment]:
+        wanted = computed(Game.optimal_incentive, now.game, now.task.target)
+        if ((wanted < low) | (wanted > high)).any():
             yield Concern(
                 "limits",
-                f"the optimal incentive {format_vector(optimal)} is not within policy.min_incentive and "
-                "policy.max_incentive, so no policy can reach the target",
+                f"the incentive that brings the target about, {format_vector(wanted)}, is not within "
+                "policy.min_incentive and policy.max_incentive, so no policy can reach the target",
             )
 
 

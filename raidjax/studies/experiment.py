@@ -20,6 +20,7 @@ from raidjax.problem.actions import Actions
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
+from raidjax.solvers.multistart import Effort
 from raidjax.studies.own_code import dynamics_as_now, has_own_code, noise_as_now, problem_as_now
 from raidjax.world.design import Design
 from raidjax.world.dynamics import AtOnce, Dynamics
@@ -102,7 +103,9 @@ class Experiment(Settings):
     def _environment(self) -> Environment:
         """The target, p* and Θ*. Traceable and differentiable."""
         design, timeline = self._design()
-        return Environment.of(design, design.solve(), self.noise, self.acting_policy, self.dynamics, timeline)
+        return Environment.of(
+            design, design.solve(None, Effort()), self.noise, self.acting_policy, self.dynamics, timeline
+        )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,6 +8,7 @@ import numpy as np
 
 from raidjax.config.expressions import Expression
 from raidjax.errors import InputError, format_vector
+from raidjax.games.benchmark import Guess
 from raidjax.games.optimum import complete
 from raidjax.numerics.precision import computed, remembered
 from raidjax.planner.policy import Policy
@@ -16,27 +17,30 @@ from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
 from raidjax.problem.task import Task
 from raidjax.progress import announce
+from raidjax.solvers.multistart import Effort
 from raidjax.studies.experiment import Experiment, Run, require_experiment
-from raidjax.world.design import Design, Guess, Solution
+from raidjax.world.design import Design, Solution
 from raidjax.world.environment import Environment
 
+_USUAL = Effort()
 
-def solve_design(design: Design, guess: Guess | None = None, thorough: bool = False) -> Solution:
+
+def solve_design(design: Design, guess: Guess | None, effort: Effort) -> Solution:
     """A design's solution, in NumPy's arrays. Personal prices are searched for only if their limits do bind."""
     design = dataclasses.replace(design, differentiable=False)
-    solution: Solution = remembered(Design.solve, dataclasses.replace(design, binding=False), guess, thorough)
+    solution: Solution = remembered(Design.solve, dataclasses.replace(design, binding=False), guess, effort)
     best, (low, high) = solution.benchmark.incentive, design.limits.bounds
     if design.binding and solution.benchmark.response is None and ((best < low) | (best > high)).any():
-        return remembered(Design.solve, design, guess, thorough)
+        return remembered(Design.solve, design, guess, effort)
     return solution
 
 
-def prepare(experiment: Experiment, guess: Guess | None = None) -> Environment:
+def prepare(experiment: Experiment, guess: Guess | None = None, effort: Effort = _USUAL) -> Environment:
     """Build the environment, and refuse a goal or a game that can't be simulated. The searches try any `guess` too."""
     experiment = require_experiment(experiment)
     _warn_of_long_formulas(experiment)
     (design, timeline), noise, policy = experiment._design(), experiment.noise, experiment.acting_policy
-    solution = solve_design(design, guess)
+    solution = solve_design(design, guess, effort)
     environment: Environment = computed(Environment.of, design, solution, noise, policy, experiment.dynamics, timeline)
     task = _checked(environment.task, experiment.run)
     _check_optimum(environment)
@@ -83,7 +87,7 @@ def prepare_task(box: Box, goal: Goal, run: Run, policy: Policy, pricing: Pricin
 
 
 def _completed(goal: Goal, *problem: Any) -> Task:
-    return complete(Task.of(goal, *problem), goal)
+    return complete(Task.of(goal, *problem), goal, None, _USUAL)[0]
 
 
 def _checked(task: Task, run: Run) -> Task:

@@ -9,6 +9,7 @@ import xarray as xr
 from raidjax.engines.variables import Arrays, describe
 from raidjax.numerics.precision import computed
 from raidjax.numerics.random import STREAMS_VERSION
+from raidjax.problem.task import Task
 from raidjax.storage.migrations import RESULT
 from raidjax.studies import provenance
 from raidjax.studies.experiment import Experiment
@@ -21,7 +22,8 @@ def backend_attributes(unfused: str) -> dict[str, str]:
     return {"backend": "vmap" if unfused else "fused", "backend_reason": reason}
 
 
-def _social_costs(environment: Environment) -> dict[str, Any]:
+def social_costs(environment: Environment) -> dict[str, Any]:
+    """The least that the prices can reach and, if that took a search, what it is to be compared with."""
     task, unpriced = environment.task, environment.unpriced_response
     costs = {"optimal_social_cost": environment.optimal_social_cost}
     if unpriced is None:
@@ -34,20 +36,26 @@ def _social_costs(environment: Environment) -> dict[str, Any]:
     return costs
 
 
+def labels(task: Task) -> dict[str, list[str]]:
+    """Those of the actions, and of any prices that are not personal."""
+    domain, n = task.box.domain, task.box.n
+    return {"action": domain.action_names(n)} | (
+        {} if task.prices.personal else {"price": domain.price_names(task.prices, n)}
+    )
+
+
 def assemble(
     experiment: Experiment, environment: Environment, engine: str, times: np.ndarray, arrays: Arrays
 ) -> xr.Dataset:
     """Label the engine's arrays, and attach all that it takes to run the study again."""
-    run, task, box = experiment.run, environment.task, environment.task.box
+    run, task = experiment.run, environment.task
     coordinates = {
         "run": np.arange(len(arrays["regret"])),
         "t": times,
-        "action": box.domain.action_names(box.n),
+        **labels(task),
         "feature": experiment.acting_policy.reported_features(environment.task.box).names(),
     }
-    if not task.prices.personal:
-        coordinates["price"] = box.domain.price_names(task.prices, box.n)
-    costs = jax.tree.map(float, computed(_social_costs, environment))
+    costs = jax.tree.map(float, computed(social_costs, environment))
     if "probing" in arrays:
         coordinates["round"] = np.arange(1, run.horizon + 1)
     attributes = {

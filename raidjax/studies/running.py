@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from raidjax.engines.engine import Trace, record
 from raidjax.engines.records import Study, pad_times
 from raidjax.engines.skipping import Skipping
 from raidjax.engines.variables import RESERVED, Arrays, describe, with_derived
-from raidjax.errors import InputError
+from raidjax.errors import InputError, quietly
 from raidjax.numerics.precision import float64
 from raidjax.numerics.random import STREAMS_VERSION
 from raidjax.progress import progress_bar
@@ -27,6 +28,7 @@ from raidjax.studies.batch.dispatch import Workers, dispatch, lapack_on_one_thre
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
 from raidjax.studies.batch.segments import Player
+from raidjax.studies.benchmarks import Benchmarks
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.options import Options
 from raidjax.studies.outlook import Outlook
@@ -60,44 +62,114 @@ def run_study(
 def _run_tiles(
     experiments: Sequence[Experiment], times: np.ndarray, options: Options, labels: Sequence[str], task: str
 ) -> list[xr.Dataset]:
-    """Plan the tiles, hand them to the workers, and put what returns together."""
-    run, warnings = experiments[0].run, diagnostics.Warnings(labels)
-    studies = [_study(each, times, options) for each in experiments]
+    """Play every experiment, and play it again for as long as a run shows a better benchmark."""
+    studies = {point: _study(each, times, options) for point, each in enumerate(experiments)}
     with contextlib.ExitStack() as stack:
         checkpoint = options.checkpoint
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = stack.enter_context(Checkpoint(checkpoint))
         workers = stack.enter_context(contextlib.closing(options.workers()))
-        # A checkpoint has a row for every run.
-        played = [1 if _runs_are_alike(each) and not checkpoint else run.runs for each in experiments]
-        points = _plan(experiments, studies, played, options, workers, checkpoint)
-        with warnings:
-            for index, (experiment, study) in enumerate(zip(experiments, studies, strict=True)):
-                warnings.before(index, experiment, study.environment)
+        if checkpoint:
+            checkpoint.check(_manifest(experiments, list(studies.values()), options))
+        benchmarks = Benchmarks(experiments, dict(checkpoint.guesses) if checkpoint else {})
+        for point, guess in benchmarks.guesses.items():
+            studies[point] = dataclasses.replace(studies[point], environment=prepare(experiments[point], guess))
 
-        tiles = [range(0, runs, point.plan.width) for point, runs in zip(points, played, strict=True)]
+        batch = _Batch(experiments, options, workers, checkpoint, benchmarks, diagnostics.Warnings(labels), task)
+        results = batch.play(studies)
+        while better := benchmarks.improve(workers):
+            if checkpoint:
+                checkpoint.restart({point: benchmarks.guesses[point] for point in better})
+            with quietly():  # the first play has given the warnings
+                results |= batch.play({i: dataclasses.replace(studies[i], environment=better[i]) for i in better})
+        return list(results.values())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """Experiments, and all that it takes to play them. They are known by their numbers, or points."""
+
+    experiments: Sequence[Experiment]
+    options: Options
+    workers: Workers
+    checkpoint: Checkpoint | None
+    benchmarks: Benchmarks
+    warnings: diagnostics.Warnings
+    task: str
+    """What the progress bar says."""
+
+    def play(self, studies: dict[int, Study]) -> dict[int, xr.Dataset]:
+        """Plan the tiles of some points, hand them to the workers, and put what returns together."""
+        checkpoint, points = self.checkpoint, self._plan(studies)
+        with self.warnings:
+            for point, study in studies.items():
+                self.warnings.before(point, self.experiments[point], study.environment)
+
+        tiles = [range(0, self._played(point.point), point.plan.width) for point in points]
         jobs = (
             dataclasses.replace(point, runs=range(first, min(first + firsts.step, firsts.stop)))
             for point, firsts in zip(points, tiles, strict=True)
             for first in firsts
         )
-        if sum(len(firsts) for point, firsts in zip(points, tiles, strict=True) if point.plan.unfused) > 1:
-            stack.enter_context(lapack_on_one_thread())
-        outlook = Outlook(sum(map(len, tiles)), stack.enter_context(progress_bar(options.progress, task)))
+        with contextlib.ExitStack() as stack:
+            if sum(len(firsts) for point, firsts in zip(points, tiles, strict=True) if point.plan.unfused) > 1:
+                stack.enter_context(lapack_on_one_thread())
+            outlook = Outlook(sum(map(len, tiles)), stack.enter_context(progress_bar(self.options.progress, self.task)))
 
-        def moved(job: Job) -> None:
+            def moved(job: Job) -> None:
+                if checkpoint:
+                    checkpoint.save(job)
+                outlook.moved(job)
+
             if checkpoint:
-                checkpoint.save(job)
-            outlook.moved(job)
+                jobs = (self.benchmarks.resumed(job, checkpoint.restore(job)) for job in jobs)
+            finished = map(outlook.finished, dispatch(jobs, self.workers, moved))
+            with self.warnings:
+                return {
+                    point: self._collect(self.experiments[point], finished, firsts)
+                    for point, firsts in zip(studies, tiles, strict=True)
+                }
 
-        if checkpoint:
-            jobs = (dataclasses.replace(job, tile=checkpoint.restore(job)) for job in jobs)
-        finished = map(outlook.finished, dispatch(jobs, workers, moved))
-        with warnings:
-            return [
-                _collect(experiment, _every_run(finished, firsts, run.runs), options.summary, warnings)
-                for experiment, firsts in zip(experiments, tiles, strict=True)
-            ]
+    def _played(self, point: int) -> int:
+        """The runs that have to be played. A checkpoint has a row for every one."""
+        experiment = self.experiments[point]
+        return 1 if _runs_are_alike(experiment) and not self.checkpoint else experiment.run.runs
+
+    def _plan(self, studies: dict[int, Study]) -> list[Job]:
+        """A job with no runs for each point, once it is clear that the study fits."""
+        run, options, machine, points = self.experiments[0].run, self.options, self.workers.machine, []
+        for point, study in studies.items():
+            engine = options.engine_for(self.experiments[point])
+            plan = _plan_point(study, engine, self._played(point), machine, len(self.experiments), options.backend)
+            points.append(Job(point, study, plan, run.seed, range(0)))
+        require_memory(points, run.runs, options.summary, machine, 0 if options.client else self.workers.slots)
+        if self.checkpoint:
+            self.checkpoint.begin(run.runs * sum(map(memory.state_bytes, studies.values())))
+        return points
+
+    def _collect(self, experiment: Experiment, finished: Iterator[Job], firsts: range) -> xr.Dataset:
+        """Put one experiment's tiles together."""
+        runs, summary, unfused = experiment.run.runs, None, ""
+        kept: Arrays = {}
+        symptoms: collections.Counter[str] = collections.Counter()
+        for job, arrays in _every_run(finished, firsts, runs):
+            unfused = unfused or job.plan.unfused
+            symptoms.update(diagnostics.symptoms(arrays, experiment.run.horizon))
+            self.benchmarks.watch(job, arrays)
+            if not self.options.summary:
+                kept = kept or {
+                    name: np.empty((runs, *part.shape[1:]), describe(name).dtype) for name, part in arrays.items()
+                }
+                for name, part in arrays.items():
+                    kept[name][job.runs.start : job.runs.stop] = part
+            elif summary is None:
+                summary = Summary(assemble(experiment, job.study.environment, job.plan.engine.name, job.times, arrays))
+            else:
+                summary.add(arrays)
+        self.warnings.after(job.point, experiment, symptoms)
+        environment, engine = job.study.environment, job.plan.engine.name
+        result = summary.to_dataset() if summary else assemble(experiment, environment, engine, job.times, kept)
+        return result.assign_attrs(backend_attributes(unfused))
 
 
 def _runs_are_alike(experiment: Experiment) -> bool:
@@ -131,50 +203,26 @@ def _study(experiment: Experiment, times: np.ndarray, options: Options) -> Study
     return dataclasses.replace(study, metrics_digest=seen)
 
 
-def _plan(
-    experiments: Sequence[Experiment],
-    studies: list[Study],
-    played: list[int],
-    options: Options,
-    workers: Workers,
-    checkpoint: Checkpoint | None,
-) -> list[Job]:
-    """The first job of each experiment, once it is clear that the study fits and the checkpoint is its own."""
-    run, engines = experiments[0].run, [options.engine_for(each) for each in experiments]
-    if checkpoint:
-        manifest = {
-            "fingerprints": [
-                provenance.fingerprint(each, study.environment)
-                for each, study in zip(experiments, studies, strict=True)
-            ],
-            "seed": run.seed,
-            "engine": engines,
-            "precision": run.precision,
-            "min_eigenvalue": bool(options.min_eigenvalue),
-            "streams_version": STREAMS_VERSION,
-            "runs": run.runs,
-            "times": studies[0].recorded.tolist(),
-        }
-        if metrics := sorted({name for study in studies for name in study.metrics}):
-            manifest["metrics"] = metrics
-        if code := code_record(studies):
-            manifest["code"] = code
-        checkpoint.check(manifest)
-    points = [
-        Job(
-            i,
-            study,
-            _plan_point(study, engines[i], played[i], workers.machine, len(studies), options.backend),
-            run.seed,
-            range(0),
-        )
-        for i, study in enumerate(studies)
-    ]
-    require_memory(points, run.runs, options.summary, workers.machine, 0 if options.client else workers.slots)
-    if checkpoint:
-        size = run.runs * sum(map(memory.state_bytes, studies))
-        checkpoint.begin(manifest, size)
-    return points
+def _manifest(experiments: Sequence[Experiment], studies: list[Study], options: Options) -> dict[str, Any]:
+    """What a checkpoint knows its study by."""
+    run = experiments[0].run
+    manifest = {
+        "fingerprints": [
+            provenance.fingerprint(each, study.environment) for each, study in zip(experiments, studies, strict=True)
+        ],
+        "seed": run.seed,
+        "engine": [options.engine_for(each) for each in experiments],
+        "precision": run.precision,
+        "min_eigenvalue": bool(options.min_eigenvalue),
+        "streams_version": STREAMS_VERSION,
+        "runs": run.runs,
+        "times": studies[0].recorded.tolist(),
+    }
+    if metrics := sorted({name for study in studies for name in study.metrics}):
+        manifest["metrics"] = metrics
+    if code := code_record(studies):
+        manifest["code"] = code
+    return manifest
 
 
 def _plan_point(study: Study, engine: str, runs: int, machine: Machine, points: int, backend: str) -> Plan:
@@ -187,29 +235,3 @@ def _plan_point(study: Study, engine: str, runs: int, machine: Machine, points: 
     if plan.unfused and backend == "fused":
         raise InputError(f'backend = "fused" can\'t play this study, since {plan.unfused}')
     return plan
-
-
-def _collect(
-    experiment: Experiment, tiles: Iterator[tuple[Job, Arrays]], summarise: bool, warnings: diagnostics.Warnings
-) -> xr.Dataset:
-    """Put one experiment's tiles together."""
-    runs, summary, unfused = experiment.run.runs, None, ""
-    kept: Arrays = {}
-    symptoms: collections.Counter[str] = collections.Counter()
-    for job, arrays in tiles:
-        unfused = unfused or job.plan.unfused
-        symptoms.update(diagnostics.symptoms(arrays, experiment.run.horizon))
-        if not summarise:
-            kept = kept or {
-                name: np.empty((runs, *part.shape[1:]), describe(name).dtype) for name, part in arrays.items()
-            }
-            for name, part in arrays.items():
-                kept[name][job.runs.start : job.runs.stop] = part
-        elif summary is None:
-            summary = Summary(assemble(experiment, job.study.environment, job.plan.engine.name, job.times, arrays))
-        else:
-            summary.add(arrays)
-    warnings.after(job.point, experiment, symptoms)
-    environment, engine = job.study.environment, job.plan.engine.name
-    result = summary.to_dataset() if summary else assemble(experiment, environment, engine, job.times, kept)
-    return result.assign_attrs(backend_attributes(unfused))

@@ -4,21 +4,21 @@ It owes nothing to the policy but its limits on the prices, so all the policies 
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from raidjax.games.benchmark import Benchmark, Wish
+from raidjax.games.benchmark import Benchmark, Guess
 from raidjax.games.game import Game
 from raidjax.games.optimum import complete
 from raidjax.problem.goal import Goal
-from raidjax.problem.price_range import Posted, PriceRange
+from raidjax.problem.price_range import PriceRange
 from raidjax.problem.prices import MAX_PRICES, Prices, Pricing
 from raidjax.problem.task import Task
+from raidjax.solvers.multistart import Effort, Optimum
 from raidjax.world.timeline import Epoch
 
 
@@ -28,13 +28,8 @@ class Solution(NamedTuple):
     payment: Float[Array, " agents"]
     inside: Float[Array, " n"] | None
     benchmark: Benchmark
-
-
-class Guess(NamedTuple):
-    """Prices that are known to do well, and the response to them."""
-
-    incentive: Posted
-    response: Float[Array, " n"]
+    minima: Optimum | None
+    """The local ones of the social cost, where the target was sought."""
 
 
 class Design(eqx.Module):
@@ -51,7 +46,7 @@ class Design(eqx.Module):
     binding: bool = eqx.field(static=True)
     """Whether the limits may keep personal prices from bringing the target about."""
     differentiable: bool = eqx.field(default=True, static=True)
-    """As in a `Wish`."""
+    """Whether the responses to prices that are searched for are to have derivatives."""
 
     @classmethod
     def of(cls, game: Game, goal: Goal, pricing: Pricing, limits: PriceRange, epochs: Epoch | None) -> Self:
@@ -65,29 +60,33 @@ class Design(eqx.Module):
         box = game.known_box(names | self.goal.names_used | self.pricing.names_used)
         task = game.with_social_cost(Task.of(self.goal, box, self.prices, self.pricing, self.limits))
         if solution is not None:
-            payment, inside, (target, *_) = solution
+            payment, inside, (target, *_), _ = solution
             task = dataclasses.replace(task, target=target, payment=payment, inside=inside)
         return game, task
 
-    def solve(self, guess: Guess | None = None, thorough: Any = False) -> Solution:
+    def solve(self, guess: Guess | None, effort: Effort) -> Solution:
         """Any `guess` is tried besides. Traceable, and differentiable but for prices that are searched for."""
+        if self.epochs is None:
+            return self._solve(None, guess, effort)
+        return lax.map(lambda each: self._solve(each[0], each[1], effort), (self.epochs, guess))
 
-        def one(given: tuple[Epoch | None, Guess | None]) -> Solution:
-            return self._solve(*given, thorough)
-
-        return one((None, guess)) if self.epochs is None else lax.map(one, (self.epochs, guess))
-
-    def _solve(self, epoch: Epoch | None, guess: Guess | None, thorough: Any) -> Solution:
+    def _solve(self, epoch: Epoch | None, guess: Guess | None, effort: Effort) -> Solution:
         game, task = self.during(epoch, set())
-        task = complete(task, self.goal, guess and guess.response)
+        task, minima = complete(task, self.goal, None if guess is None else guess.response, effort)
         if epoch is not None:
             task = dataclasses.replace(task, target=jnp.where(epoch.aimed, epoch.aim, task.target))
-        wish = Wish(guess and guess.incentive, thorough, self.differentiable)
         if task.box.searched or not game.domain.explicit:
-            return Solution(task.payment, task.inside, game.best_prices(task, wish))
-        best = Benchmark(task.target, game.optimal_incentive(task.target))
-        if self.binding:
-            allowed, found = (self.limits.clip(best.incentive) == best.incentive).all(), game.best_prices(task, wish)
-            kept = jax.tree.map(lambda *each: jnp.where(allowed, *each), (best.incentive, task.target), found[1:3])
-            best = found._replace(incentive=kept[0], response=kept[1])
-        return Solution(task.payment, task.inside, best)
+            best = game.best_prices(task, guess, effort, self.differentiable)
+        else:
+            best = Benchmark(task.target, game.optimal_incentive(task.target))
+            if self.binding:
+                best = self._within_limits(best, game.best_prices(task, guess, effort, self.differentiable))
+        return Solution(task.payment, task.inside, best, minima)
+
+    def _within_limits(self, wanted: Benchmark, found: Benchmark) -> Benchmark:
+        """The prices that bring the target about if those are allowed, and else the best that were found."""
+        allowed = (self.limits.clip(wanted.incentive) == wanted.incentive).all()
+        return found._replace(
+            incentive=jnp.where(allowed, wanted.incentive, found.incentive),
+            response=jnp.where(allowed, wanted.target, jnp.asarray(found.response)),
+        )

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, Key
+from jaxtyping import Bool, Float, Int, Key
 
+from raidjax.games.benchmark import Guess
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.games.game import Game
 from raidjax.games.solver import Solver
@@ -58,6 +60,8 @@ class Environment(eqx.Module):
     """The response to p*, where p* had to be searched for."""
     unpriced_response: Float[Array, " n"] | None = None
     """In that case, the response to no prices."""
+    infeasible: Bool[Array, ""] | None = None
+    """In that case too, and where the goal has constraints, whether no prices were found that meet them."""
     timeline: Timeline | None = None
     dynamics: Dynamics = eqx.field(default_factory=AtOnce)
     start: Float[Array, " n"] | None = None
@@ -77,14 +81,15 @@ class Environment(eqx.Module):
 
         def during(epoch: Epoch | None, solution: Solution) -> Any:
             game, task = design.during(epoch, policy.names_used, solution)
-            _, optimal, reached, unpriced, _ = solution.benchmark
+            _, optimal, reached, unpriced, optima = solution.benchmark
             task = dataclasses.replace(task, optimal_incentive=optimal if policy.clairvoyant else None)
             features = policy.reported_features(task.box)
             if task.box.has_equations:  # each hides whatever part of the costs lies along its normal
                 theta = jnp.full((game.n, features.count), jnp.nan, optimal.dtype)
             else:
                 theta = type_matrix(game, features)
-            return cls(game, noise, task, optimal, theta, None, game.solver, reached, unpriced)
+            infeasible = None if optima is None or not task.constrained else optima.violation[0] > 0
+            return cls(game, noise, task, optimal, theta, None, game.solver, reached, unpriced, infeasible)
 
         if timeline is None:
             first = during(None, solution)
@@ -113,12 +118,23 @@ class Environment(eqx.Module):
         return None if self.start is None else Agents.at(self.start, self.dynamics)
 
     @property
+    def reached(self) -> Float[Array, " n"]:
+        """The response to p*."""
+        return self.task.target if self.optimal_response is None else self.optimal_response
+
+    @property
     def optimal_social_cost(self) -> Float[Array, ""]:
         """The least that these prices can reach."""
         task, x = self.task, self.optimal_response
         if x is None:
             return task.social_cost(task.target, task.payment)
         return task.cost(x, self.optimal_incentive)
+
+    def best_guess(self) -> Guess:
+        """p* and the response to it, with a row for each of any epochs. It is for the host."""
+        rows = [self] if self.timeline is None else [self.at(t) for t in self.timeline.since]
+        guesses = [Guess(now.optimal_incentive, now.reached) for now in rows]
+        return guesses[0] if self.timeline is None else jax.tree.map(lambda *each: np.stack(each), *guesses)
 
     def outcome(self, incentive: Float[Array, " prices"]) -> Equilibrium:
         """The equilibrium under some prices, with no noise."""
@@ -131,7 +147,7 @@ class Environment(eqx.Module):
     @property
     def aim(self) -> Float[Array, " n"]:
         """x†. Under a social cost of the user's own, it is the best that these prices can reach."""
-        return self.task.target if self.optimal_response is None or self.task.formula is None else self.optimal_response
+        return self.task.target if self.task.formula is None else self.reached
 
     def steady(self, t: Int[Array, ""], rounds: Int[Array, ""], announced: bool = False) -> Int[Array, ""]:
         """As `Timeline.steady`."""

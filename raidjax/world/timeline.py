@@ -21,7 +21,7 @@ Tree = TypeVar("Tree")
 
 # The paths of the arrays of an environment that can change along with each thing.
 _WITH_TARGET = ("task.target", "task.optimal_incentive", "optimal_incentive", "optimal_response")
-_WITH_GAME = ("theta", "unpriced_response")
+_WITH_GAME = ("theta", "unpriced_response", "infeasible")
 _WITH_KNOWN = ("task.payment", "task.inside", "task.limits", "task.formula", "task.box.constraints", "task.price_range")
 _WITH_NAME = ("game.parameters", "game.types", "task.box.scope.parameters", "task.box.scope.types")
 
@@ -75,9 +75,13 @@ class Timeline(eqx.Module):
         moving = [name for name in arrays if any(f"{name}.".startswith(f"{path}.") for path in self.paths)]
         return dataclasses.replace(self, epochs={name: arrays[name] for name in moving})
 
+    def index(self, t: Any) -> Any:
+        """That of the epoch of round `t`."""
+        return (self.since <= t).sum() - 1
+
     def at(self, t: Int[Array, ""], environment: Tree) -> Tree:
         """An environment with the arrays of round `t`."""
-        index, xp = (self.since <= t).sum() - 1, namespace(t, self)
+        index, xp = self.index(t), namespace(t, self)
 
         def now(path: Any, leaf: Any) -> Any:
             return xp.asarray(self.epochs[_name(path)])[index] if _name(path) in self.epochs else leaf

@@ -53,7 +53,7 @@ def _obstacle(experiment: Experiment) -> str:
     policy, parts = experiment.policy, parts_of(experiment)
     stock = parts.regression and parts.gaussian and parts.switching and (parts.threshold or parts.always_probes)
     if not experiment._box.as_in_paper:
-        return "predictions are for the paper's setting, with a price for each coordinate and no constraints"
+        return "predictions are for the paper's setting, with a price for each coordinate, no constraints and no budget"
     if parts.gaussian and parts.estimator.features.per_coordinate:
         return "predictions are for features that all coordinates share; in a population, leave policy.terms out"
     if not stock or policy.aggregates:

@@ -49,11 +49,12 @@ class SearchState(NamedTuple):
 
 
 class Search(Replanning):
-    """A local search on the fitted game, which it first makes monotone.
+    """A search on the fitted game, which it first linearises and makes monotone.
 
     Attributes:
         prior_weight: Few prices move the responses in few directions. A prior, which is worth this share of an
             observation, makes the fitted game stiff in all the others.
+        patience: A plan's search ends after so many jumps in a row that find nothing better.
     """
 
     prior_weight: float = 0.01
@@ -89,7 +90,7 @@ class Search(Replanning):
         return super().fade(state, weight)._replace(prior=weight * state.prior)
 
     def plan(self, state: SearchState, model: Model) -> tuple[SearchState, BlockState]:
-        """Search near the last plan. If the fitted game has no equilibrium there, that plan stands."""
+        """Search from the last plan, which stands if the fitted game has no equilibrium."""
         (estimator, learned, task, _), (centre, spread, _) = model, model.scale()
         x = state.response
         # Where nobody responds, a local search has nothing to go by.
@@ -103,7 +104,7 @@ class Search(Replanning):
         held = 100 * state.stuck * stiffness * (task.box.upper - task.box.lower)  # enough to keep each on its bound
         marginal, respond = _linearised(model._replace(learned=learned), x, held)
         jumps = responsive_jumps(task, marginal, spread)
-        optima = search_prices(Descent(respond, task, spread, 1e-5, 10), [start], jumps, Effort(self.patience)).optima
+        optima = search_prices(Descent(respond, task, spread, 1e-5, 10), [start], jumps, self.patience, Effort()).optima
         found = jnp.isfinite(optima.cost[0])
         state = state._replace(
             incentive=task.price_range.clip(optima.point[0]), response=jnp.where(found, optima.response[0], x)

@@ -93,18 +93,23 @@ class Bracketing(ScaleSearch):
         self, state: BracketState, guess: Posted, draw: Posted, probing: Array, key: Array, task: Task
     ) -> tuple[BracketState, Posted]:
         varied = probing & ~state.searching
-        state = state._replace(centre=jnp.where(varied, guess, state.centre), draw=jnp.where(varied, draw, 0))
+        centre = jnp.where(varied, guess, state.centre)
+        if task.price_range.constraints is not None:
+            draw = task.price_range.allowed_part(centre, state.spread * draw) / state.spread
+        state = state._replace(centre=centre, draw=jnp.where(varied, draw, 0))
         return state, state.centre + state.spread * state.draw
 
     def tell(self, state: BracketState, observation: Observation, task: Task) -> BracketState:
         signal, freedom = _signal(task, observation.response[0]), task.prices.average(observation.free.shares)
+        if task.price_range.constraints is not None:  # they may keep the prices from answering a part of it
+            signal = task.price_range.allowed_part(state.centre, state.spread * signal) / state.spread
         # A shared price may well keep some actions on a bound for good.
         side = observation.sides(task.box) if task.prices.personal else task.unpriced
         searched, adjusted = _search(state, signal, freedom, task), _adjust(state, signal, freedom, side)
-        after, (low, high) = select_tree(state.searching, searched, adjusted), task.price_range.bounds
+        after, widths = select_tree(state.searching, searched, adjusted), task.price_range.widths(signal)
         return after._replace(
             centre=task.price_range.clip(after.centre),
-            spread=jnp.clip(after.spread, 1e-30, jnp.minimum((high - low) / 3, 1e30)),
+            spread=jnp.clip(after.spread, 1e-30, jnp.minimum(widths / 3, 1e30)),
             draw=task.unpriced,
             observations=state.observations + 1,
         )
