@@ -20,6 +20,9 @@ SLOW = pytest.mark.slow
 UNIFORM_SHOCKS = {"noise.endogenous": {"kind": "uniform", "bound": 1}}
 # One agent, with p + 0.5 + 4x = 0. It is the game of `check_policy`, so the two share their compilations.
 LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
+HOUSEHOLDS = rx.load(ROOT / "tests/data/households.toml")
+PEAK = "sum(need*total^2)/24 + sum((x - need)^2)"
+"""A social cost for those, in which the peak weighs more. A tariff that raises nothing can then beat none."""
 MOVES = {"goal.changes": [{"at": 301, "target": 0.8}, {"at": 120, "target": -0.5}]}
 BUILT_IN = [kind for kind, member in Policy.kinds.items() if member.__module__.startswith("raidjax.")]
 

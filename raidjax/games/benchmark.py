@@ -79,7 +79,7 @@ def _search(game: Solvable, solver: Solver, task: Task, guess: Guess | None, eff
     forces = abs(game.jacobian(task.target).diagonal).ravel() * task.lengths + 1e-3 * abs(ideal)
     scale = prices.average(forces) / prices.average(prices.unsigned.force(task.unpriced + 1))
     scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
-    guesses = [jnp.nan_to_num(prices.posting(ideal), posinf=0, neginf=0), *([guess.incentive] if guess else [])]
+    guesses = [*([guess.incentive] if guess else []), jnp.nan_to_num(prices.posting(ideal), posinf=0, neginf=0)]
     problem = Descent(_responding(game, solver, task), task, scale, TOLERANCE, STEPS)
     jumps = responsive_jumps(task, game.pseudo_gradient, scale)
     return search_prices(problem, guesses, jumps, _patience(solver, task), effort)

@@ -97,8 +97,8 @@ class Learner(Policy):
     def check(self, box: Box) -> None:
         estimator, probes, _, pricer = self.assembled(box)
         check_count(estimator.features.count, box.n, estimator.features.degree, "policy.degree")
-        estimator.check(box)
         probes.check(box, estimator)
+        estimator.check(box)
         pricer.check(box, estimator)
         if self.trials < estimator.trials:
             raise InputError(f"the estimator of {self.label} needs {estimator.trials} trials; set trials to that")

@@ -12,6 +12,7 @@ from raidjax.planner import shared_settings as shared
 from raidjax.planner.composed import Composed
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockLeastSquares
+from raidjax.planner.estimators.least_squares import LeastSquares
 from raidjax.planner.estimators.repeated_sampling import RepeatedSampling, default_margin
 from raidjax.planner.learner import Learner
 from raidjax.planner.parts import Parts
@@ -193,8 +194,10 @@ class RaidDesigned(Composed):
         return dataclasses.replace(self, margin=default_margin(box)) if self.margin is None else self
 
     def parts(self, box: Box) -> Parts:
-        exact = self.margin is None
-        estimator = self.least_squares(box, self.prior_variance) if exact else _instrumental(self, box, self.margin)
+        if self.margin is None:
+            estimator: Estimator = LeastSquares(*self.basis(box), self.prior_variance)
+        else:
+            estimator = RepeatedSampling(*self.basis(box), self.margin)
         probes = DesignedProbes(
             Gaussian(self.probe_mean, self.probe_variance), self.caution, self.random_share, self.patience
         )

@@ -69,9 +69,14 @@ class Box(eqx.Module):
         return not self.domain.explicit or any(group.equal for group in groups)
 
     @property
+    def fully_priced(self) -> bool:
+        """Whether it is a plain box, with a price for each coordinate."""
+        return self.constraints is None and self.domain.explicit and not self.shared_prices
+
+    @property
     def as_in_paper(self) -> bool:
-        """Whether it is a plain box, with a price for each coordinate and no budget."""
-        return self.constraints is None and self.domain.explicit and not self.searched
+        """Whether it is that, and the prices have no budget."""
+        return self.fully_priced and not self.budgeted
 
     @property
     def rows(self) -> Constraints:

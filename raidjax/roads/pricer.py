@@ -50,6 +50,8 @@ class TollSearch(Replanning):
 
     roads: RoadMap
 
+    needs_blocks = True
+
     def init(self, task: Task) -> TollState:
         zero, no = task.unpriced[0], jnp.zeros(task.box.n, bool)
         theta = jnp.zeros((task.box.n, 2), zero.dtype)

@@ -69,8 +69,11 @@ class FlowScale(ScaleSearch):
         shortfall = jnp.where(size > 0, jnp.clip(jnp.log(_REACH * state.reach * size / change), -1, 1), 1)
         shortfall = jnp.where(state.reach == 0, 0, jnp.where(freedom < state.freedom / 4, -1, shortfall))
         trend = state.trend + (shortfall - state.trend) / 3
+        widest = jnp.max(task.price_range.widths(task.unpriced)) / 3
         return FlowScaleState(
-            spread=jnp.clip(state.spread * jnp.exp((0.05 + 1.2 * trend**2) * shortfall), 1e-15, 1e15),
+            spread=jnp.clip(
+                state.spread * jnp.exp((0.05 + 1.2 * trend**2) * shortfall), 1e-15, jnp.minimum(widest, 1e15)
+            ),
             trend=trend,
             usual=usual + (x - usual) / 5,
             moved=moved,

@@ -4,7 +4,9 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from raidjax.config.expressions import Expression
 from raidjax.errors import InputError, format_vector
@@ -68,6 +70,19 @@ def _check_optimum(environment: Environment) -> None:
         )
     if environment.optimal_response is not None and np.isnan(environment.optimal_response).any():
         raise InputError("no equilibrium was found under any prices that were tried; check that the game is monotone")
+    if environment.task.values_revenue and computed(_runs_away, environment):
+        raise InputError(
+            "the revenue can lower goal.social_cost without end, since some actions stay on a bound at any price; "
+            "give policy.min_incentive and policy.max_incentive"
+        )
+
+
+def _runs_away(environment: Environment) -> Array:
+    """Whether the search ended at prices that dwarf the marginal costs, with nothing to keep them from going on."""
+    task, x, best = environment.task, environment.reached, environment.optimal_incentive
+    marginal = jax.vmap(environment.game.pseudo_gradient)(jnp.stack([x, task.box.centre]))
+    huge = abs(task.prices.force(best)).max() > 1e6 * abs(marginal).max()
+    return huge & (task.cost(x, task.price_range.clip(2 * best)) < task.cost(x, 1.5 * best))
 
 
 def _warn_of_long_formulas(experiment: Experiment) -> None:

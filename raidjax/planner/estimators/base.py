@@ -62,7 +62,6 @@ class Estimator(eqx.Module):
         obstacles = {
             "responses that touch no constraint, and here the actions always obey an equation": box.has_equations,
             "a price for each coordinate, since fewer move the responses in too few directions": box.shared_prices,
-            "prices with no budget, since it keeps no variances for a search to go by": box.budgeted,
             "features that all coordinates share, and here each has its own": self.features.per_coordinate,
         }
         for need in (need for need, unmet in obstacles.items() if unmet):

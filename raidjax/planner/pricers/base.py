@@ -84,8 +84,6 @@ class Replanning(Pricer):
     Its state has `observations`, and `planned`: how many of those there were at the last plan, or zero.
     """
 
-    needs_blocks = True
-
     @abc.abstractmethod
     def plan(self, state: State, model: Model) -> tuple[State, State]:
         """`replan`, whether or not a plan is due."""

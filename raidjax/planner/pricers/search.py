@@ -1,4 +1,4 @@
-"""The best prices for a fitted game, where they are too few to bring the target about."""
+"""The best prices for a fitted game, where they are too few, or too constrained, to bring the target about."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -97,9 +97,9 @@ class Search(Replanning):
         on_plateau = estimator.free(Contact.at(task.box, x, task.rounding)).shares.sum() < 0.5
         start = jnp.where((state.planned == 0) | on_plateau, centre, state.incentive)
         stiffness, force = _stiffness(task, spread), task.prices.force(start)
-        learned = estimator.with_prior(
-            learned, lambda y: stiffness * (y - x) - force, self.prior_weight * (1 - state.prior)
-        )
+        if not estimator.dense:  # which has a price for each coordinate, and so needs none
+            weight = self.prior_weight * (1 - state.prior)
+            learned = estimator.with_prior(learned, lambda y: stiffness * (y - x) - force, weight)
 
         held = 100 * state.stuck * stiffness * (task.box.upper - task.box.lower)  # enough to keep each on its bound
         marginal, respond = _linearised(model._replace(learned=learned), x, held)

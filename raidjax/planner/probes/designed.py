@@ -86,7 +86,7 @@ class DesignedProbes(AboutGaussian):
 
     def check(self, box: Box, estimator: Estimator) -> None:
         super().check(box, estimator)
-        if not (box.as_in_paper and estimator.dense):
+        if not (box.fully_priced and estimator.dense):
             raise InputError(
                 "designed probes choose responses anywhere in the box, and weigh them by one covariance for all "
                 "coordinates. That takes a price for each coordinate, no constraints, and features that all share. "
