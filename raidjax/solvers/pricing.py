@@ -16,6 +16,7 @@ from jaxtyping import Float
 from raidjax.numerics.blocks import apply, orthonormalise
 from raidjax.numerics.precision import full_products
 from raidjax.problem.directions import Contact, Free
+from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 from raidjax.solvers.descent import Descent, descend
@@ -77,12 +78,8 @@ def responsive_jumps(task: Task, marginal: Callable[[Array], Array], scale: Post
 def _responsive_jump(task: Task, marginal: Any, scale: Posted, known: Optimum, draws: Array) -> Posted:
     box, prices, (posted, x, *_) = task.box, task.prices, known
     count = len(posted)
-    (how_many, afresh), choices, places = jnp.split(draws, (2, 2 + count))
-    chosen = jnp.minimum((choices * box.n).astype(int), box.n - 1)
-    moving = jnp.arange(count).astype(x.dtype) < jnp.floor((2 * count) ** how_many)
+    chosen, moving, wanted = _responders(box, x, count, draws)
     pointers = jnp.where(moving[:, None], jax.nn.one_hot(chosen, box.n, dtype=x.dtype), 0)
-    # The other actions stay where they are, or else they move too, since they may shift the range.
-    wanted = jnp.where(pointers.any(0) | (afresh < 1 / 3), box.from_unit(places), x)
     before, after = jax.vmap(marginal)(jnp.stack([x, wanted]))
     force = before + prices.force(posted)
     if box.has_equations:  # their multipliers balance a part of it
@@ -93,3 +90,19 @@ def _responsive_jump(task: Task, marginal: Any, scale: Posted, known: Optimum, d
         rows, change = jnp.concatenate([kept, rows]), jnp.append(jnp.zeros_like(kept[:, 0]), change)
     basis, triangle = orthonormalise((rows * scale[None]).T, 1e-6)
     return posted + scale * apply(basis, apply(triangle.T, change))
+
+
+def _responders(box: Box, x: Array, count: int, draws: Array) -> tuple[Array, Array, Array]:
+    """An action for each price, whether it counts, and the values that all the actions are to take.
+
+    In a third of the jumps one action is drawn, and those that are off their bounds stay put as far as they can. In the
+    rest several are drawn. The others then stay where they are, or else move too, since they may shift the range.
+    """
+    (how_many, kind), choices, places = jnp.split(draws, (2, 2 + count))
+    drawn, slots = jnp.minimum((choices * box.n).astype(int), box.n - 1), jnp.arange(count)
+    exchange, free = kind > 2 / 3, box.active(x) == 0
+    moving = slots.astype(x.dtype) < jnp.where(exchange, 1, jnp.floor((2 * count) ** how_many))
+    moved = (moving[:, None] & (drawn[:, None] == jnp.arange(box.n)[None])).any(0)
+    staying = jnp.argsort(jnp.where(free & ~moved, places, 2))[(slots - 1) % box.n].astype(int)
+    wanted = jnp.where(moved | (kind < 1 / 3), box.from_unit(places), x)
+    return jnp.where(moving, drawn, staying), moving | (exchange & free[staying]), wanted
