@@ -20,8 +20,10 @@ from raidjax.solvers.minimum import Objective, minimise
 from raidjax.solvers.multistart import Effort, Optimum
 
 
-def complete(task: Task, goal: Goal, guess: Array | None, effort: Effort) -> tuple[Task, Optimum | None]:
-    """Fill in what `goal` leaves out of its task. A target that can't be found is NaN. Traceable and differentiable.
+def complete(
+    task: Task, goal: Goal, guess: Array | None, effort: Effort, differentiable: bool
+) -> tuple[Task, Optimum | None]:
+    """Fill in what `goal` leaves out of its task. A target that can't be found is NaN. Traceable.
 
     A `guess` is of actions that may cost society less than those that would be found without it. Where the target
     is sought, the local minima that were met are returned too.
@@ -32,11 +34,12 @@ def complete(task: Task, goal: Goal, guess: Array | None, effort: Effort) -> tup
         return task, None
     feasible = box if task.limits is None else dataclasses.replace(box, constraints=box.rows + task.limits)
     if box.scope.population:
-        target, minima = minimise(_in_population(task, feasible), box.centre, guess, effort)
+        target, minima = minimise(_in_population(task, feasible), box.centre, guess, effort, differentiable)
         return dataclasses.replace(task, target=target), minima._replace(point=None)
     start = jnp.append(box.centre, task.payment)
     objective = _with_payments(task, feasible, start, goal.payment is not None or goal.target is not None)
-    point, minima = minimise(objective, start, None if guess is None else jnp.append(guess, task.payment), effort)
+    guess = None if guess is None else jnp.append(guess, task.payment)
+    point, minima = minimise(objective, start, guess, effort, differentiable)
     task = dataclasses.replace(task, target=point[: box.n], payment=point[box.n :])
     return task, minima._replace(point=None, response=minima.response[:, : box.n])
 

@@ -88,15 +88,15 @@ def kernel(function: Callable[..., Any], *static: str, optimised: bool = True) -
     return _kernel(function, static, optimised, platform())
 
 
-def computed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A brief computation's value in float64, as NumPy's arrays. It is made at once, even inside a caller's `jit`."""
+def computed(function: Callable[..., Any], *arguments: Any, optimised: bool = False) -> Any:
+    """A computation's value in float64, as NumPy's arrays. It is made at once, even inside a caller's `jit`."""
     with float64(), jax.core.eval_context():
-        return jax.device_get(kernel(function, optimised=False)(*arguments))
+        return jax.device_get(kernel(function, optimised=optimised)(*arguments))
 
 
-def remembered(function: Callable[..., Any], *arguments: Any) -> Any:
+def remembered(function: Callable[..., Any], *arguments: Any, optimised: bool = False) -> Any:
     """`computed`, but only once for any of the last few sets of arguments. Don't write to its arrays."""
-    return _remembered(function, Contents.of(arguments))
+    return _remembered(function, Contents.of(arguments), optimised)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,8 +116,8 @@ class Contents:
 
 
 @functools.lru_cache(8)
-def _remembered(function: Callable[..., Any], arguments: Contents) -> Any:
-    return computed(function, *arguments.tree)
+def _remembered(function: Callable[..., Any], arguments: Contents, optimised: bool) -> Any:
+    return computed(function, *arguments.tree, optimised=optimised)
 
 
 @functools.cache

@@ -58,14 +58,16 @@ class Objective(NamedTuple):
 
 
 @full_products()
-def minimise(objective: Objective, start: Array, guess: Array | None, effort: Effort) -> tuple[Array, Optimum]:
-    """The best point, which has derivatives or is NaN, and the local minima that were met, with the best first.
+def minimise(
+    objective: Objective, start: Array, guess: Array | None, effort: Effort, differentiable: bool
+) -> tuple[Array, Optimum]:
+    """The best point or NaN, and the local minima that were met, with the best first.
 
     With a `guess`, the cost is not taken to be convex.
     """
     optima = without_derivatives(lambda: _search(objective, start, guess, effort))
     best = optima.point[0][0], optima.point[1][0]
-    x, _ = with_derivatives(objective.conditions(best[0], 0 * best[0]), best)
+    x, _ = with_derivatives(objective.conditions(best[0], 0 * best[0]), best) if differentiable else best
     return x + jnp.where(jnp.isfinite(optima.cost[0]), 0, jnp.nan), optima
 
 

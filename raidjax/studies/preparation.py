@@ -30,7 +30,9 @@ _USUAL = Effort()
 def solve_design(design: Design, guess: Guess | None, effort: Effort) -> Solution:
     """A design's solution, in NumPy's arrays. Personal prices are searched for only if their limits do bind."""
     design = dataclasses.replace(design, differentiable=False)
-    solution: Solution = remembered(Design.solve, dataclasses.replace(design, binding=False), guess, effort)
+    solution: Solution = remembered(
+        Design.solve, dataclasses.replace(design, binding=False), guess, effort, optimised=design.costly
+    )
     best, (low, high) = solution.benchmark.incentive, design.limits.bounds
     if design.binding and solution.benchmark.response is None and ((best < low) | (best > high)).any():
         return remembered(Design.solve, design, guess, effort)
@@ -102,7 +104,7 @@ def prepare_task(box: Box, goal: Goal, run: Run, policy: Policy, pricing: Pricin
 
 
 def _completed(goal: Goal, *problem: Any) -> Task:
-    return complete(Task.of(goal, *problem), goal, None, _USUAL)[0]
+    return complete(Task.of(goal, *problem), goal, None, _USUAL, False)[0]
 
 
 def _checked(task: Task, run: Run) -> Task:

@@ -21,6 +21,8 @@ from raidjax.problem.task import Task
 from raidjax.solvers.multistart import Effort, Optimum
 from raidjax.world.timeline import Epoch
 
+_COSTLY = 2e6
+
 
 class Solution(NamedTuple):
     """What `Task` leaves to be solved for, and the best prices. Where things change, it has a row for each epoch."""
@@ -46,13 +48,19 @@ class Design(eqx.Module):
     binding: bool = eqx.field(static=True)
     """Whether the limits may keep personal prices from bringing the target about."""
     differentiable: bool = eqx.field(default=True, static=True)
-    """Whether the responses to prices that are searched for are to have derivatives."""
+    """Whether the target and the responses are to have derivatives, which take time to trace."""
 
     @classmethod
     def of(cls, game: Game, goal: Goal, pricing: Pricing, limits: PriceRange, epochs: Epoch | None) -> Self:
         """One that allows for limits that bind."""
         prices, binding = pricing.on(game.host_box()), limits.limited and game.n <= MAX_PRICES
         return cls(game, goal, prices, Pricing(constraints=pricing.constraints), limits, epochs, binding)
+
+    @property
+    def costly(self) -> bool:
+        """Whether its search may well take longer than it takes to compile that with every optimisation."""
+        box = self.game.host_box()
+        return not self.prices.personal and self.game.solver.sizes(box)[0] * self.prices.count(box.n) > _COSTLY
 
     def during(self, epoch: Epoch | None, names: set[str], solution: Solution | None = None) -> tuple[Game, Task]:
         """The game and the task of an epoch, for a planner whose own formulas use some `names`. Traceable."""
@@ -72,7 +80,7 @@ class Design(eqx.Module):
 
     def _solve(self, epoch: Epoch | None, guess: Guess | None, effort: Effort) -> Solution:
         game, task = self.during(epoch, set())
-        task, minima = complete(task, self.goal, None if guess is None else guess.response, effort)
+        task, minima = complete(task, self.goal, None if guess is None else guess.response, effort, self.differentiable)
         if epoch is not None:
             task = dataclasses.replace(task, target=jnp.where(epoch.aimed, epoch.aim, task.target))
         if task.box.searched or not game.domain.explicit:

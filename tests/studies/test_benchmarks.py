@@ -58,9 +58,9 @@ def test_a_checkpoint_that_was_scored_against_other_prices_is_played_again(tmp_p
 def test_a_comparison_searches_once(monkeypatch):
     computed, searches = precision.computed, []
 
-    def counted(function, *arguments):
+    def counted(function, *arguments, **options):
         searches.append(function is Design.solve)
-        return computed(function, *arguments)
+        return computed(function, *arguments, **options)
 
     monkeypatch.setattr(precision, "computed", counted)
     rx.compare(HOUSEHOLDS.replace({"policy.max_incentive": 0.79}), ["social-gradient", "oracle"], 2, 10)
