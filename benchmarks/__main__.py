@@ -10,7 +10,7 @@ from benchmarks.measure import machine
 
 TIMINGS = ["speed", "scale", "precision", "spreading", "routines"]
 OTHERS = ["limits", "populations", "constraints", "roads", "release", "gpu"]
-STUDIES = ["rates", "relaxation", "policies", "alarms", "accuracy"]
+STUDIES = ["rates", "relaxation", "policies", "default_planner", "alarms", "accuracy"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument(

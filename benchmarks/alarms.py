@@ -1,6 +1,6 @@
 """How often each alarm sounds in 200 seeded campaigns of 300 rounds: in `status`, and in a `fit` of the history.
 
-One agent answers with p + 2x = 13, and prices are observed with noise of deviation 0.3.
+The policy is Algorithm 1. One agent answers with p + 2x = 13, and prices are observed with noise of deviation 0.3.
 """
 
 import collections
@@ -13,7 +13,7 @@ from benchmarks.measure import table
 
 CAMPAIGNS, ROUNDS = 200, 300
 KINDS = ("drift", "lag", "spread")
-POLICIES = {"`raid`": {"degree": 1, "probe_mean": 5, "threshold_scale": 0.1}, "`raid-auto`": {"kind": "raid-auto"}}
+POLICY = {"kind": "raid", "degree": 1, "probe_mean": 5, "threshold_scale": 0.1}
 FAULTS = {
     None: "nothing",
     "drift": "demand rises by 4 in round 181",
@@ -22,9 +22,9 @@ FAULTS = {
 }
 
 
-def campaign(seed, policy, fault):
+def campaign(seed, fault):
     random, x = np.random.default_rng(seed), 6.5
-    planner = rx.Planner(lower=0, upper=10, target=4, policy=policy, seed=seed)
+    planner = rx.Planner(lower=0, upper=10, target=4, policy=POLICY, seed=seed)
     while planner.round <= ROUNDS:
         price, demand = planner.ask()[0], 13 + 4 * (fault == "drift" and planner.round > 0.6 * ROUNDS)
         x = np.clip(x - (0.1 if fault == "lag" else 0.5) * (2 * x - demand + price), 0, 10)
@@ -40,15 +40,14 @@ def sounded(call, *arguments, **more):
 
 
 def rows():
-    for name, policy in POLICIES.items():
-        for fault, words in FAULTS.items():
-            live, logged = collections.Counter(), collections.Counter()
-            for seed in range(CAMPAIGNS):
-                planner = campaign(seed, policy, fault)
-                live.update(sounded(planner.status))
-                logged.update(sounded(rx.fit, planner.history, "p1", "x1", 1, lower=0, upper=10))
-            yield name, words, *(f"{counts[kind] / CAMPAIGNS:.1%}" for counts in (live, logged) for kind in KINDS)
+    for fault, words in FAULTS.items():
+        live, logged = collections.Counter(), collections.Counter()
+        for seed in range(CAMPAIGNS):
+            planner = campaign(seed, fault)
+            live.update(sounded(planner.status))
+            logged.update(sounded(rx.fit, planner.history, "p1", "x1", 1, lower=0, upper=10))
+        yield words, *(f"{counts[kind] / CAMPAIGNS:.1%}" for counts in (live, logged) for kind in KINDS)
 
 
 def main():
-    table(["policy", "what is wrong", "`status`: drift", "lag", "spread", "`fit`: drift", "lag", "spread"], rows())
+    table(["what is wrong", "`status`: drift", "lag", "spread", "`fit`: drift", "lag", "spread"], rows())

@@ -13,7 +13,9 @@ import raidjax as rx
 from benchmarks.measure import python, table, timed
 from benchmarks.scale import peak_bytes, random_game
 
-LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
+LINE = rx.Experiment(
+    rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}}, {"kind": "raid"}
+)
 
 
 def briefly(experiment, runs=2):

@@ -3,6 +3,7 @@
 from raidjax.config.checks import reals
 from raidjax.config.settings import setting
 from raidjax.engines.metrics import Snapshot
+from raidjax.planner.adaptive import Adaptive
 from raidjax.planner.composed import Composed
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockLeastSquares
@@ -13,12 +14,15 @@ from raidjax.planner.learner import Learner, LearnerState
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
 from raidjax.planner.pricers.base import Guess, Model, Pricer, Replanning
-from raidjax.planner.pricers.closed_form import ClosedForm, Safeguarded
+from raidjax.planner.pricers.closed_form import ClosedForm
+from raidjax.planner.pricers.corrected import Corrected
 from raidjax.planner.pricers.search import Search
-from raidjax.planner.probes.base import Belief, Gaussian, IndependentProbes, Probes, Scale
+from raidjax.planner.pricers.trust_region import CorrectedSearch
+from raidjax.planner.probes.base import Belief, Gaussian, IndependentProbes, Probes, Scale, ScaleSearch
+from raidjax.planner.probes.bracketing import Bracketing
 from raidjax.planner.probes.designed import DesignedProbes
 from raidjax.planner.probes.dithered import Dithered
-from raidjax.planner.probes.scaled import Bracketing, ScaledProbes, ScaleSearch
+from raidjax.planner.probes.scaled import ScaledProbes
 from raidjax.planner.protocol import Observation, Report, Request, forever
 from raidjax.planner.schedule import Always, FirstRounds, Never, Schedule, Threshold
 from raidjax.problem.directions import Contact, Free
@@ -33,6 +37,7 @@ from raidjax.roads.scale import FlowScale
 from raidjax.world.dynamics import Dynamics, Situation
 
 __all__ = [
+    "Adaptive",
     "Always",
     "Belief",
     "BlockLeastSquares",
@@ -41,6 +46,8 @@ __all__ = [
     "ClosedForm",
     "Composed",
     "Contact",
+    "Corrected",
+    "CorrectedSearch",
     "DesignedProbes",
     "Dithered",
     "Dynamics",
@@ -71,7 +78,6 @@ __all__ = [
     "Replanning",
     "Report",
     "Request",
-    "Safeguarded",
     "Scale",
     "ScaleSearch",
     "ScaledProbes",

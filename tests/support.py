@@ -19,7 +19,9 @@ PUBLISHED = {game["name"]: game for game in json.loads((ROOT / "tests/data/publi
 SLOW = pytest.mark.slow
 UNIFORM_SHOCKS = {"noise.endogenous": {"kind": "uniform", "bound": 1}}
 # One agent, with p + 0.5 + 4x = 0. It is the game of `check_policy`, so the two share their compilations.
-LINE = rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}})
+LINE = rx.Experiment(
+    rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": {"variance": 0.1}}, {"kind": "raid"}
+)
 HOUSEHOLDS = rx.load(ROOT / "tests/data/households.toml")
 PEAK = "sum(need*total^2)/24 + sum((x - need)^2)"
 """A social cost for those, in which the peak weighs more. A tariff that raises nothing can then beat none."""

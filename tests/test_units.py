@@ -14,6 +14,7 @@ from tests.field.test_fit import fit
 from tests.support import SLOW, quiet, raidjax
 
 WATER = """
+policy.kind = "raid"
 [game]
 costs = [
     "-400*x1 + 0.30*x1^2 + 0.05*x1*(x1+x2+x3) + 0.0002*x1^3",
@@ -101,7 +102,10 @@ def test_a_planner_that_starts_from_a_log_has_no_pull_and_a_fresh_one_warns_of_i
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 10, 50)
     fitted = fit(10_000 - 0.02 * x + 0.01 * rng.normal(size=50), x, degree=1, target=5)
-    started = rx.Planner(start=fitted).status()
+    assert_allclose(
+        rx.Planner(start=fitted).status().incentive, fitted.incentive, atol=fitted.incentive_standard_error.item()
+    )
+    started = rx.Planner(start=fitted, overrides={"policy.kind": "raid"}).status()
     assert_allclose(started.incentive, fitted.incentive, atol=1e-6)
     assert_allclose(started.incentive_standard_error, fitted.incentive_standard_error, rtol=0.1)
 

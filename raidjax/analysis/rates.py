@@ -20,7 +20,8 @@ CONSISTENT, INCONSISTENT, INCONCLUSIVE = "consistent", "inconsistent", "inconclu
 _LEAST_RUNS, _LEAST_POINTS, _LEAST_SPAN = 8, 4, 3
 _SETTLED = 30
 """Informative probes for each feature, below which the first few probes still bend every curve."""
-_ROUNDING = 1e-20
+_ROUNDING = 1e-12
+"""A squared error below this share of the squared prices is only rounding, which a narrow fit magnifies."""
 
 
 class Claim(NamedTuple):
@@ -178,7 +179,7 @@ def _test(
     verdict, advice = INCONCLUSIVE, obstacle
     if not obstacle:
         samples = result["informative_probes"].to_numpy()[:, window][:, 0].mean() / result.sizes["feature"]
-        if furthest <= margin or (not claim.tight and late.max() < _ROUNDING):
+        if furthest <= margin or (claim.power < 0 and late.max() < _ROUNDING * _size(result)):
             verdict = CONSISTENT
         elif samples < _SETTLED:
             advice = (
@@ -206,6 +207,10 @@ def _test(
         "worst_exponent": each[worst],
         "worst_run": int(result["run"][worst]),
     }
+
+
+def _size(result: xr.Dataset) -> float:
+    return float(max((result["theta"] ** 2).max().fillna(0), np.square(result.attrs.get("optimal_incentive", 0)).max()))
 
 
 def _constants(claim: Claim, experiment: Experiment, result: xr.Dataset, prediction: xr.Dataset | None) -> dict:

@@ -35,6 +35,9 @@ def fit(
     terms: Annotated[
         list[str] | None, typer.Option("--term", metavar="FORMULA", help="A term of your own model. Repeatable.")
     ] = None,
+    noise: Annotated[
+        str | None, typer.Option(metavar="WHERE", help="responses or incentives: which of the two carries the noise.")
+    ] = None,
 ) -> None:
     """Estimate the agents' types from a log of prices and responses."""
     from raidjax.field.fit import fit as fit_log
@@ -43,7 +46,7 @@ def fit(
         if out:
             claim(out, FILES, overwrite)
         given = options.vectors(lower=lower, upper=upper, target=target, tolerance=tolerance)
-        given |= dict(rounds=rounds, margin=margin, decimal=decimal, spec=spec, terms=terms or None)
+        given |= dict(rounds=rounds, margin=margin, decimal=decimal, spec=spec, terms=terms or None, noise=noise)
         fitted = fit_log(log, incentives or None, actions or None, degree, **given)  # type: ignore[arg-type]
         files = _write(fitted, log.name, [out / name for name in FILES]) if out else []
 

@@ -56,7 +56,9 @@ Incentives = Annotated[
 Actions = Annotated[
     str, typer.Option(metavar="COLUMNS", help="Its response columns, in the same order.", show_default=False)
 ]
-Degree = Annotated[str | None, typer.Option(metavar="D", help="The highest degree of the features. Usually 2.")]
+Degree = Annotated[
+    str | None, typer.Option(metavar="D", help="The highest degree of the features. By default the data choose.")
+]
 Rounds = Annotated[str | None, typer.Option(metavar="COLUMN", help="A column whose equal values mark repeated trials.")]
 Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The log's decimal mark, where it is in doubt.")]
 Lower = Annotated[str | None, typer.Option(metavar="X", help="The least action: a number, or one for each.")]

@@ -46,6 +46,7 @@ def _assign(table: Any, keys: list[str], value: Any, where: str, new_formulas: b
     (key, index), rest = _indexed(keys[0]), keys[1:]
     if isinstance(table, Variant) and keys == ["kind"] and value is not None:
         table = table.table_for(table.member(value, where))
+    table = table.to_override() if isinstance(table, Variant) else table
     table = table.to_table() if isinstance(table, Settings) else table
     if not isinstance(table, Mapping):
         raise InputError(f"{where}.{'.'.join(keys)} is not a setting, since {where} is not a table")

@@ -131,6 +131,9 @@ class Variant(Settings):
     places: ClassVar[tuple[str, ...]] = ()
     """The dotted paths of the tables that hold a member of the family."""
 
+    implied: bool = eqx.field(default=False, init=False, static=True, repr=False, compare=False)
+    """Whether its table named no kind."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for field in vars(cls).values():  # members share settings in many ways, so these have no natural order
@@ -162,22 +165,35 @@ class Variant(Settings):
         if isinstance(table, cls):
             return table
         given = entries(table, name)
-        member = cls.member(given.pop("kind", cls.default_kind), name)
+        implied = "kind" not in given
+        member = cls.member(given.pop("kind", cls.implied_kind(given)), name)
         idle = [key for key in given if key in cls.foreign_keys(member)]
         built: Member = member.from_table({key: value for key, value in given.items() if key not in idle}, name)
         for key in idle:
             warn("unused-setting", f'{name}.{key} has no effect where the kind is "{member.kind}"')
+        object.__setattr__(built, "implied", implied)
         return built
+
+    @classmethod
+    def implied_kind(cls, table: Mapping[str, Any]) -> str:
+        """That of a table which names none."""
+        return cls.default_kind
 
     def table_for(self, member: type["Variant"]) -> dict[str, Any]:
         """The settings to hand on to another member. One with `own_defaults` neither takes nor gives defaults."""
-        table = self.to_table()
-        if self.own_defaults == member.own_defaults:
-            return table
+        return self.to_table() if self.own_defaults == member.own_defaults else self._unusual()
+
+    def to_override(self) -> dict[str, Any]:
+        """The table on which to make changes. If its kind was only the default, those may imply another."""
+        if not (self.implied and self.own_defaults):
+            return self.to_table()
+        return {key: value for key, value in self._unusual().items() if key != "kind"}
+
+    def _unusual(self) -> dict[str, Any]:
         defaults: Any = {field.name: field.default for field in dataclasses.fields(self)}
         return {
             key: value
-            for key, value in table.items()
+            for key, value in self.to_table().items()
             if traced(value) or not np.array_equal(value, defaults.get(key, ()))
         }
 

@@ -24,7 +24,7 @@ def with_hold(position: Position, study: Study) -> Position:
     (environment, policy), no = (study.environment, study.policy), jnp.bool_(False)
     if not policy.aggregates and policy.settling is None:
         return position
-    averaged = policy.aggregates and environment.varies and environment.noise.endogenous is None
+    averaged = policy.aggregates and (environment.varies or environment.noise.endogenous is not None)
     mean = Mean(jnp.zeros_like(environment.task.target), no, no) if averaged else None
     nothing = Request(environment.task.unpriced, no, position.t, no)
     return position._replace(hold=Hold(nothing, position.t, position.t, mean))

@@ -155,7 +155,7 @@ class Run(NamedTuple):
         """Play the trials after the `first`, and return what the planner sees. It may be the mean of so many `rounds`.
 
         The noise of such a mean is one draw over √rounds: exact for normal noise, and of the right variance
-        for any. Under endogenous noise the rounds differ, and only the last is seen.
+        for any.
         """
         environment, repeats, handed = self.environment, self.policy.trials - 1, None
         if environment.noise.endogenous is not None and repeats:
@@ -167,7 +167,6 @@ class Run(NamedTuple):
         errors = jnp.stack([environment.error(stream.key(told)) for stream in self.draws.measurement])
         root: Any = 1
         if rounds is not None:
-            rounds = rounds if environment.noise.endogenous is None else jnp.ones_like(rounds)
             errors = errors / (root := jnp.sqrt(rounds.astype(errors.dtype)))
         if self.policy.reads_externality:
             handed = map_rows(lambda x: environment.externality(x, incentive), trials.x)
@@ -195,6 +194,19 @@ class Run(NamedTuple):
         return position._replace(
             state=self.policy.tell(position.state, seen, self.task), told=position.told + 1, tally=tally
         )
+
+    def watch(self, incentive: Array, after: Array, rounds: Array, last: Equilibrium) -> tuple[Equilibrium, Tally]:
+        """Play so many rounds in turn, each under its own noise. It returns their mean with the `last`, and sums."""
+
+        def play(done: Array, carry: tuple[Mean, Tally]) -> tuple[Mean, Tally]:
+            (x, interior, converged), tally = carry
+            one, score = self.environment.play(incentive, self.draws.holding.key(after + 1 + done), held=True)
+            x = x + (one.x - x) / (done + 2).astype(x.dtype)
+            return Mean(x, interior & one.interior, converged & one.converged), tally.plus(score.tally())
+
+        start = Mean(last.x, last.interior, last.converged), jax.tree.map(lambda _: jnp.zeros(()), Tally())
+        mean, tally = lax.fori_loop(0 * rounds, rounds, play, start)
+        return last._replace(**mean._asdict()), tally
 
     def hold(self, incentive: Float[Array, " n"], after: Array, rounds: Array, known: Score | None = None) -> Tally:
         """The sum of the scores of so many rounds, following round `after`, of which the policy is not told.

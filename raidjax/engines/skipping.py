@@ -49,9 +49,11 @@ class Skipping(Engine):
         telling = whole & request.learns  # of its last round
 
         last, score = run.play(request.incentive, position.told)
-        tally = run.hold(request.incentive, position.t, rounds - telling.astype(int), score).plus(
-            score.tally().where(telling)
-        )
+        before, tally = rounds - telling.astype(int), score.tally().where(telling)
+        if run.policy.aggregates and run.environment.noise.endogenous is not None:  # the policy is told their mean
+            last, watched = run.watch(request.incentive, position.t, jnp.where(request.learns, before, 0), last)
+            before, tally = jnp.where(request.learns, 0, before), tally.plus(watched)
+        tally = run.hold(request.incentive, position.t, before, score).plus(tally)
         played = position._replace(state=state).after(rounds, request.probing, tally)
         reached = lax.cond(telling, lambda: run.learn(played, request, last, rounds), lambda: played)
         # Where the request is cut short nothing was learned, so only what `ask` changed has to be undone.

@@ -52,7 +52,9 @@ class Advice(NamedTuple):
     spread: str
 
 
-def alarms(residuals: Residuals, prices: np.ndarray, x: np.ndarray, trials: int, advice: Advice) -> Iterator[Concern]:
+def alarms(
+    residuals: Residuals, prices: np.ndarray, x: np.ndarray, instrumented: bool, advice: Advice
+) -> Iterator[Concern]:
     """A warning for each test that fails. The `prices` and `x` are of every round, with NaN for what is not free."""
     step = math.ceil(residuals.values.size / _MOST_ENTRIES) or 1
     data, lag = Residuals(*(rows[::step] for rows in residuals)), _creeping(prices, x)
@@ -75,7 +77,7 @@ def alarms(residuals: Residuals, prices: np.ndarray, x: np.ndarray, trials: int,
             "the responses depend on the previous price too, as they do if the agents need time to settle. That "
             f"biases the estimate, and its standard errors don't show it. {advice.lag}",
         )
-    if trials == 1 and (share := _spread(prices, x, lag)):
+    if not instrumented and (share := _spread(prices, x, lag)):
         yield Concern(
             "spread",
             f"the responses to one price differ, by about {min(share, 1):.0%} of their whole variance. That flattens "

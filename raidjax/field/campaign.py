@@ -16,7 +16,7 @@ from raidjax.errors import InputError
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
 from raidjax.planner.policy import Policy
-from raidjax.planner.raid import Raid
+from raidjax.planner.raid import default_policy
 from raidjax.problem.actions import MAX_COORDINATES, Actions
 from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
@@ -54,7 +54,7 @@ class Campaign(Settings):
 
     game: KnownGame = setting(KnownGame.from_table)
     goal: Goal = setting(Goal.from_table, factory=Goal)
-    policy: Policy = setting(Policy.choose, factory=Raid)
+    policy: Policy = setting(Policy.choose, factory=default_policy)
     run: Run = setting(Run.from_table, factory=Run)
     prices: Pricing = setting(Pricing.from_table, factory=Pricing)
     noise: Noise | None = setting(Noise.from_table, None)

@@ -19,34 +19,24 @@ _WEAK = 10
 """The usual least first-stage F statistic for an instrument."""
 _ADVICE = Advice(
     place="row {}",
-    drift="Fit only the later rows, and give a planner a policy.memory",
-    lag="Hold each price until they have, and log only its last response, as a planner does with policy.settle",
-    spread="Take three responses to each price, and name the column that groups those repeated trials with --rounds",
+    drift="Fit only the later rows, and the default planner will follow any further change by itself",
+    lag="Hold each price until they have, and log only its last response, as the default planner does",
+    spread="Give --noise responses, or else log repeated trials and name the column that groups them with --rounds",
 )
 
 
 def caveats(log: Log, bounds: Bounds, task: Task, regression: Regression, fitted: xr.Dataset) -> Iterator[Concern]:
     """A sentence for each way in which the fit could mislead."""
-    rows, trials, _ = log.actions.shape
-    endogenous = "where prices were not set independently of the responses, as when they follow demand"
-    if trials == 1:
-        yield Concern(
-            "bias",
-            f"least squares is biased where responses carry their own noise, and {endogenous}. The standard errors "
-            "show neither. Random prices cure the second, and repeated trials the first",
-        )
-        if (log.incentives[1:] == log.incentives[:-1]).all((1, 2)).mean() > 0.4:
-            yield Concern(
-                "repeated-prices",
-                "many rows repeat the last prices; if those are repeated trials, name their column with --rounds",
-            )
-    else:
-        yield Concern(
-            "bias", f"the instrumental estimate allows for noise in the responses, but is biased {endogenous}"
-        )
+    if (trials := log.actions.shape[1]) > 1:
         yield from _trials(log, bounds, regression)
+    elif "noise" not in fitted.attrs and (log.incentives[1:] == log.incentives[:-1]).all((1, 2)).mean() > 0.4:
+        yield Concern(
+            "repeated-prices",
+            "many rows repeat the last prices; if those are repeated trials, name their column with --rounds",
+        )
     yield from _left_out(log)
-    yield from _assumptions(log, task, np.where(regression.shares > TESTED, regression.residuals, np.nan))
+    residuals = np.where(regression.shares > TESTED, regression.residuals, np.nan)
+    yield from _assumptions(log, task, residuals, trials > 1 or fitted.attrs.get("noise") == "responses")
     if fitted["sways"].any():
         yield Concern(
             "sways",
@@ -55,22 +45,10 @@ def caveats(log: Log, bounds: Bounds, task: Task, regression: Regression, fitted
         )
     if regression.hidden:
         yield Concern("unidentified", fitted.attrs["identification"])
-    if regression.freedom < 4 * (features := fitted.sizes["feature"]):
-        yield Concern(
-            "few-rows",
-            f"{rows:,} rows are few for {features} features, so the standard errors may be too small",
-        )
     if (explained := float(fitted["r_squared"].min())) < 0.5:
         yield Concern(
             "poor-fit",
             f"the responses explain only {max(explained, 0):.0%} of the variation in a price, so the model fits badly",
-        )
-    if (serial := _serial_correlation(regression.residuals, forces(task, log.incentives[:, 0]))) > max(
-        0.2, 3 / rows**0.5
-    ):
-        yield Concern(
-            "serial-correlation",
-            f"successive residuals are correlated ({serial:.2f}), so the standard errors may be too small",
         )
     if not fitted.get("monotone", True):
         yield Concern(
@@ -91,12 +69,12 @@ def caveats(log: Log, bounds: Bounds, task: Task, regression: Regression, fitted
             yield Concern("extrapolation", f"the best prices are an extrapolation, since {what}")
 
 
-def _assumptions(log: Log, task: Task, residuals: np.ndarray) -> Iterator[Concern]:
+def _assumptions(log: Log, task: Task, residuals: np.ndarray, instrumented: bool) -> Iterator[Concern]:
     """The alarms of a log, whose rows are taken to be in the order of time."""
     prices, x = log.incentives[:, 0], log.actions[:, 0]
     felt, previous = forces(task, prices), forces(task, log.previous)
     free = np.where(np.isnan(residuals), np.nan, x)
-    return alarms(Residuals(residuals, x, felt, felt, previous, log.rows), prices, free, log.actions.shape[1], _ADVICE)
+    return alarms(Residuals(residuals, x, felt, felt, previous, log.rows), prices, free, instrumented, _ADVICE)
 
 
 def name_rows(rows: Sequence[Any] | np.ndarray, most: int = 8) -> str:
@@ -121,12 +99,6 @@ def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concer
             "boundary-contacts",
             f"{contacts:,} of the rounds used have a trial on a bound, which biases the estimate; raise the margin",
         )
-
-
-def _serial_correlation(residuals: np.ndarray, felt: np.ndarray) -> float:
-    """The largest at a lag of one row. Residuals at the level of rounding have none."""
-    rounding = (1e-10 * felt) ** 2 + 1e-300
-    return float(((residuals[1:] * residuals[:-1]).sum(0) / (residuals**2 + rounding).sum(0)).max())
 
 
 def _left_out(log: Log) -> Iterator[Concern]:

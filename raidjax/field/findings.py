@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 from scipy import stats
 
+from raidjax.errors import Concern, format_vector
 from raidjax.field import steps
 from raidjax.field.evidence import Evidence
-from raidjax.field.regression import Regression, by_block, equations
+from raidjax.field.intervals import Interval, by_price, half_width, with_degree
+from raidjax.field.regression import Regression, by_block, equations, regress
 from raidjax.numerics.blocks import orthonormalise
 from raidjax.numerics.loops import select_tree
 from raidjax.numerics.precision import computed
@@ -37,8 +39,8 @@ class Findings(NamedTuple):
     standard_error: np.ndarray
     incentive: np.ndarray
     incentive_standard_error: np.ndarray
-    reach: np.ndarray
-    """Half the width of the incentive's 95% interval, by Student's t."""
+    interval: Interval
+    """The incentive's, at 95%. It rests on this model."""
     identification: str
     """What the data can and can't tell, in words."""
 
@@ -81,8 +83,10 @@ def findings(evidence: Evidence, regression: Regression) -> Findings:
         at_target = regression.combine(layout.at_target.regressors)
         marginal, error = np.where(layout.free > 1e-9, np.reshape(at_target, (2, -1)), 0)
         incentive = level - layout.at_target.forces.ravel() - marginal
+        reach = error * half_width(evidence, regression, layout.at_target.regressors)
     else:
         incentive, error = _searched(evidence, regression)
+        reach = error * stats.t.ppf(0.975, min(len(evidence.responses), _RESAMPLINGS))
 
     told = f"the data identify all {unknowns.size:,} unknowns"
     if regression.hidden:
@@ -94,8 +98,46 @@ def findings(evidence: Evidence, regression: Regression) -> Findings:
         told += f"; {missing:,} of the best prices can't be told yet"
     if idle := round(float(layout.idle_prices)):
         told += f"; {idle:,} combinations of the prices, such as the level of a tariff, have no effect on the agents"
-    freedom = min(len(evidence.responses), _RESAMPLINGS) if task.box.searched else regression.freedom
-    return Findings(theta, errors, incentive, error, stats.t.ppf(0.975, freedom) * error, told)
+    reach = reach + 1e-13 * abs(evidence.incentives).max(0)  # for rounding
+    return Findings(theta, errors, incentive, error, Interval(incentive - reach, incentive + reach), told)
+
+
+def price_interval(
+    evidence: Evidence, found: Findings, degree: int, noise: str | None
+) -> tuple[Interval, list[Concern]]:
+    """A 95% interval for data that support some `degree`, and for any reading of them that `noise` leaves open.
+
+    One noisy column and no repeats can't show which column it is. The two regressions then bracket the truth.
+    """
+    interval = _richer_interval(evidence, found, degree)
+    if evidence.task.box.searched or noise == "incentives" or (noise is None and evidence.responses.shape[1] > 1):
+        return interval, []
+    if noise == "responses":
+        # Curved costs answer to a shock's spread too, and not to a misreading's. The predicted responses have neither.
+        smooth = evidence._replace(responses=evidence.responses[:, 1:2])
+        return interval | interval.moved(findings(smooth, regress(smooth)).incentive - found.incentive), []
+    other = findings(instrumented := by_price(evidence), regress(instrumented))
+    gap = other.incentive - found.incentive
+    if not (abs(gap) > (found.interval.upper - found.incentive) / 2).any():
+        return interval | interval.moved(gap), []
+    doubt = Concern(
+        "noise",
+        f"the price is {format_vector(found.incentive)} if the logged prices carry the noise, and "
+        f"{format_vector(other.incentive)} if the responses do. Its interval covers both. Say which with --noise "
+        "incentives or --noise responses; shocks to demand are the latter",
+    )
+    return interval | price_interval(instrumented, other, degree, "responses")[0], [doubt]
+
+
+def _richer_interval(evidence: Evidence, found: Findings, degree: int) -> Interval:
+    """That of a polynomial which is richer than one of this `degree`, if there can be one. It holds the estimate."""
+    if not evidence.estimator.features.degree or evidence.task.box.searched:
+        return found.interval
+    # Two more degrees reach a term of either parity, but cost a small sample or an instrument too much.
+    for more in (2, 1) if len(evidence.responses) > 50 and evidence.responses.shape[1] == 1 else (1,):
+        if (richer := with_degree(evidence, degree + more)) and not (regression := regress(richer)).hidden:
+            return findings(richer, regression).interval | Interval(found.incentive, found.incentive)
+    return found.interval
 
 
 def _idle_prices(task: Task) -> Array:
@@ -128,7 +170,7 @@ def _searched(evidence: Evidence, regression: Regression) -> tuple[np.ndarray, n
         shifts += np.tensordot(signs[:, own], (instruments * residuals[own]).sum(2), 1)
 
     spread, side = prices.std(0), np.sign(x[0, 0] - (task.box.lower + task.box.upper) / 2)
-    scale = Scale(prices.mean(0), np.where(spread > 0, spread, spread.max()))
+    scale = Scale.of(prices.mean(0), np.where(spread > 0, spread, spread.max()), task)
     seen = x[:, 0].mean(0), np.where(regression.shares.any(0), 0, side)
     return steps.on_host(_resampled, estimator, task, blank, (cross, moment), shifts, scale, seen)
 

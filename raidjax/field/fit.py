@@ -3,32 +3,41 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from raidjax.config.checks import reals
+from raidjax.config.checks import one_of, reals
 from raidjax.config.expressions import numbered
-from raidjax.errors import InputError, warn
+from raidjax.errors import Concern, InputError, warn
 from raidjax.field.bounds import Bounds, for_each
 from raidjax.field.campaign import Campaign
 from raidjax.field.caveats import caveats
 from raidjax.field.evidence import Evidence, forces, jitter_of
-from raidjax.field.findings import findings
+from raidjax.field.findings import findings, price_interval
 from raidjax.field.influence import straying, swaying
+from raidjax.field.intervals import by_price
 from raidjax.field.log import Log, read_log, usable_rounds
-from raidjax.field.polynomial import survey
+from raidjax.field.polynomial import degrees, monotonicity
 from raidjax.field.regression import regress
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.raid import RaidAuto
 from raidjax.problem.feasible import Box
-from raidjax.problem.features import monomial_names
+from raidjax.problem.features import Monomials, monomial_names
 from raidjax.studies.batch.memory import available
 from raidjax.studies.provenance import to_toml
 
 _NO_MARGIN = 1e-300
 """For Algorithm 2's estimator, where any interior response will do."""
+
+
+class _Wishes(NamedTuple):
+    priced: bool
+    """Whether there is a goal to find the prices for."""
+    chosen: bool
+    """Whether the data are to choose the degree."""
+    noise: str | None
 
 
 def fit(
@@ -46,17 +55,19 @@ def fit(
     decimal: str | None = None,
     spec: Any = None,
     terms: Sequence[str] | None = None,
+    noise: str | None = None,
 ) -> xr.Dataset:
     """Estimate Θ from logged prices and responses, with no prior.
 
-    It uses least squares, or Algorithm 2's instrumental estimator where the log has repeated trials.
-    Standard errors allow for unequal noise, but take the rows to be independent.
+    It uses least squares, or an instrumental estimator where the log has repeated trials or the responses are noisy.
+    Standard errors allow for unequal noise. The price's interval allows for more: for a small sample, for noise that is
+    correlated in time, and for a polynomial that is too simple.
 
     Args:
         log: The path of a CSV or .xlsx file, or a DataFrame. Leave it out to give arrays.
         incentives: The names of the price columns, or an array of shape `(rows, n)`.
         actions: The responses, likewise. An array of shape `(rows, trials, n)` holds repeated trials.
-        degree: The highest total degree of the features. By default 2, or as the spec has it.
+        degree: The highest total degree of the features. By default the data choose it, or the spec.
         lower: The least action. A response on a bound is not informative. Without bounds, every row is.
         upper: The greatest action.
         target: The actions to find the incentive for.
@@ -68,6 +79,9 @@ def fit(
             costs. The fit then has `raid-auto`'s model and estimator, and learns from every coordinate that is free.
             The columns are `p1`, … and `x1`, … unless they are named.
         terms: Formulas to fit in place of the polynomial, in the same way.
+        noise: `"responses"` or `"incentives"`: which of the two carries the noise, in a log with no repeated trials.
+            Shocks to demand are noise in the responses. Without it, the estimate is that for noisy incentives, and the
+            price's interval covers both.
 
     Returns:
         `theta` and its `standard_error` in monomials. With a target, its `incentive` and the 95% interval from
@@ -79,9 +93,7 @@ def fit(
         what the data can tell, and whatever they can't is NaN.
 
     Examples:
-        >>> import warnings
-        >>> with warnings.catch_warnings(action="ignore"):  # a fit always warns of what it must assume
-        ...     fitted = fit(incentives=[8, 6, 4, 2], actions=[1, 2, 3, 4], degree=1, target=2.5)
+        >>> fitted = fit(incentives=[8, 6, 4, 2], actions=[1, 2, 3, 4], target=2.5)
         >>> fitted.theta.values.round(9).tolist(), round(fitted.incentive.item(), 9)
         ([[-10.0, 2.0]], 5.0)
     """
@@ -89,7 +101,9 @@ def fit(
         log, incentives, actions = None, log, incentives
     if margin is not None and (spec is not None or terms is not None):
         raise InputError("with spec or terms, the margin follows from the scatter of the trials; leave it out")
-    given = {"goal.target": target, "policy.terms": terms, "policy.degree": degree}
+    noise = noise and one_of(["responses", "incentives"])(noise, "noise")
+    chosen = degree is None and spec is None and terms is None
+    given = {"goal.target": target, "policy.terms": terms, "policy.degree": 1 if chosen else degree}
     changes = {path: value for path, value in given.items() if value is not None}
     if spec is None:
         if incentives is None or actions is None:
@@ -111,7 +125,9 @@ def fit(
             raise InputError("with spec or terms, a round has one trial or three; the log's have two")
         policy = dataclasses.replace(campaign.policy, trials=data.actions.shape[1])  # type: ignore[call-arg]
         campaign = dataclasses.replace(campaign, policy=policy)
-    return _fitted(campaign, data, bounds, priced=spec is not None or target is not None)
+    if noise and data.actions.shape[1] > 1:
+        raise InputError("repeated trials allow for noise in the prices and in the responses; leave noise out")
+    return _fitted(campaign, data, bounds, _Wishes(spec is not None or target is not None, chosen, noise))
 
 
 def _spec_for(log: Log, bounds: Bounds, target: Any, margin: Any, polynomial: bool) -> dict[str, Any]:
@@ -142,8 +158,8 @@ def _read_for(box: Box, source: Any, incentives: Any, actions: Any, rounds: Any,
     return log
 
 
-def _fitted(campaign: Campaign, log: Log, bounds: Bounds, priced: bool) -> xr.Dataset:
-    """What a campaign's estimator finds in a log."""
+def _informative(campaign: Campaign, log: Log, bounds: Bounds) -> tuple[Log, Evidence]:
+    """The rounds that a campaign's estimator can learn from."""
     task, trials = campaign.task(), log.actions.shape[1]
     estimator = campaign.policy.assembled(task.box).estimator
     reason = "a third trial within the margin of a bound" if trials == 3 else "a response on a bound"
@@ -151,8 +167,20 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, priced: bool) -> xr.Da
         log = log.without((bounds.depth(log.actions) == 0).any((1, 2)), reason)
     evidence = Evidence(estimator, task, log.actions, log.incentives[:, 0], jitter_of(log.actions))
     log = log.without(~evidence.informative(), reason if estimator.dense else "no free action")
-    evidence = evidence._replace(responses=log.actions, incentives=log.incentives[:, 0])
     _require_variety(log, estimator)
+    return log, evidence._replace(responses=log.actions, incentives=log.incentives[:, 0])
+
+
+def _fitted(campaign: Campaign, log: Log, bounds: Bounds, wishes: _Wishes) -> xr.Dataset:
+    """What a campaign's estimator finds in a log."""
+    log, evidence = _informative(campaign, log, bounds)
+    evidence = by_price(evidence) if wishes.noise == "responses" else evidence
+    (estimator, task, *_), survey = evidence, {}
+    if estimator.dense:
+        survey = degrees(evidence, 0 if wishes.chosen else estimator.features.degree)
+        if wishes.chosen:
+            estimator = dataclasses.replace(estimator, features=Monomials(task.box, survey["suggested_degree"]))
+            evidence = evidence._replace(estimator=estimator)
     regression = regress(evidence)
     if regression.hidden and estimator.dense:
         raise InputError(
@@ -173,7 +201,7 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, priced: bool) -> xr.Da
     if estimator.dense:
         degree = estimator.features.degree
         fitted = fitted.assign(
-            sways=("row", swaying(prices, log.actions[:, 0], degree)), **survey(evidence, regression)
+            sways=("row", swaying(prices, log.actions[:, 0], degree)), **monotonicity(regression), **survey
         )
         fitted = fitted.assign_coords(feature=monomial_names(task.box.n, degree, log.action_names))
         fitted.attrs["fitted_degree"] = degree
@@ -183,14 +211,19 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, priced: bool) -> xr.Da
         fitted = fitted.assign(sways=("row", straying(regression.residuals, prices)))
         fitted = fitted.assign_coords(feature=estimator.features.reported.names())
         fitted.attrs["spec"] = to_toml(campaign) or ""
-    if priced:
-        incentive, error, reach = found.incentive, found.incentive_standard_error, found.reach
-        ends = {"": incentive, "_standard_error": error, "_lower": incentive - reach, "_upper": incentive + reach}
-        fitted = fitted.assign({f"incentive{end}": (fitted["price"].dims, values) for end, values in ends.items()})
-        fitted = fitted.assign(target=("action", task.target))
-    method = "least squares" if trials == 1 else "instrumental"
+    doubts: list[Concern] = []
+    if wishes.priced:
+        supported = max(estimator.features.degree, survey.get("suggested_degree", 0))
+        interval, doubts = price_interval(evidence, found, supported, wishes.noise)
+        ends = found.incentive, found.incentive_standard_error, *interval
+        for end, values in zip(("", "_standard_error", "_lower", "_upper"), ends, strict=True):
+            fitted[f"incentive{end}"] = fitted["price"].dims, values
+        fitted["target"] = "action", task.target
+    method = "least squares" if evidence.responses.shape[1] == 1 else "instrumental"
     fitted = fitted.assign_attrs(estimator=method, identification=found.identification)
-    for concern in caveats(log, bounds, task, regression, fitted):
+    if wishes.noise:
+        fitted.attrs["noise"] = wishes.noise
+    for concern in (*doubts, *caveats(log, bounds, task, regression, fitted)):
         warn(*concern)
     return fitted
 

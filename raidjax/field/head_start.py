@@ -37,13 +37,13 @@ def head_start(policy: Any, task: Task, bounds: Bounds, fitted: xr.Dataset) -> L
 
     blank = steps.on_host(type(policy).init, policy, task)
     blank = blank._replace(learned=parts.estimator.with_jitter(blank.learned, jitter_of(x)))
-    state = steps.told(policy, task, bounds, blank, x[:, None], seen[:, None], seen[:, 0])
+    logged = steps.observations(policy, bounds, x[:, None], seen[:, None], seen[:, 0])
+    state = steps.on_host(type(policy).after_log, policy, logged, blank, task)
     # A prior would pull the estimate towards zero. Unless a guess was given, it moves to the log's estimate.
     pulled = parts.regression and parts.regression.prior_precision and not np.any(parts.regression.initial)
     for _ in range(3 if pulled else 0):
         blank = blank._replace(learned=blank.learned._replace(theta=state.learned.theta))
-        state = steps.told(policy, task, bounds, blank, x[:, None], seen[:, None], seen[:, 0])
+        state = steps.on_host(type(policy).after_log, policy, logged, blank, task)
     rows = (None, None) if parts.dense and x.size > _MOST_KEPT else (x.tolist(), seen[:, 0].tolist())
     prior = Prior(len(x), fitted["noise_variance"].values.tolist(), *rows)
-    source = steps.on_host(type(parts.probes).after_log, parts.probes, state.probes, seen[:, 0], task)
-    return Ledger(state._replace(probes=source), prior=prior)
+    return Ledger(state, prior=prior)

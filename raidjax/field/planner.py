@@ -13,11 +13,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from raidjax.config.checks import reals
+from raidjax.config.overrides import override, split
 from raidjax.errors import InputError
 from raidjax.field import state_file, steps, stored
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Entry, Ledger, Open
+from raidjax.planner.policy import Policy
 from raidjax.problem.task import Task
 from raidjax.studies.experiment import Experiment
 
@@ -37,10 +39,10 @@ class Planner:
     `simulate` if it is given the same answers. A call that is refused changes nothing.
 
     Examples:
-        >>> planner = Planner(lower=0, upper=10, target=4, policy={"degree": 1, "threshold_scale": 0.1})
-        >>> for noise in 0.03 * np.cos(np.arange(30)):
+        >>> planner = Planner(lower=0, upper=10, target=4)
+        >>> for day in range(30):
         ...     price = planner.ask()
-        ...     planner.tell(np.clip(5 - price / 2, 0, 10), observed_incentive=price + noise)
+        ...     planner.tell(np.clip(5 - price / 2, 0, 10))
         >>> planner.status().incentive.round(1).tolist()
         [2.0]
     """
@@ -68,8 +70,8 @@ class Planner:
             target: The actions wanted.
             policy: A policy, or its table.
             seed: The seed of the probes.
-            start: What `fit` returned. The policy learns from its rows first. Without a spec, the box, the
-                target, the degree and the spread of the probes come from it too.
+            start: What `fit` returned. The policy learns from its rows first. Without a spec, the box and the target
+                come from it too, and so do the degree and the spread of the probes for one of the paper's policies.
             tolerance: How near to a bound a reading counts as on it. 1e-7 of the box's side by default.
         """
         given = {"game.lower": lower, "game.upper": upper, "goal.target": target, "policy": policy, "run.seed": seed}
@@ -81,7 +83,9 @@ class Planner:
             from raidjax.field.fitted import fitted_tables
             from raidjax.field.head_start import head_start
 
-            self._adopt(Campaign.of(fitted_tables(start) if spec is None else spec, changes), tolerance)
+            self._adopt(
+                Campaign.of(_of_fit(fitted_tables(start), changes) if spec is None else spec, changes), tolerance
+            )
             self.ledger = head_start(self.campaign.policy, self._task_at(1), self.bounds, start)
 
     def _adopt(self, campaign: Campaign, tolerance: Any) -> None:
@@ -190,7 +194,7 @@ class Planner:
         entries, n = self.ledger.history, self._task.box.n
         prices = self._task.box.price_count
         table = {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")}
-        if self.campaign.policy.settling is not None:
+        if self.campaign.policy.settling is not None or any(entry.settling for entry in entries):
             table["settling"] = [bool(entry.settling) for entry in entries]
         for prefix, name, count in (
             ("p", "incentive", prices),
@@ -242,8 +246,21 @@ class Planner:
             np.reshape([getattr(e, name) for e in entries], shape) for name in ("response", "observed_incentive")
         )
         task, posted = self._task_at(entries[-1].round), np.array([ledger.open.incentive])
-        state = steps.told(self.campaign.policy, task, self.bounds, ledger.state, x, seen, posted)
+        policy = self.campaign.policy
+        state = steps.on_host(
+            steps.tell, policy, task, ledger.state, steps.observations(policy, self.bounds, x, seen, posted)
+        )
         return dataclasses.replace(ledger, state=state, told=ledger.told + 1, open=None)
+
+
+def _of_fit(tables: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A fit's tables. They have the paper's policy, with probes like the logged prices, only if one is asked for."""
+    asked = Policy.choose(
+        override({}, {k: v for k, v in changes.items() if split(k)[0] == "policy"}).get("policy", {}), "policy"
+    )
+    if not asked.implied or asked.kind != Policy.default_kind or tables["policy"]["kind"] == asked.kind:
+        return tables
+    return {name: table for name, table in tables.items() if name != "policy"}
 
 
 def _vector(value: Any, name: str, count: int, what: str) -> np.ndarray:

@@ -13,10 +13,10 @@ from raidjax.field.regression import Regression, regress
 from raidjax.games.game import Game
 from raidjax.games.monotonicity import check_monotonicity
 from raidjax.problem.feasible import Box
-from raidjax.problem.features import Legendre, Monomials
+from raidjax.problem.features import MAX_DEGREE, Legendre, Monomials
 
 _SURVEYED_ROWS, _SURVEYED_FEATURES = 20_000, 300
-_SIGNIFICANT = 0.01
+_SIGNIFICANT, _HIGHEST_CHOSEN = 0.01, 12
 
 
 def centred_game(regression: Regression) -> tuple[np.ndarray, Game]:
@@ -29,29 +29,32 @@ def centred_game(regression: Regression) -> tuple[np.ndarray, Game]:
     )
 
 
-def survey(evidence: Evidence, regression: Regression) -> dict[str, Any]:
-    """A fit's variables that say whether its game is monotone, and which degree the data support."""
+def monotonicity(regression: Regression) -> dict[str, Any]:
+    """A fit's variables that say whether its game is monotone."""
     centre, game = centred_game(regression)
     found = check_monotonicity(game)
-    monotonicity = {"monotone": found.holds, "m": found.m, "least_monotone_at": ("action", found.point + centre)}
-    return monotonicity | _degrees(evidence, regression.estimator.features.degree)
+    return {"monotone": found.holds, "m": found.m, "least_monotone_at": ("action", found.point + centre)}
 
 
-def _degrees(evidence: Evidence, degree: int) -> dict[str, Any]:
-    """Fits of neighbouring degrees, on evenly spaced rows if there are many."""
+def degrees(evidence: Evidence, given: int) -> dict[str, Any]:
+    """A fit's variables that say which degree the data support, on evenly spaced rows if there are many.
+
+    It goes past any `given` degree, and on until two in a row have added nothing.
+    """
     evidence = evidence.only(slice(None, None, math.ceil(len(evidence.responses) / _SURVEYED_ROWS)))
-    x, prices, rows = evidence.responses, evidence.incentives, {}
-    for each in range(1, max(degree + 1, 3) + 1):
+    x, prices, rows, best = evidence.responses, evidence.incentives, {}, 1
+    for each in range(1, MAX_DEGREE + 1):
         features = math.comb(x.shape[2] + each, each)
-        affordable = features < len(x) and (each <= degree or features <= min(_SURVEYED_FEATURES, len(x) / 2))
+        affordable = features < len(x) and (each <= max(given, 1) or features <= min(_SURVEYED_FEATURES, len(x) / 2))
+        if not affordable or each > max(given + 1, min(best + 2, _HIGHEST_CHOSEN)):
+            break
         estimator = dataclasses.replace(evidence.estimator, features=Monomials(evidence.task.box, each))
-        if affordable and not (found := regress(evidence._replace(estimator=estimator))).hidden:
-            left_out = found.residuals / np.maximum(abs(1 - found.leverage), 1e-12)[:, None]
-            rows[each] = np.sqrt(np.mean(left_out**2)), _p_value(found, abs(prices).max())
-    # A higher degree must both be significant and predict better.
-    best = min(rows, default=degree)
-    for each, (error, chance) in rows.items():
-        best = each if chance < _SIGNIFICANT and error < rows[best][0] else best
+        if (found := regress(evidence._replace(estimator=estimator))).hidden:
+            break
+        left_out = found.residuals / np.maximum(abs(1 - found.leverage), 1e-12)[:, None]
+        rows[each] = np.sqrt(np.mean(left_out**2)), _p_value(found, abs(prices).max())
+        # A higher degree must both be significant and predict better.
+        best = each if rows[each][1] < _SIGNIFICANT and rows[each][0] < rows[best][0] else best
     errors, chances = np.reshape(list(rows.values()), (-1, 2)).T
     return {
         "left_one_out_error": xr.DataArray(errors, {"degree": list(rows)}),

@@ -45,6 +45,8 @@ class Regression(NamedTuple):
     unknowns: Float[np.ndarray, "blocks U K"]
     influence: Float[np.ndarray, "blocks U U"]
     """How far a row's score moves them. A score is its residuals, times its instruments made orthonormal."""
+    whitening: Float[np.ndarray, "blocks U U"]
+    """What makes them so."""
     scatter: Float[np.ndarray, "blocks K U U"]
     """The sum of the scores' outer products."""
     sizes: Float[np.ndarray, "blocks U"]
@@ -172,6 +174,7 @@ def regress(evidence: Evidence) -> Regression:
         estimator=estimator,
         unknowns=unknowns,
         influence=influence,
+        whitening=whitening,
         scatter=scatter,
         sizes=sizes,
         blind=right * (inverted == 0)[..., None],

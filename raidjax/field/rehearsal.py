@@ -24,22 +24,31 @@ _UNTOLD = 2**61
 def _answer(
     environment: Environment, policy: Policy, seed: Any, incentive: Array, place: tuple[Any, ...], agents: Agents | None
 ) -> Any:
-    """Every trial's response and whether it converged, the noise e with its variance, and the agents afterwards."""
-    (t, told, telling), n, noise = place, len(incentive), environment.noise.measurement
+    """Every trial's response and whether it converged, the noise on the prices and on that, and the agents afterwards.
+
+    Each noise is the simulator's draw for every trial, and its variance.
+    """
+    (t, told, telling), noise = place, environment.noise
     environment, agents = environment.at(t), agents or environment.agents()
     run = Run.of(environment, policy, run_keys(seed, 0))._replace(agents=agents)
     posed = run.pose(incentive, told, t, telling)
     first, agents = environment.answer(posed.price, posed.equilibrium, agents)
-    seen = run.observe(incentive, first, jnp.where(telling, told, _UNTOLD + t))
+    exact = run._replace(draws=run.draws._replace(response=[]))
+    seen = exact.observe(incentive, first, jnp.where(telling, told, _UNTOLD + t))
     errors = jnp.stack([environment.error(stream.key(told)) for stream in run.draws.measurement])
-    return seen.response, seen.valid, errors, jnp.zeros(n) if noise is None else noise.variances(n), agents
+    misread = [environment.reading(first, stream.key(told)).x - first.x for stream in run.draws.response]
+    on_prices = errors, 0 * incentive if noise.measurement is None else noise.measurement.variances(len(incentive))
+    on_response = 0 * seen.response, 0 * first.x
+    if noise.response is not None:
+        on_response = jnp.stack(misread), noise.response.variances(len(first.x))
+    return seen.response, seen.valid, on_prices, on_response, agents
 
 
 class SimulatedAgents:
     """An experiment's game, noise and dynamics, to try a `Planner` on before it meets real agents.
 
     They answer with the random numbers of run 0 of `simulate`, at the planner's seed. Rounds that the
-    simulator does not observe one by one get normal measurement noise, about the simulator's mean.
+    simulator does not observe one by one get normal noise, about the simulator's mean.
     Agents who lag go on from the last round that they answered, and start afresh if asked about an earlier one.
     """
 
@@ -61,13 +70,14 @@ class SimulatedAgents:
         if ledger.round != self._round:
             self._before, self._round = self._after if ledger.round > self._round else None, ledger.round
         place = ledger.round, ledger.told, counted and done == rounds - 1
-        x, valid, error, variance, self._after = steps.on_host(
+        x, valid, *noises, self._after = steps.on_host(
             _answer, self._environment, planner.campaign.policy, np.uint64(seed), incentive, place, self._before
         )
         if not valid[trial]:
             raise InputError(f"the game has no equilibrium that the solver can find under {format_vector(incentive)}")
-        shape = rounds if counted else 1, len(incentive)
-        scatter = np.sqrt(variance) * np.random.default_rng([seed, began]).standard_normal(shape)
-        if not counted:
-            return x[trial], incentive + scatter[0]
-        return x[trial], incentive + error[trial] / np.sqrt(rounds) + (scatter[done] - scatter.mean(0))
+        generator, read = np.random.default_rng([seed, began, trial]), []
+        for value, (draws, variance) in zip((incentive, x[trial]), noises, strict=True):
+            scatter = np.sqrt(variance) * generator.standard_normal((rounds if counted else 1, len(value)))
+            noise = draws[trial] / np.sqrt(rounds) + scatter[done] - scatter.mean(0) if counted else scatter[0]
+            read.append(value + noise)
+        return read[1], read[0]

@@ -1,6 +1,7 @@
 """Where a live campaign stands."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -13,13 +14,18 @@ from raidjax.field import steps
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
 from raidjax.field.evidence import Evidence, jitter_of
-from raidjax.field.findings import findings
-from raidjax.field.ledger import Ledger, Prior
+from raidjax.field.findings import findings, price_interval
+from raidjax.field.intervals import Interval, by_price
+from raidjax.field.ledger import Entry, Ledger, Prior
+from raidjax.field.polynomial import degrees
 from raidjax.field.regression import regress
 from raidjax.field.watch import recent, watch
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import State
 from raidjax.problem.task import Task
+
+_NEAR = 4
+"""A planner that corrects its prices is judged by the rounds within so many spreads of its best guess."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +43,13 @@ class Status:
     """The best guess at the incentive for the target."""
     incentive_standard_error: np.ndarray
     incentive_lower: np.ndarray
-    """This and the next are the ends of its 95% interval, which after few probes reaches well beyond two errors."""
+    """This and the next are the ends of its 95% interval, which allows for all that `fit`'s does."""
     incentive_upper: np.ndarray
     features: list[str]
     theta: np.ndarray
     """For a policy that learns by least squares, what `fit` finds from the rounds that it has learned from."""
     standard_error: np.ndarray
-    """Of `theta`, as in `fit`. It says nothing of bias."""
+    """Of `theta`, as in `fit`."""
     information: float
     threshold: float
     """A(t), which the information must reach."""
@@ -57,16 +63,37 @@ class Status:
     """For such a policy, what the data can and can't tell so far."""
 
 
-def _evidence(policy: Policy, task: Task, ledger: Ledger, prior: Prior) -> Evidence:
+def _evidence(policy: Any, task: Task, ledger: Ledger, prior: Prior) -> Evidence:
     """The rounds that a learner has learned from, after those of any log that it started from."""
-    parts, trials = policy.assembled(task.box), policy.trials
-    every_round = trials == 1 and (parts.schedule.watches or policy.aggregates)
-    used = [entry for entry in recent(policy, ledger) if entry.probing or every_round]
+    parts, trials = policy.assembled(task.box), 1 if policy.adapts else policy.trials
+    if policy.adapts:
+        used = _steady_rounds(policy, task, ledger)
+        prior = Prior(0, []) if len(used) > prior.rows else prior
+    else:
+        every_round = trials == 1 and (parts.schedule.watches or policy.aggregates)
+        used = [entry for entry in recent(policy, ledger) if entry.probing or every_round]
     rounds = [used[k : k + trials] for k in range(0, len(used) - trials + 1, trials)]
-    x = [*(prior.responses or []), *([entry.response for entry in each] for each in rounds)]
+    x = [*(each[:trials] for each in prior.responses or []), *([entry.response for entry in each] for each in rounds)]
     prices = [*(prior.incentives or []), *(each[0].observed_incentive for each in rounds)]
     responses, incentives = np.reshape(x, (-1, trials, task.box.n)), np.reshape(prices, (-1, task.box.price_count))
-    return Evidence(parts.estimator, task, responses, incentives, jitter_of(responses), policy.settling)
+    estimator = dataclasses.replace(parts.estimator, trials=1) if policy.adapts else parts.estimator
+    return Evidence(estimator, task, responses, incentives, jitter_of(responses), policy.settling)
+
+
+def _scale(policy: Any, state: State, task: Task) -> tuple[Any, Any]:
+    return policy.exploit(state, task), policy.model(state, task).scale().spread
+
+
+def _steady_rounds(policy: Policy, task: Task, ledger: Ledger) -> list[Entry]:
+    """Those near the best guess, at their prices as posted, in which the agents had had the time to settle."""
+    if not (entries := [entry for entry in recent(policy, ledger) if entry.trial == 1]):
+        return []
+    guess, spread = steps.on_host(_scale, policy, ledger.state, task)
+    posted, rounds = np.array([entry.incentive for entry in entries]), np.array([entry.round for entry in entries])
+    moved = np.append(True, (abs(np.diff(posted, axis=0)) > spread / 10).any(1))
+    settled = rounds - np.maximum.accumulate(np.where(moved, rounds, 0)) >= ledger.state.steady.wait
+    near = (abs(posted - guess) <= _NEAR * spread).all(1)
+    return [entry._replace(observed_incentive=entry.incentive) for entry in itertools.compress(entries, settled & near)]
 
 
 def _of_state(estimator: Any, task: Task, learned: State) -> tuple[Any, Any, Any]:
@@ -77,7 +104,9 @@ def _of_state(estimator: Any, task: Task, learned: State) -> tuple[Any, Any, Any
     return pull, at_target @ covariance @ at_target, jnp.diag(change.T @ covariance @ change)
 
 
-def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, shape: tuple[int, ...]) -> dict[str, Any]:
+def _estimates(
+    policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, guess: np.ndarray, shape: tuple[int, ...]
+) -> dict[str, Any]:
     """The fields of a `Status` that a learner's data give, so far as they do. It gives the warnings too."""
     parts, faded = policy.assembled(task.box), policy.window is not None and ledger.round > policy.window
     prior = Prior(0, []) if faded or not ledger.prior else ledger.prior
@@ -88,16 +117,27 @@ def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, shape
         return {}
     if prior.rows and prior.responses is None:  # of the log there is only its noise, and its mark on the state
         _, at_target, variances = steps.on_host(_of_state, parts.estimator, task, ledger.state.learned)
-        noise = np.array(prior.noise_variance)
-        errors, error = np.sqrt(np.outer(noise, variances)), np.sqrt(noise * at_target)
+        logged = np.array(prior.noise_variance)
+        errors, error = np.sqrt(np.outer(logged, variances)), np.sqrt(logged * at_target)
+        reach = stats.t.ppf(0.975, prior.rows) * error
         return {
             "standard_error": errors,
             "incentive_standard_error": error,
-            "reach": stats.t.ppf(0.975, prior.rows) * error,
+            "interval": Interval(guess - reach, guess + reach),
         }
     if (used := evidence.informative()).sum() < 2:
         return {"theta": np.full(shape, np.nan), "identification": "there are no data yet"}
-    found = findings(evidence := evidence.only(used), regress(evidence))
+    # A planner knows its own prices, so any noise is in the responses unless it was told of other prices too.
+    exact = policy.adapts or all(entry.observed_incentive == entry.incentive for entry in ledger.history)
+    noise = "responses" if exact and evidence.responses.shape[1] == 1 and not prior.rows else None
+    evidence = by_price(evidence.only(used)) if noise else evidence.only(used)
+    found = findings(evidence, regress(evidence))
+    degree = evidence.estimator.features.degree
+    if parts.dense and degree:
+        degree = max(degree, degrees(evidence, degree)["suggested_degree"])
+    interval = price_interval(evidence, found, degree, noise)[0] | Interval(guess, guess)
+    if policy.adapts:  # its guess is not the regression's, and can be as far off as the interval reaches
+        found = found._replace(incentive_standard_error=abs(np.stack(interval) - guess).max(0) / stats.norm.ppf(0.975))
     if parts.regression and not ledger.prior:
         pull = steps.on_host(_of_state, parts.estimator, task, ledger.state.learned)[0]
         if (abs(pull) > found.incentive_standard_error / 2).any():
@@ -106,7 +146,7 @@ def _estimates(policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, shape
                 f"the prior has pulled the incentive by about {format_vector(pull)}, which its standard error does not "
                 "show; raise policy.prior_variance, or give a policy.initial_estimate",
             )
-    return {name: value for name, value in found._asdict().items() if name != "incentive"}
+    return {name: value for name, value in found._replace(interval=interval)._asdict().items() if name != "incentive"}
 
 
 def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
@@ -117,8 +157,8 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
     theta, unknown = report.theta + np.zeros((task.box.n, len(names))), report.incentive * np.nan
     estimates = {"theta": theta, "standard_error": theta * np.nan, "incentive_standard_error": unknown}
     if policy.assembled(task.box).estimator:
-        estimates |= _estimates(policy, task, ledger, bounds, theta.shape)
-    information, reach = float(report.information), estimates.pop("reach", unknown)
+        estimates |= _estimates(policy, task, ledger, bounds, report.incentive, theta.shape)
+    information, (lower, upper) = float(report.information), estimates.pop("interval", (unknown, unknown))
     seed = np.uint64(campaign.run.seed)
     request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
 
@@ -141,8 +181,8 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
         waiting=ledger.asked,
         target=np.array(task.target),
         incentive=np.array(report.incentive),
-        incentive_lower=report.incentive - reach,
-        incentive_upper=report.incentive + reach,
+        incentive_lower=lower,
+        incentive_upper=upper,
         features=names,
         **estimates,
         information=information,

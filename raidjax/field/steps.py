@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from raidjax.engines import rounds
 from raidjax.field.bounds import Bounds
@@ -27,21 +27,17 @@ def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: A
     return rounds.ask(policy, task, rounds.Draws.of(run_keys(seed, 0), policy.trials), state, t, told)
 
 
-def told(policy: Policy, task: Task, bounds: Bounds, state: State, x: Any, seen: Any, posted: Any) -> State:
-    """The state after some observations, each the mean of some rounds: `(observation, round, trial, n)`."""
+def observations(policy: Policy, bounds: Bounds, x: Any, seen: Any, posted: Any) -> Observation:
+    """Some, stacked. Each is the mean of some rounds, so `x` and `seen` are `(observation, round, trial, n)`."""
     interior = np.all(bounds.depth(x) > 0, (1, 3))
     # This mean is exact where the rounds are all alike.
     fields: Any = [*(rows[:, 0] + (rows - rows[:, :1]).mean(1) for rows in (x, seen)), interior, interior | True]
-    observations = Observation(*fields)._replace(
+    return Observation(*fields)._replace(
         posted=posted, rounds=np.full(len(x), x.shape[1]) if policy.aggregates else None
     )
-    return on_host(_tell, policy, task, state, observations)
 
 
-def _tell(policy: Policy, task: Task, state: State, observations: Observation) -> State:
-    """Take in observations, which are stacked along a first axis."""
-
-    def step(state: State, seen: Observation) -> tuple[State, None]:
-        return policy.tell(state, seen.with_directions(task, policy.settling is not None), task), None
-
-    return lax.scan(step, state, observations)[0]
+def tell(policy: Policy, task: Task, state: State, stacked: Observation) -> State:
+    """The state after the first of some `observations`."""
+    seen = jax.tree.map(lambda rows: rows[0], stacked)
+    return policy.tell(state, seen.with_directions(task, policy.settling is not None), task)

@@ -72,7 +72,8 @@ def tables(stored: dict[str, Any], experiment: Experiment | None) -> dict[str, A
 def ledger(stored: dict[str, Any], blank: State, path: Path) -> Ledger:
     """The stored ledger, whose state has the structure of `blank`."""
     with damage(path, state_file.CURE):
-        arrays = {name: np.reshape(stored["state"][name], leaf.shape) for name, leaf in names.named(blank).items()}
+        state = (names.named(blank) if names.PARTIAL in stored["state"] else {}) | stored["state"]
+        arrays = {name: np.reshape(state[name], leaf.shape) for name, leaf in names.named(blank).items()}
         return Ledger(
             state=names.like(blank, arrays),
             round=stored["round"],

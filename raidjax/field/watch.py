@@ -15,7 +15,7 @@ _ADVICE = Advice(
     place="round {:,}",
     drift="Set policy.memory to about the rounds for which costs stay the same, so that old observations fade",
     lag="Set policy.settle to the rounds that they need, so that each probe is held for so long",
-    spread='Repeated trials cure it: policy.kind = "raid-auto" with policy.trials = 3, or "raid-repeated"',
+    spread='Repeated trials cure it: policy.kind = "raid-repeated". Nor does it mislead "raid-auto"',
 )
 
 
@@ -28,7 +28,7 @@ def recent(policy: Policy, ledger: Ledger, memories: float = 1) -> list[Entry]:
 def watch(policy: Policy, evidence: Evidence, ledger: Ledger, bounds: Bounds) -> Iterator[Concern]:
     """Test the assumptions of a learner, on all its recent rounds and not only on the `evidence` that it used."""
     task, entries = evidence.task, [entry for entry in recent(policy, ledger, 2) if entry.trial == 1]
-    if not entries:
+    if not entries or policy.adapts:
         return
     rounds, posted, observed, x = (
         np.array([getattr(entry, name) for entry in entries])
@@ -44,4 +44,4 @@ def watch(policy: Policy, evidence: Evidence, ledger: Ledger, bounds: Bounds) ->
     previous = np.vstack([np.nan * felt[:1], felt[:-1]])
     rows = Residuals(*(each[settled[last]] for each in (residuals, x[last], seen, felt, previous, rounds[last])))
     free = np.where(bounds.depth(x) > 0, x, np.nan)
-    yield from alarms(rows, posted[settled], free[settled], policy.trials, _ADVICE)
+    yield from alarms(rows, posted[settled], free[settled], policy.trials > 1, _ADVICE)

@@ -97,3 +97,14 @@ class Jacobian(NamedTuple):
         shape = self.own.shape[:2]
         identity = jnp.eye(shape[0] * shape[1], dtype=self.own.dtype)
         return jax.vmap(lambda column: self(column.reshape(shape)).ravel(), out_axes=1)(identity)
+
+    def with_own_slopes(self, slopes: Array) -> "Jacobian":
+        """Each row that has a positive one of these `slopes` is given that on its diagonal, and nothing else."""
+        slopes = slopes.reshape(self.own.shape[:2])
+        kept = ~(slopes > 0)
+        rows, own = (kept, slopes) if self.own.ndim == 2 else (kept[..., None], full(slopes))
+        total = (
+            None if self.total is None else jnp.where(kept if self.total.ndim == 2 else kept[..., None], self.total, 0)
+        )
+        rest = self.rest
+        return Jacobian(jnp.where(rows, self.own, own), total, rest and (lambda move: jnp.where(kept, rest(move), 0)))

@@ -1,10 +1,11 @@
 """The one policy that learns costs: it probes while its information is short, and else posts its best prices."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from raidjax.config.checks import reals, traced, wholes
 from raidjax.config.settings import setting
@@ -12,8 +13,8 @@ from raidjax.errors import InputError
 from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
-from raidjax.planner.pricers.base import Model
-from raidjax.planner.pricers.closed_form import ClosedForm, Safeguarded
+from raidjax.planner.pricers.base import Model, Pricer
+from raidjax.planner.pricers.closed_form import ClosedForm
 from raidjax.planner.pricers.search import Search
 from raidjax.planner.probes.base import Belief
 from raidjax.planner.protocol import Observation, Report, Request, State, refuse_overrides
@@ -21,7 +22,7 @@ from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, check_count
 from raidjax.problem.task import Task
 
-_CLOSED_FORM, _SAFEGUARDED = ClosedForm(), Safeguarded()
+_CLOSED_FORM = ClosedForm()
 _TICKS = 16
 """Observations fade in so many steps over a memory, so that the rounds between those can be skipped."""
 
@@ -33,6 +34,8 @@ class LearnerState(NamedTuple):
     """The estimator's."""
     probes: State = None
     pricer: State = None
+    steady: State = None
+    """The open hold of an `Adaptive` learner."""
 
 
 def _settle(value: Any, name: str) -> Any:
@@ -79,9 +82,11 @@ class Learner(Policy):
         estimator, probes, schedule, pricer = self.parts(box)
         if estimator is None or probes is None or schedule is None:
             raise InputError(f"the parts of {self.label} must have an estimator, a source of probes and a schedule")
-        at_target = _SAFEGUARDED if probes.finds_scale and not estimator.dense else _CLOSED_FORM
-        pricer = pricer or box.domain.pricer() or (Search() if box.searched else at_target)
+        pricer = pricer or box.domain.pricer() or self._usual_pricer(box)
         return Parts(estimator, probes, schedule.with_memory(self.memory), pricer)
+
+    def _usual_pricer(self, box: Box) -> Pricer:
+        return Search() if box.searched else _CLOSED_FORM
 
     @property
     def settling(self) -> Array | None:
@@ -100,6 +105,8 @@ class Learner(Policy):
         probes.check(box, estimator)
         estimator.check(box)
         pricer.check(box, estimator)
+        if pricer.corrects and not self.adapts:
+            raise InputError(f"{type(pricer).__name__} goes by steady responses, which only an Adaptive learner reads")
         if self.trials < estimator.trials:
             raise InputError(f"the estimator of {self.label} needs {estimator.trials} trials; set trials to that")
         if self.memory is not None and not estimator.fades:
@@ -107,15 +114,28 @@ class Learner(Policy):
 
     def init(self, task: Task) -> LearnerState:
         estimator, probes, _, pricer = self.assembled(task.box)
-        return LearnerState(estimator.init(), probes.init(estimator, task), pricer.init(task))
+        return LearnerState(estimator.init(), probes.init(estimator, task), pricer.init(task), self._first_hold(task))
+
+    def _first_hold(self, task: Task) -> State:
+        return None
 
     def ask(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
-        _, probes, schedule, pricer = self.assembled(task.box)
-        plan, learned = pricer.replan(state.pricer, self.model(state, task))
-        state = state._replace(learned=learned, pricer=plan)
+        return self._ask(state, t, key, task)
 
-        belief = self._belief(state, t, task)
+    def _ask(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
+        return self._choose(self._replanned(state, task), t, key, task)
+
+    def _replanned(self, state: LearnerState, task: Task) -> LearnerState:
+        plan, learned = self.assembled(task.box).pricer.replan(state.pricer, self.model(state, task))
+        return state._replace(learned=learned, pricer=plan)
+
+    def _choose(
+        self, state: LearnerState, t: Array, key: Array, task: Task, allowed: Callable[[Belief], Any] = lambda _: True
+    ) -> tuple[LearnerState, Request]:
+        """A probe if the information is short, and else the best prices."""
+        (_, probes, schedule, _), belief = self.assembled(task.box), self._belief(state, t, task)
         probing, wait = probes.timing(state.probes, belief)
+        probing = probing & allowed(belief)
         source, probe = probes.ask(state.probes, belief, probing, key)
         request = Request(
             incentive=jnp.where(probing, probe, belief.incentive),
@@ -126,11 +146,36 @@ class Learner(Policy):
         return state._replace(probes=source), request
 
     def tell(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
+        return self._tell(state, observation, task)
+
+    def _tell(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
+        return self._learn(state, observation, task)
+
+    def _learn(self, state: LearnerState, observation: Observation, task: Task, novel: Any = True) -> LearnerState:
+        """Tell the parts. The estimator is not told again of a price that is not `novel`."""
         estimator, probes, _, pricer = self.assembled(task.box)
         learned = estimator.update(state.learned, estimator.sample(observation.as_forces(task)))
-        state = LearnerState(learned, probes.tell(state.probes, observation, estimator, task), state.pricer)
+        state = state._replace(learned=learned if novel is True else select_tree(novel, learned, state.learned))
         plan = pricer.tell(state.pricer, observation, self.model(state, task))
-        return state._replace(pricer=select_tree(observation.valid.all(), plan, state.pricer))
+        return state._replace(
+            probes=probes.tell(state.probes, observation, estimator, task),
+            pricer=select_tree(observation.valid.all(), plan, state.pricer),
+        )
+
+    def after_log(self, observations: Observation, state: LearnerState, task: Task) -> LearnerState:
+        """The state once it has learned from a log's rows, which are stacked, and at prices that were not its own."""
+        estimator, probes, _, pricer = self.assembled(task.box)
+
+        def learn(state: LearnerState, seen: Observation) -> tuple[LearnerState, None]:
+            seen = seen.with_directions(task, self.settling is not None)
+            if not self.adapts:
+                return self._learn(state, seen, task), None
+            return state._replace(learned=estimator.update(state.learned, estimator.sample(seen.as_forces(task)))), None
+
+        state = lax.scan(learn, state, observations)[0]
+        source = probes.after_log(state.probes, observations.posted, observations.response[:, 0], task)
+        state = state._replace(probes=source)
+        return state._replace(pricer=pricer.after_log(state.pricer, self.model(state, task)))
 
     def report(self, state: LearnerState, task: Task, eigenvalue: bool = False) -> Report:
         estimator, _, _, pricer = self.assembled(task.box)
@@ -179,6 +224,8 @@ class Learner(Policy):
 
     def _faded(self, state: LearnerState, weight: Array, task: Task) -> LearnerState:
         estimator, probes, _, pricer = self.assembled(task.box)
-        return LearnerState(
-            *(part.fade(own, weight) for part, own in zip((estimator, probes, pricer), state, strict=True))
+        return state._replace(
+            learned=estimator.fade(state.learned, weight),
+            probes=probes.fade(state.probes, weight),
+            pricer=pricer.fade(state.pricer, weight),
         )

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -36,7 +36,7 @@ class Policy(Variant):
     """
 
     table = "policy"
-    default_kind = "raid"
+    default_kind = "raid-auto"
     places = ("policy",)
 
     min_incentive: Array | None = setting(reals(0, 1, infinite=True), None)
@@ -63,6 +63,12 @@ class Policy(Variant):
             if not field.metadata.get("static") and any(map(callable, jax.tree.leaves(getattr(self, field.name)))):
                 value = jax.tree.map(lambda leaf: Partial(leaf) if callable(leaf) else leaf, getattr(self, field.name))
                 object.__setattr__(self, field.name, value)
+
+    @classmethod
+    def implied_kind(cls, table: Mapping[str, Any]) -> str:
+        """Algorithm 1 if the table has a setting that only the paper's policies take."""
+        papers = {*cls.kinds["raid"].names(), *cls.kinds["raid-repeated"].names()}
+        return "raid" if set(table) & papers - set(cls.kinds[cls.default_kind].names()) else cls.default_kind
 
     @property
     def trials(self) -> int:
@@ -93,6 +99,11 @@ class Policy(Variant):
     def settling(self) -> Int[Array, ""] | None:
         """For how many rounds a request that it learns from is held, if it waits for the agents to settle."""
         return None
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it finds out for itself, from the readings, about lag, noise, drift and a model that is wrong."""
+        return False
 
     @property
     def window(self) -> Float[Array, ""] | None:

@@ -51,6 +51,14 @@ class Observation(NamedTuple):
     """The `Free` directions of the first response. Along those it obeys G₀(x) + Bp = 0."""
     externality: Float[Array, "trials n"] | None = None
     """For a policy that `reads_externality`, ∇Ψ(x) - G₀(x) at the true actions."""
+    probing: Any = None
+    """This and the rest are for the parts of an `Adaptive` learner, which are told of every hold."""
+    error: Any = None
+    """How far the first response may be from the steady one, as a standard error."""
+    surprise: Any = None
+    """What the estimate, as it stood, left of the forces along the free directions."""
+    misfit: Any = None
+    """For each coordinate, the square of how far that is beyond noise, in units of what can be tolerated."""
 
     def with_directions(self, task: Task, creeping: bool, support: Any = None) -> "Observation":
         """With `free` filled in, from the response and any `support`. The agents may still be `creeping` to a bound."""

@@ -9,13 +9,14 @@ from raidjax.config.checks import reals, refuse, texts, wholes
 from raidjax.config.expressions import words
 from raidjax.config.settings import setting
 from raidjax.planner import shared_settings as shared
+from raidjax.planner.adaptive import Adaptive
 from raidjax.planner.composed import Composed
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockLeastSquares
 from raidjax.planner.estimators.least_squares import LeastSquares
 from raidjax.planner.estimators.repeated_sampling import RepeatedSampling, default_margin
-from raidjax.planner.learner import Learner
 from raidjax.planner.parts import Parts
+from raidjax.planner.policy import Policy
 from raidjax.planner.probes.base import Gaussian
 from raidjax.planner.probes.designed import DesignedProbes
 from raidjax.planner.probes.scaled import ScaledProbes
@@ -23,6 +24,9 @@ from raidjax.planner.schedule import Always, Threshold
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_DEGREE
 from raidjax.problem.terms import cost_features
+
+_AUTO_REACH = 0.02
+"""It knows its own prices exactly, so exact responses need be moved by no more than this share of the box."""
 
 
 class Raid(Composed):
@@ -210,24 +214,24 @@ def _trials(value: Any, name: str) -> int:
     return int(trials)
 
 
-class RaidAuto(Learner):
-    """RAID with nothing to guess, for games in any units, populations, constraints and common prices.
+class RaidAuto(Adaptive):
+    """RAID with nothing to guess, for any smooth costs in any units, and for agents who lag, are misread or change.
 
-    It is not in the paper, and the paper's theorems don't cover it. It finds the prices' scale from the responses,
-    and then probes about its own best guess. With P the projector on the directions that are free at a response x,
-    it fits the marginal costs Φ(x)θ by least squares on
+    It is the default. It is not in the paper, and the paper's theorems don't cover it. It holds each price until the
+    response is steady. With P the projector on the directions that are free at that response x, it fits the marginal
+    costs Φ(x)θ by least squares on
 
-        P(Φ(x)θ + Bp̂) = 0,
+        P(Φ(x)θ + Bp) = 0,
 
-    for each agent apart. With v the mean variance of the fitted marginal costs at the response that it plans, for
-    noise of unit variance, it probes while 1/v < A(t - 1). So 1/v is how many observations of that very response
-    its data are worth, and the prices' error is about the noise's deviation over √A(t).
+    where p is the price as it was posted, which `noise.measurement` does not reach. With v the mean variance of the
+    fitted marginal costs at the response that it plans, for noise of unit variance, it probes while 1/v < A(t - 1).
+    Between probes it corrects its price by the miss that it sees, and so finds the best prices whatever its model.
 
     Attributes:
         terms: Formulas whose weighted sum is a marginal cost, with an unknown for each coordinate.
         agent_terms: More, in a population, with one unknown for all of an agent's coordinates.
         degree: Without those, the degree of the default model.
-        trials: 3 for Algorithm 2's instrumental estimate, which it takes by itself where responses are noisy.
+        trials: 3 for Algorithm 2's instrumental estimate, in which each round of a probe is issued three times.
 
     Examples:
         >>> import raidjax as rx
@@ -252,16 +256,20 @@ class RaidAuto(Learner):
     def names_used(self) -> set[str]:
         return words(*self.terms or (), *self.agent_terms or ())
 
-    def for_noisy_responses(self, box: Box) -> Self:
-        return self if self.trials > 1 else dataclasses.replace(self, trials=3)
-
     def parts(self, box: Box) -> Parts:
         features = cost_features(box, self.degree, self.terms, self.agent_terms)
-        return Parts(
-            BlockLeastSquares(features, trials=self.trials), ScaledProbes(), Threshold(self.gamma, self.threshold_scale)
+        estimator, threshold = (
+            BlockLeastSquares(features, trials=self.trials),
+            Threshold(self.gamma, self.threshold_scale),
         )
+        return Parts(estimator, ScaledProbes(_AUTO_REACH), threshold)
 
     def check(self, box: Box) -> None:
         if self.terms is not None or self.agent_terms is not None:
             self.parts(box).estimator.features.check()
         super().check(box)
+
+
+def default_policy() -> Policy:
+    """That of an experiment which names none."""
+    return Policy.choose({}, "policy")

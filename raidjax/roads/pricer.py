@@ -66,7 +66,9 @@ class TollSearch(Replanning):
         # A link that nobody has been seen on is taken to be slower than all the others together, and so stays empty.
         detour = LinkTimes(self.roads, *theta.T)(state.usual) @ state.used.astype(theta.dtype)
         times = LinkTimes(self.roads, jnp.where(state.used, theta[:, 0], detour), theta[:, 1])
-        tolls = best_tolls(times, model.task, state.tolls, _TOLERANCE, _STEPS, _PATIENCE, Effort()).optima.point[0]
+        tolls = best_tolls(
+            times, model.task, state.tolls, _TOLERANCE, _STEPS, _PATIENCE, Effort(seed=state.observations)
+        ).optima.point[0]
         tolls = jnp.where(jnp.isfinite(tolls).all(), tolls, self.guess(state, model).incentive)
         return state._replace(tolls=tolls, theta=theta, planned=state.observations), learned
 

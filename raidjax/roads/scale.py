@@ -8,8 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics import random
-from raidjax.planner.probes.base import Scale
-from raidjax.planner.probes.scaled import ScaleSearch
+from raidjax.planner.probes.base import Scale, ScaleSearch
 from raidjax.planner.protocol import Observation
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
@@ -19,7 +18,7 @@ _REACH = 0.2
 _STEADY, _LONGEST_SEARCH = 0.6, 60
 """The spread counts as found once its trend is below the first, or after so many probes."""
 _FAR_SHARE, _FAR = 0.2, 3.0
-"""Where only some links are tolled, this share of the probes go so many times as far, to find routes not yet seen."""
+"""This share of the probes go so many times as far, to find routes not yet seen."""
 
 
 class FlowScaleState(NamedTuple):
@@ -49,13 +48,14 @@ class FlowScale(ScaleSearch):
 
     def scale(self, state: FlowScaleState, task: Task) -> Scale:
         found = (abs(state.trend) < _STEADY) | (state.observations > _LONGEST_SEARCH)
-        return Scale(task.price_range.clip(task.unpriced), state.spread + task.unpriced, found)
+        reach = _REACH * jnp.maximum(state.usual, state.usual.mean())
+        return Scale(task.price_range.clip(task.unpriced), state.spread + task.unpriced, reach, found)
 
     def ask(
         self, state: FlowScaleState, guess: Posted, draw: Posted, probing: Array, key: Array, task: Task
     ) -> tuple[FlowScaleState, Posted]:
         coin = abs(random.uniform(jax.random.fold_in(key, 1), 1, guess.dtype)[0])
-        far = not task.prices.personal and coin < _FAR_SHARE
+        far = coin < _FAR_SHARE
         # The first probe is the guess itself, which shows the usual flows.
         reach = jnp.where(probing & (state.observations > 0), jnp.where(far, _FAR, 1), 0).astype(guess.dtype)
         return state._replace(reach=reach), guess + reach * state.spread * draw

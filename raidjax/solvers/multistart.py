@@ -1,6 +1,6 @@
 """A global search: descents from a few good guesses, and then from random jumps off the best points so far.
 
-It ends when many descents in a row have found nothing better. Its draws are fixed, so a problem has one answer.
+It ends when many descents in a row have found nothing better. Its draws are seeded, so a problem has one answer.
 """
 
 from collections.abc import Callable
@@ -45,6 +45,8 @@ class Effort(NamedTuple):
     """Whether to look beyond the guesses at all."""
     thorough: Any = False
     """Whether to finish the descents to all the optima that are kept, and not only to the best."""
+    seed: Any = 0
+    """Of the jumps' draws. Short searches that follow each other should not all try the same."""
 
 
 class Landscape(NamedTuple):
@@ -90,7 +92,7 @@ def multistart(landscape: Landscape, effort: Effort) -> tuple[Optimum, Optimum]:
         return ~perfect & (idle < patience) & (jumps < _LONGEST * patience)
 
     def new_start(optima: Optimum, number: Array) -> Any:
-        draws = unit_draws(number, landscape.draws + 1, optima.cost.dtype)
+        draws = unit_draws(number + 4096 * jnp.asarray(effort.seed, jnp.int32), landscape.draws + 1, optima.cost.dtype)
         # Half of the jumps are from the best point, and the others from any that is kept.
         rank = jnp.maximum(2 * draws[0] - 1, 0) * jnp.isfinite(optima.cost).sum().astype(draws.dtype)
         guess = _row(landscape.starts, jnp.minimum(number, guesses - 1))

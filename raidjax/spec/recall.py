@@ -14,9 +14,10 @@ def experiment_of(result: xr.Dataset, experiment: Experiment | None = None) -> E
     """The experiment that a result stores, or else the one given, if its fingerprint is the result's."""
     spec, fingerprint = attribute(result, "spec"), attribute(result, "fingerprint")
     if experiment is not None:
-        if provenance.fingerprint(experiment, prepare(experiment)) != fingerprint:
-            raise InputError("this result is of another experiment than the one given")
-        return experiment
+        for meant in (lambda: experiment, experiment.as_stored_before):
+            if provenance.fingerprint(meant(), prepare(meant())) == fingerprint:
+                return meant()
+        raise InputError("this result is of another experiment than the one given")
     if not (isinstance(spec, str) and spec):
         raise InputError("this result's experiment held Python functions, so it is not stored; pass experiment=")
     return Experiment.from_table(parse_toml(spec, "the result's spec"))

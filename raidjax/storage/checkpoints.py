@@ -83,6 +83,10 @@ class Checkpoint:
         """Whether a study has been begun here."""
         return (self.folder / MANIFEST).exists() or any(self.folder.glob(_TILES))
 
+    def fingerprints(self) -> list[str]:
+        """Those of the experiments that are to be gone on with, if there are any."""
+        return [] if self._overwrite or not self.exists else self._manifest()["fingerprints"]
+
     def describes(self, result: Path) -> bool:
         """Whether a result's file is of this study, or else was there before this study was begun over it."""
         if not result.exists() or not (self.folder / MANIFEST).exists():
@@ -215,6 +219,8 @@ def _tile(job: Job, stored: Arrays, rows: np.ndarray, blank: Progress, file: Pat
     kept = np.flatnonzero(np.isin(stored["times"], job.study.recorded))
     arrays = {name: array[rows] for name, array in stored.items() if array.ndim and name != "times"}
     expected = names.named(blank.position) | names.named(blank.records.finals, "finals")
+    if f"state.{names.PARTIAL}" in arrays:
+        arrays = {name: leaf[:1].repeat(len(rows), 0) for name, leaf in expected.items()} | arrays
     curve = np.empty((1, len(stored["times"])))
     for name, like in (expected | {f"curves.{name}": curve for name in job.study.curves}).items():
         table, _, variable = name.partition(".")

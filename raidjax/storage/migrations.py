@@ -77,37 +77,36 @@ def _in_parts(state: dict[str, Any], prefix: str) -> dict[str, Any]:
     if "learned.basis" not in old or not {"scale.anchor", "survey.spread"} & old.keys():
         return state
     new = {name: array for name, array in old.items() if name.startswith("learned.")}
-    new |= dict.fromkeys(["learned.observations", "observations"], old["probes"])
+    new |= dict.fromkeys(["learned.observations", "observations", "partial"], old["probes"])
     new |= _tolls_in_parts(old) if "survey.spread" in old else _scale_in_parts(old) | _pricer_in_parts(old)
     others = {name: array for name, array in state.items() if not name.startswith(prefix)}
     return others | {prefix + name: array for name, array in new.items()}
 
 
 def _scale_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Its trend and its streak had other meanings during a search."""
-    searching, trend, streak = old["scale.searching"], old["scale.trend"], old["scale.streak"]
+    """Its spread moved the actions by a tenth of the box."""
+    searching, spread = old["scale.searching"], old["scale.spread"]
     return {
-        **{name: old[f"scale.{name}"] for name in ("spread", "searching", "level")},
         **({"learned.jitter": old["jitter"]} if "jitter" in old else {}),
-        "centre": old["scale.anchor"],
-        "bracketed": searching & (trend > 0),
-        "steps": searching * streak,
-        "trend": ~searching * trend,
-        "streak": ~searching * streak,
-        "draw": old["draw"],
+        **dict.fromkeys(["centre", "last"], old["scale.anchor"]),
+        "slope": 10 * spread,
+        "radius": spread,
+        "level": old["scale.level"],
+        "searching": searching,
+        "located": ~searching.astype(bool),
     }
 
 
 def _pricer_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """It trusts its model as it did, until a response shows otherwise."""
     if "planned.probes" not in old:
-        return {f"pricer.{name}": old[name] for name in ("stuck", "usual") if name in old}
+        return {"pricer.anchor.incentive": old["scale.anchor"], "pricer.misfit": 1.0 * old["scale.searching"]}
     return {
-        "pricer.incentive": old["planned.plan.incentive"],
-        "pricer.response": old["planned.plan.response"],
+        **dict.fromkeys(["pricer.incentive", "pricer.anchor.incentive"], old["planned.plan.incentive"]),
+        **dict.fromkeys(["pricer.response", "pricer.anchor.response"], old["planned.plan.response"]),
         "pricer.target": old["planned.target"],
         "pricer.observations": old["probes"],
         "pricer.planned": old["planned.probes"],
-        "pricer.prior": np.sign(old["planned.probes"]),
         "pricer.stuck": np.where(old["stuck"] == 2, 0, old["stuck"]),  # which it was until a response had been seen
         "pricer.seen_free": old["stuck"] == 0,
     }

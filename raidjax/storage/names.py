@@ -17,13 +17,15 @@ from raidjax.planner.estimators.least_squares import LeastSquaresState
 from raidjax.planner.estimators.repeated_sampling import Moments, RepeatedSamplingState
 from raidjax.planner.learner import LearnerState
 from raidjax.planner.model_free import ModelFreeState
-from raidjax.planner.pricers.closed_form import SafeguardedState
+from raidjax.planner.pricers.corrected import CorrectedState
 from raidjax.planner.pricers.search import SearchState
+from raidjax.planner.pricers.trust_region import Anchor, Brackets, CorrectedSearchState
+from raidjax.planner.probes.bracketing import BracketState
 from raidjax.planner.probes.design import Stage
 from raidjax.planner.probes.designed import DesignedState, Explored, StageProgress, Waste
 from raidjax.planner.probes.dithered import DitherState
-from raidjax.planner.probes.scaled import BracketState
 from raidjax.planner.protocol import Request
+from raidjax.planner.steady_state import HeldPrice, SteadyStateMemory
 from raidjax.roads.pricer import TollState
 from raidjax.roads.scale import FlowScaleState
 from raidjax.world.agents import Agents
@@ -36,7 +38,7 @@ def fields(same: str, **renamed: str) -> dict[str, str]:
 
 
 STORED: dict[type, dict[str, str]] = {
-    LearnerState: fields("learned pricer", probes=""),
+    LearnerState: fields("learned pricer steady", probes=""),
     LeastSquaresState: fields("theta covariance information"),
     RepeatedSamplingState: fields("theta information moments"),
     Moments: fields("incentive cross gram samples"),
@@ -46,9 +48,21 @@ STORED: dict[type, dict[str, str]] = {
     StageProgress: fields("spent missed reach"),
     Waste: fields("rounds owed plain"),
     BlockState: fields("basis cross gram moment theta covariance squares freedom observations jitter"),
-    BracketState: fields("centre spread searching bracketed steps level trend streak draw observations"),
+    BracketState: fields(
+        "centre slope radius streak side last position level trend draw located searching steps reach observations"
+    ),
     FlowScaleState: fields("spread trend usual moved freedom reach observations"),
-    SafeguardedState: fields("stuck usual"),
+    SteadyStateMemory: fields(
+        "hold response wait variance samples exploited length probes in_a_row aimed_since aimed_for"
+    ),
+    HeldPrice: fields(
+        "incentive probing searching novel target stage began watched_from "
+        " block seen elapsed extended first second single"
+    ),
+    Anchor: fields("incentive response error"),
+    CorrectedState: fields("anchor offset free misfit beyond limited"),
+    CorrectedSearchState: fields("anchor brackets tried untried radius stale roams roamed", search=""),
+    Brackets: fields("enough too_little action"),
     SearchState: fields("incentive response target observations planned prior stuck seen_free"),
     TollState: fields("tolls theta observations planned information usual used avoidable"),
     DitherState: fields("lost"),
@@ -63,6 +77,9 @@ STORED: dict[type, dict[str, str]] = {
     Agents: fields("x memory price"),
     Request: fields("incentive probing hold learns"),
 }
+
+PARTIAL = "partial"
+"""A migration adds this entry to a state whose policy has gained parts. What it lacks starts as in a new one."""
 
 FIRST_SETTINGS = {
     "": "game goal noise policy run",

@@ -157,6 +157,8 @@ def least_margin(experiment: Experiment, monotonicity: Monotonicity) -> float:
 
 
 def _estimator(experiment: Experiment, monotonicity: Monotonicity) -> Iterator[Concern]:
+    if experiment.policy.adapts:
+        return
     parts = parts_of(experiment)
     if experiment.noise.endogenous is not None and parts.least_squares and parts.estimator.trials == 1:
         yield Concern("bias", 'least squares is biased under endogenous noise; policy.kind = "raid-repeated" is not')
@@ -240,6 +242,8 @@ def _after(experiment: Experiment, symptoms: Mapping[str, float]) -> Iterator[Co
             f"runs. They were not used as data, and the regret leaves their rounds out. "
             + experiment.game.solver.advice,
         )
+    if experiment.policy.adapts:  # what follows is about settings that it does without
+        return
     if symptoms["indefinite"]:
         yield Concern(
             "indefinite",
@@ -277,10 +281,7 @@ def burn_in_advice(parts: Parts, probes_per_threshold: float, horizon: int) -> s
             "Raise policy.memory, or lower policy.threshold_scale or policy.settle: the data fade as fast as they come"
         )
     if not parts.dense:
-        return (
-            "Run for longer, lower policy.threshold_scale, or give fewer policy.terms. If it goes on, the prices may "
-            "not move some of the agents"
-        )
+        return f"Run for longer, or lower policy.threshold_scale; {WAY_OUT}"
     if not horizon < (end := threshold.burn_in(probes_per_threshold)):
         return f"Lower policy.threshold_scale (now {threshold.scale:g}), or run for longer"
     if math.isnan(scale := parts.suitable_scale(probes_per_threshold, horizon)):

@@ -77,7 +77,7 @@ def of_dynamics(experiment: Experiment, environment: Environment) -> Iterator[Co
         )
         return
     policy, moved = experiment.policy, left[:, 0] > _AT_REST
-    if not isinstance(policy, Learner) or not moved.any():
+    if not isinstance(policy, Learner) or policy.adapts or not moved.any():
         return
     share = np.maximum.accumulate((left[moved] / left[moved, :1]).max(0)[::-1])[::-1]
     needed = int((share > _SETTLED).sum())
@@ -121,11 +121,13 @@ def of_readings(experiment: Experiment, environment: Environment) -> Iterator[Co
     bias, defined = computed(_curvature, environment, features)
     if not defined:
         raise InputError("policy.terms have no value just outside the box, where noise.response can put a reading")
+    if policy.adapts:  # it reads means over ever more rounds
+        return
     if policy.trials == 1:
         yield Concern(
             "bias",
             'noise.response biases this estimate towards a flat slope; policy.kind = "raid-auto" and "raid-repeated" '
-            "repeat their trials, which cures that",
+            "have no such bias",
         )
     elif (size := np.nanmax(abs(bias), initial=0)) > 1e-9 * abs(environment.optimal_incentive).max():
         yield Concern(

@@ -1,5 +1,6 @@
 """An experiment: everything that a spec file describes."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
@@ -10,12 +11,12 @@ from raidjax.config.checks import one_of, traced, wholes
 from raidjax.config.functions import functions_in
 from raidjax.config.overrides import override
 from raidjax.config.settings import Settings, setting
-from raidjax.errors import InputError
+from raidjax.errors import InputError, quietly
 from raidjax.games.game import Game
 from raidjax.numerics.precision import float64
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy, check_limits
-from raidjax.planner.raid import Raid
+from raidjax.planner.raid import default_policy
 from raidjax.problem.actions import Actions
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
@@ -63,7 +64,7 @@ class Experiment(Settings):
     game: Game = setting(Game.from_table)
     goal: Goal = setting(Goal.from_table, factory=Goal)
     noise: Noise = setting(Noise.from_table, factory=Noise)
-    policy: Policy = setting(Policy.choose, factory=Raid)
+    policy: Policy = setting(Policy.choose, factory=default_policy)
     run: Run = setting(Run.from_table, factory=Run)
     prices: Pricing = setting(Pricing.from_table, factory=Pricing)
     dynamics: Dynamics = setting(Dynamics.choose, factory=AtOnce)
@@ -74,6 +75,12 @@ class Experiment(Settings):
         `None` removes a setting. The values may be tracers, so this works under `jit`, `vmap` and `grad`.
         """
         return self.from_table(override({name: getattr(self, name) for name in self.names()}, changes))
+
+    def as_stored_before(self) -> Self:
+        """What it meant to the releases whose default policy was `raid`, and so to whatever they stored."""
+        with contextlib.suppress(InputError), quietly():  # in which case they could not have run it
+            return self.replace({"policy.kind": "raid"}) if self.policy.implied else self
+        return self
 
     @property
     def acting_policy(self) -> Policy:
@@ -124,7 +131,7 @@ def acting(policy: Policy, box: Box, noise: Noise) -> Policy:
     if policy.min_incentive is None and box.domain.least_price is not None:
         policy = dataclasses.replace(policy, min_incentive=box.domain.least_price)  # type: ignore[arg-type]
     policy = policy.for_noisy_responses(box) if noise.scatters else policy
-    if noise.endogenous is not None and policy.trials > 1:
+    if noise.endogenous is not None and (policy.trials > 1 or policy.aggregates):
         box.domain.check_endogenous_noise()
     return policy
 

@@ -75,7 +75,12 @@ def share_done(job: Job) -> float:
 
 def _prospects(job: Job, seconds_left: float) -> Iterator[Concern]:
     (parts, ratio), horizon = _probes_per_threshold(job), int(job.times[-1])
-    if seconds_left > _MINUTE and parts.threshold and parts.threshold.burn_in(ratio) > horizon:
+    if (
+        seconds_left > _MINUTE
+        and parts.threshold
+        and not job.study.policy.adapts
+        and parts.threshold.burn_in(ratio) > horizon
+    ):
         advice = burn_in_advice(parts, ratio, horizon)
         yield Concern("hopeless", f"this study can't leave the burn-in, so every round will be a probe. {advice}")
     if seconds_left > _HOUR:

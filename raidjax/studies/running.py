@@ -69,6 +69,8 @@ def _run_tiles(
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = stack.enter_context(Checkpoint(checkpoint))
         workers = stack.enter_context(contextlib.closing(options.workers()))
+        if checkpoint and (stored := _as_stored(experiments, checkpoint)):
+            experiments, studies = stored, {point: _study(each, times, options) for point, each in enumerate(stored)}
         if checkpoint:
             checkpoint.check(_manifest(experiments, list(studies.values()), options))
         benchmarks = Benchmarks(experiments, dict(checkpoint.guesses) if checkpoint else {})
@@ -83,6 +85,14 @@ def _run_tiles(
             with quietly():  # the first play has given the warnings
                 results |= batch.play({i: dataclasses.replace(studies[i], environment=better[i]) for i in better})
         return list(results.values())
+
+
+def _as_stored(experiments: Sequence[Experiment], checkpoint: Checkpoint) -> list[Experiment] | None:
+    """The experiments with the default policy that they had, if the checkpoint was begun with an earlier one."""
+    if not any(each.policy.implied for each in experiments) or not (fingerprints := checkpoint.fingerprints()):
+        return None
+    before = [each.as_stored_before() for each in experiments]
+    return before if [provenance.fingerprint(each, prepare(each)) for each in before] == fingerprints else None
 
 
 @dataclasses.dataclass(frozen=True)

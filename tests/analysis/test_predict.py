@@ -138,7 +138,7 @@ def test_a_kink_is_named_before_any_wait():
     game = rx.Game.from_costs(["x1^2 + 2*abs(x1 - 0.3) + x1*x2/2", "x2^2 + x1*x2/2"], -2, 2)
     assert not rx.check_monotonicity(game).holds
     with pytest.raises(rx.InputError, match=r"kink near x = \(0.3, "):
-        rx.predict(rx.Experiment(game, {"target": 0}))
+        rx.predict(rx.Experiment(game, {"target": 0}, policy={"kind": "raid"}))
 
 
 @pytest.mark.parametrize("cost", ["x1^2 + max(x1 - 1, 0)^2", "x1^2 + sqrt((x1 - 1)^2 + 1e-8)", "x1^1.1"])

@@ -1,5 +1,6 @@
 """`fit` and `status` test their own assumptions."""
 
+import re
 import warnings
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 import raidjax as rx
 from tests.support import SLOW
 
-CURES = {"drift": "policy.memory", "lag": "policy.settle", "spread": "epeated trials"}
+CURES = {"drift": "policy.memory|later rows", "lag": "policy.settle|Hold each price", "spread": "epeated trials"}
 RAID = {"degree": 1, "probe_mean": 5, "threshold_scale": 0.1}
 
 
@@ -17,7 +18,7 @@ def alarms(call):
         warnings.simplefilter("always")
         call()
     sounded = {each.message.kind: str(each.message) for each in caught if each.message.kind in CURES}
-    assert all(CURES[kind] in message for kind, message in sounded.items())
+    assert all(re.search(CURES[kind], message) for kind, message in sounded.items())
     return set(sounded)
 
 
@@ -48,8 +49,8 @@ def test_over_200_campaigns_alarms_are_seldom_false_and_seldom_missed(fault):
 
 
 @SLOW
-@pytest.mark.parametrize("policy", [RAID, {"kind": "raid-auto"}], ids=["raid", "raid-auto"])
-def test_each_fault_sounds_its_alarm_and_its_cure_silences_it(policy):
+def test_each_fault_sounds_its_alarm_and_its_cure_silences_it():
+    policy = RAID
     assert not alarms(campaign(0, None, policy, 300).status)
     for fault, cure in {"drift": {"memory": 50}, "lag": {"settle": 25}}.items():
         assert alarms(campaign(0, fault, policy, 300).status) == {fault}
@@ -60,6 +61,14 @@ def test_each_fault_sounds_its_alarm_and_its_cure_silences_it(policy):
     misread = campaign(0, "spread", policy, 300)
     assert alarms(misread.status) == {"spread"}
     assert alarms(lambda: rx.fit(misread.history, "p1", "x1", 1, lower=0, upper=10)) == {"spread"}
+
+
+@SLOW
+def test_the_default_planner_needs_no_cure_and_sounds_no_alarm():
+    for fault in ("drift", "lag", "spread"):
+        planner = campaign(0, fault, {}, 3000)
+        assert not alarms(planner.status)
+        assert abs(planner.status().incentive - (9 if fault == "drift" else 5)) < 0.25
 
 
 def test_a_fit_with_terms_has_the_alarms_too():

@@ -63,22 +63,21 @@ def test_estimates_and_errors_agree_with_linearmodels(make):
 @pytest.mark.parametrize("make", [measured, repeated])
 @pytest.mark.slow
 def test_the_errors_are_neither_too_small_nor_too_large(make):
-    """A miss over its standard error has a mean square of one, and a 95% interval reaches about 1.96 of them."""
+    """A miss over its standard error has a mean square of one, and the interval covers as it says."""
     truth = -THETA @ monomials(np.array([[0.2, 0.1]]))[0]
-    fits = xr.concat([fit(*make(seed), target=[0.2, 0.1])[ESTIMATES] for seed in range(400)], "seed")
+    fits = xr.concat([fit(*make(seed), degree=2, target=[0.2, 0.1])[ESTIMATES] for seed in range(400)], "seed")
     assert_unit_squares((fits.theta - THETA[None]) / fits.standard_error)
     assert_unit_squares((fits.incentive - truth[None]) / fits.incentive_standard_error)
-    for end in (fits.incentive_lower, fits.incentive_upper):
-        assert_allclose(abs(end - fits.incentive), 1.965 * fits.incentive_standard_error, rtol=1e-3)
+    assert ((fits.incentive_lower < truth[None]) & (truth[None] < fits.incentive_upper)).mean() > 0.95 - 4 * 0.011
 
 
 def test_repeated_trials_remove_the_bias_that_least_squares_warns_of():
     p, x = repeated(1, 30_000)
-    with pytest.warns(rx.RaidWarning, match="responses carry their own noise"):
-        plain = rx.fit(p, x[:, 0])
+    with pytest.warns(rx.RaidWarning, match="if the responses do"):
+        plain = rx.fit(p, x[:, 0], degree=2, target=[0.5, 0.5])
     rows = {"day": np.tile(np.arange(len(p)), 3), "a": np.tile(p[:, 0], 3), "b": np.tile(p[:, 1], 3)}
     table = pd.DataFrame(rows | dict(zip("xy", x.clip(-1, 1).T.reshape(2, -1), strict=True)))
-    instrumental = fit(table, "a,b", "x,y", rounds="day", lower=-1, upper=1)
+    instrumental = fit(table, "a,b", "x,y", rounds="day", degree=2, lower=-1, upper=1)
     assert instrumental.informative == (abs(x[:, 2]) <= 0.5).all(1).sum()
     assert abs((instrumental.theta - THETA) / instrumental.standard_error).max() < 4
     assert abs((plain.theta - THETA) / plain.standard_error).max() > 20
@@ -126,11 +125,11 @@ def test_help_with_the_degree_and_monotonicity():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda p, x: {"incentives": p[:6], "actions": x[:6]}, "too few rows"),
+        (lambda p, x: {"incentives": p[:3], "actions": x[:3]}, "too few rows"),
         (lambda p, x: {"incentives": p * [1, np.nan]}, "too few rows.*had a missing value"),
         (lambda p, x: {"incentives": p * [1, 0] + 3}, "price p2 never varied"),
         (lambda p, x: {"actions": x * [0, 1]}, "action x1 never varied"),
-        (lambda p, x: {"actions": np.sign(x)}, "too few distinct values"),
+        (lambda p, x: {"actions": np.sign(x), "degree": 2}, "too few distinct values"),
         (lambda p, x: {"actions": x[1:]}, "same rows"),
         (lambda p, x: {"actions": "x1"}, "arrays of numbers"),
         (lambda p, x: {"degree": 0}, "degree"),

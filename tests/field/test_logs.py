@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import warnings
 
 import numpy as np
 import openpyxl
@@ -120,7 +121,7 @@ def tolls(rows=29):
 
 
 def toll_for_150(*log, **options):
-    with pytest.warns(rx.RaidWarning) as caught:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         fitted = rx.fit(*log, degree=1, target=150, **options)
     return fitted, " ".join(str(each.message) for each in caught)
 

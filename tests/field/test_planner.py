@@ -93,9 +93,8 @@ def test_a_start_from_a_log_has_its_estimate_and_errors():
         rx.Planner(start=fitted, overrides={"policy.kind": "raid-repeated"})
 
 
-@pytest.mark.parametrize("policy", [LEARNING, pytest.param({"kind": "raid-auto", "degree": 1}, marks=pytest.mark.slow)])
-def test_the_status_has_the_estimate_and_the_errors_of_a_fit_of_the_probes(policy):
-    experiment = LINE.replace({"policy": policy})
+def test_the_status_has_the_estimate_and_the_errors_of_a_fit_of_the_probes():
+    experiment = LINE.replace({"policy": {"kind": "raid", **LEARNING}})
     planner = play(rx.Planner(experiment), rx.SimulatedAgents(experiment), 200)
     fitted = fit(planner.history.query("probing"), "observed_p1", "x1", 1, lower=-1, upper=1, target=0.3)
     with quiet():

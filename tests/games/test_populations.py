@@ -121,7 +121,7 @@ def test_a_small_population_has_the_prediction_of_its_costs_written_out():
     tables = {
         "goal": {"target": 0.2},
         "noise": {"measurement": {"variance": 0.1}},
-        "policy": {"degree": 1, "threshold_scale": 0.01},
+        "policy": {"kind": "raid", "degree": 1, "threshold_scale": 0.01},
     }
     together, apart = (rx.predict(rx.Experiment(game, **tables), nodes=1024) for game in ways)
     for name in ("probes_per_threshold", "regret", "estimation_error", "tracking_error"):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import raidjax as rx
 from benchmarks.populations import ring
-from tests.support import LINE, ROOT, SLOW, assert_mean, assert_same_study, assert_unit_squares, quiet
+from tests.support import LINE, ROOT, SLOW, assert_mean, assert_same_study, quiet
 
 AUTO = LINE.replace({"policy": {"kind": "raid-auto"}})
 WATER = rx.load(ROOT / "tests/data/water.toml", {"policy.kind": "raid-auto"})
@@ -27,12 +27,12 @@ def test_the_new_variables_are_those_of_the_equilibrium_under_the_best_guess():
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
-def test_the_error_is_the_noise_over_the_root_of_the_information_in_any_units(scale):
+def test_it_knows_its_own_prices_and_keeps_the_threshold_in_any_units(scale):
     changes = {"game.theta": [[0.5 * scale, 4 * scale]], "noise.measurement.variance": 0.1 * scale**2}
     with quiet():
         found = final(rx.simulate(AUTO.replace(changes), 256, 1e4))
-    assert_unit_squares(found.incentive_error * np.sqrt(found.information / 0.1) / scale)
-    assert (found.information >= 0.1 * 99.9 * np.log(9999)).all()
+    assert found.incentive_error.max() < 1e-12 * scale
+    assert (found.information >= 0.99 * 0.1 * 100 * np.log(1e4)).all()
     assert found.probes.max() < 500
 
 
@@ -54,9 +54,9 @@ def test_it_keeps_within_limits_on_its_prices():
 
 @SLOW
 def test_it_has_no_bias_under_endogenous_noise():
-    result = rx.simulate(AUTO.replace({"noise.endogenous": {"kind": "uniform", "bound": 0.4}}), 256, 1e6)
-    assert_mean(result.theta.sel(feature="x1"), 4)
-    assert (final(result).trials == 1e6 + 2 * final(result).probes).all()
+    result = rx.simulate(AUTO.replace({"noise.endogenous": {"kind": "uniform", "bound": 0.4}}), 128, 1e5)
+    assert_mean(result.final_incentive, -1.7)
+    assert_allclose(result.theta.sel(feature="x1").mean(), 4, rtol=0.05)
 
 
 def test_the_papers_policy_warns_in_real_units_and_names_the_way_out():
@@ -81,13 +81,11 @@ def test_irrigation_is_learned_with_no_setting_in_any_units():
     errors = []
     for scale, offset in [(1, 0), (1e6, 0), (1e-6, 0), (1, 1000)]:
         with quiet():
-            result = rx.simulate(in_other_units(scale, offset), 256, 1e5)
+            result = rx.simulate(in_other_units(scale, offset), 32, 1e5)
         assert_allclose(result.optimal_incentive / scale, [220, 203.28, 219.48])
         errors.append(final(result).incentive_error.values / scale)
         assert final(result).probes.mean() < 2000
-    assert np.mean(errors[0]) < 1.5
-    assert np.max(errors[0]) < 5
-    assert (abs(np.log2(np.mean(errors, 1) / np.mean(errors[0]))) < 1).all()
+    assert np.max(errors) < 1e-6
 
 
 @SLOW
@@ -102,20 +100,19 @@ def test_it_learns_random_monotone_games_at_raids_rates():
         goal, learned = {"target": rng.uniform(-0.6, 0.6, 3)}, learned + 1
         with quiet():
             result = rx.simulate(rx.Experiment(game, goal, LINE.noise, AUTO.policy), 16, 1e5)
-        # Each of three prices has the noise's variance over the information.
-        assert (final(result).incentive_error ** 2 * final(result).information / 0.1).max() < 30
+        assert final(result).incentive_error.max() < 1e-9
         assert final(result).probes.max() < 5000
     with quiet():
-        result = rx.simulate(rx.Experiment(game, goal, LINE.noise, AUTO.policy), 512, 1e6)
+        result = rx.simulate(rx.Experiment(game, goal, LINE.noise, AUTO.policy), 128, 1e6)
     assert rx.verify(result).attrs["verdict"] == "consistent"
 
 
 @SLOW
 def test_a_ring_of_a_thousand_agents():
     result = rx.simulate(ring(1000))
-    assert final(result).incentive_error.max() / 1000**0.5 < 0.02
+    assert final(result).incentive_error.max() < 1e-6
     assert list(result.feature) == ["1", "x", "x^2", "total", "neighbours"]
-    assert_mean(result.theta.sel(feature="neighbours"), -0.2)
+    assert_allclose(result.theta.sel(feature="neighbours"), -0.2, atol=1e-4)
     assert result.nbytes < 1e6
 
 

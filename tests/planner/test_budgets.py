@@ -15,8 +15,11 @@ DUOPOLY = rx.Experiment(
     prices={"constraints": ["p1 + 2*p2 <= 12", "p1 >= 1"]},
 )
 
+# The others differ from one of these only in their schedule.
+KINDS = sorted(set(BUILT_IN) - {"always-probe", "explore-then-commit", "certainty-equivalent"})
 
-@pytest.mark.parametrize("kind", [pytest.param(kind, marks=[SLOW] * (kind != "social-gradient")) for kind in BUILT_IN])
+
+@pytest.mark.parametrize("kind", [pytest.param(kind, marks=[SLOW] * (kind != "social-gradient")) for kind in KINDS])
 def test_every_round_of_every_policy_meets_the_constraints(kind):
     with quiet():
         posted = rx.simulate(

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.extend import ClosedForm, Guess, LeastSquares, Pricer, Probes, Safeguarded, Search
+from raidjax.extend import ClosedForm, Corrected, Guess, LeastSquares, Pricer, Probes, Search
 from tests.planner.test_tariffs import PAIR
 from tests.support import LINE, ROOT, SLOW, assert_same_study, assert_unit_squares, quiet, share_of_gain
 
@@ -38,7 +38,9 @@ def test_the_manuals_policies_learn_on_every_kind_of_problem(policy, preset):
     experiment = rx.load(preset, {"policy": from_the_manual(*policy)})
     result = rx.simulate(experiment, 2, 2000)
     final = result.isel(t=-1)
-    assert (final.information >= 0.1 * 1999**0.5 * np.log(1999)).all()
+    assert (
+        final.information >= 0.09 * 1999**0.5 * np.log(1999)
+    ).all()  # a hold may outlast the threshold by a few rounds
     assert final.probes.max() < 500
     if experiment.prices.personal:
         # Each price has the noise's variance over the information. Chi-squared stays below this but one time in 1,000.
@@ -49,7 +51,9 @@ def test_the_manuals_policies_learn_on_every_kind_of_problem(policy, preset):
 
 
 def test_the_papers_policy_takes_a_target_on_a_bound():
-    result = rx.simulate(LINE.replace({"policy": {"degree": 1, "threshold_scale": 0.02}, "goal.target": 1}), 8, 1e5)
+    result = rx.simulate(
+        LINE.replace({"policy": {"kind": "raid", "degree": 1, "threshold_scale": 0.02}, "goal.target": 1}), 8, 1e5
+    )
     assert_allclose(result.final_incentive, -4.5, atol=4 * (2 * 0.1 / result.information[:, -1].min().item()) ** 0.5)
 
 
@@ -108,7 +112,7 @@ class Dense(rx.Raid):
         (BUDGET, Dense, "LeastSquares needs responses that touch no constraint"),
         (PAIR, Dense, "LeastSquares needs a price for each coordinate"),
         (PAIR, with_parts(rx.RaidAuto, pricer=ClosedForm()), "ClosedForm needs a known target, and a price for each"),
-        (LINE, with_parts(rx.Raid, pricer=Safeguarded()), "only BlockLeastSquares keeps"),
+        (LINE, with_parts(rx.Raid, pricer=Corrected()), "only BlockLeastSquares keeps"),
         (rx.load("braess"), with_parts(rx.RaidAuto, pricer=Search()), "Search needs the social cost"),
         (LINE, with_parts(rx.Raid, probes=None), "must have an estimator, a source of probes and a schedule"),
     ],

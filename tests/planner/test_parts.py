@@ -10,7 +10,7 @@ import raidjax as rx
 from raidjax.extend import Composed, Features, Gaussian, LeastSquares, Parts, Probes, RepeatedSampling, Threshold
 from tests.support import LINE, assert_mean, assert_same_study
 
-RAID = LINE.replace({"policy": {"degree": 1, "threshold_scale": 0.02}})
+RAID = LINE.replace({"policy": {"kind": "raid", "degree": 1, "threshold_scale": 0.02}})
 
 
 class Assembled(Composed):

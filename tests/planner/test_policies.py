@@ -125,7 +125,9 @@ def test_the_oracle_has_no_regret_whatever_the_target_and_noise():
 
 @pytest.mark.slow
 def test_the_staged_engine_keeps_to_the_limits():
-    experiment = LINE.replace({"policy": {"threshold_scale": 0.02, "min_incentive": -1.6, "max_incentive": 2}})
+    experiment = LINE.replace(
+        {"policy": {"kind": "raid", "threshold_scale": 0.02, "min_incentive": -1.6, "max_incentive": 2}}
+    )
     with pytest.warns(rx.RaidWarning, match="no policy can reach the target"):
         assert_same_study(*(rx.simulate(experiment, 2, 2000, engine=engine) for engine in ("skipping", "stepwise")))
 

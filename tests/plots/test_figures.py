@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import raidjax as rx
 from tests.support import LINE, MOVES
 
-RAID = LINE.replace({"policy": {"degree": 1, "threshold_scale": 0.05}, **MOVES})
+RAID = LINE.replace({"policy": {"kind": "raid", "degree": 1, "threshold_scale": 0.05}, **MOVES})
 
 
 def test_a_path_that_is_played_again_is_the_one_that_the_study_took():

@@ -194,8 +194,7 @@ def test_tolls_on_every_link_are_learned_and_none_is_a_subsidy():
 
 @SLOW
 def test_tolls_are_learned_from_flows_that_are_read_with_noise():
-    with pytest.warns(rx.RaidWarning, match="marginal costs are curved"):
-        result = rx.simulate(NINE.replace({"noise.response.variance": 0.25}), 4)
+    result = rx.simulate(NINE.replace({"noise.response.variance": 0.25}), 4)
     assert share_of_gain(result).min() > 0.99
 
 

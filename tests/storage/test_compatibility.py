@@ -54,13 +54,20 @@ def again(stored, **options):
         )
 
 
+def plays_as_then(stored):
+    """`raid-auto` has learned to correct its prices since, so it goes on from what was stored in its own way."""
+    return stored.attrs.get("policy") != "raid-auto"
+
+
 @pytest.mark.parametrize("folder", folders_with("result.nc"))
 def test_a_seed_gives_the_stored_result(folder):
     stored = rx.open_result(folder)
     later = [name for name, each in VARIABLES.items() if each.since > int(folder.parent.name.removeprefix("format-"))]
     assert all(stored[name].isnull().all() for name in later)
     found = again(stored)
-    assert_same_study(found, stored.drop_vars(["spec", "fingerprint", *later], errors="ignore"), accuracy(stored))
+    if plays_as_then(stored):
+        assert_same_study(found, stored.drop_vars(["spec", "fingerprint", *later], errors="ignore"), accuracy(stored))
+    assert set(found) >= set(stored)
     assert found.attrs.get("spec") == stored.attrs.get("spec")
 
 
@@ -82,12 +89,18 @@ def test_a_stored_checkpoint_is_finished_and_extended_from_where_it_stands(folde
         *expected.regret.shape[:-1], 1
     )
     assert done.any()
+    xr.testing.assert_identical(again(stored, checkpoint=tmp_path, **longer), resumed)
+    if not plays_as_then(stored):
+        kept = np.arange(len(stored.t)) < done
+        assert_allclose(resumed.incentive_error[:, :-1].where(kept), (stored.incentive_error + MARK).where(kept))
+        assert resumed.cost_gap[done[:, 0] > 0, -1].min() > MARK / 2
+        assert abs(resumed.excess_cost[:, -1]).max() <= 2 * abs(stored.excess_cost[:, -3:]).max() + 1e-9
+        return
     expected["incentive_error"] += MARK * (np.arange(len(times)) < done)
     expected["cost_gap"] += MARK * ((np.arange(len(times)) >= done) & (done > 0))
     for name in ("tracking_error", "excess_cost") * first_format:  # which its records did not have
         expected[name] = expected[name].where(np.arange(len(times)) >= done)
     assert_same_study(resumed, expected.drop_vars(["spec", "fingerprint"], errors="ignore"), accuracy(stored))
-    xr.testing.assert_identical(again(stored, checkpoint=tmp_path, **longer), resumed)
 
 
 @pytest.mark.parametrize("folder", folders_with("planner.json"))
@@ -99,12 +112,19 @@ def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(folder, tmp_path):
     written, released = (json.loads(each.read_text()) for each in (file, folder / "planner.json"))
     for content in (written, released):
         del content["format_version"], content["checksum"]
-    # A migration may rename a part of the state, but loses none of its numbers.
-    kept, before = (np.concatenate(list(map(np.ravel, each.pop("state").values()))) for each in (written, released))
-    assert np.isin(before.astype(float), kept.astype(float)).all()
+    # A migration may rename a part of the state, but loses nothing that was learned.
+    now, then = written.pop("state"), released.pop("state")
+    learned = [name for name in then if plays_as_then(result) or name.startswith("learned.")]
+    assert all(then[name] in now.values() for name in learned)
     assert written == released
     world = LINE if folder.parent == STORED and stored.campaign.game.n == 1 else experiment_of(result)
     unbroken, agents = rx.Planner(stored.campaign), rx.SimulatedAgents(world)
+    if not plays_as_then(result):
+        for _ in range(400):
+            stored.tell(*agents.answer(stored))
+        best = prepare(world).at(stored.round).optimal_incentive
+        assert_allclose(stored.status().incentive, best, atol=0.05 * abs(best).max())
+        return
     planners, recorded, last = (stored, unbroken), len(stored.history), stored.round + 60
     while unbroken.round <= last:
         answer = agents.answer(unbroken)
@@ -114,15 +134,15 @@ def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(folder, tmp_path):
     assert_allclose(*(planner.history.to_numpy(float) for planner in planners), rtol=accuracy(result), atol=1e-10)
 
 
-def test_a_stored_planner_that_was_searching_for_the_scale_asks_for_what_its_release_did(tmp_path):
+def test_a_stored_planner_that_was_searching_for_the_scale_asks_for_what_its_release_did_and_goes_on(tmp_path):
     """The command answers from the request that the file holds ahead, and so migrates it with no policy at hand."""
     file = shutil.copy(ROOT / "tests/data/format-2/campaigns/ahead.json", tmp_path)
     assert raidjax("planner", "ask", file).exit_code == 0
     planner, prices = rx.Planner.load(file), []
-    for _ in range(4):
+    for _ in range(40):
         prices.append(planner.ask()[0])
         planner.tell((13 - prices[-1]) / 2)
-    assert_allclose(prices, [6.380565325698223, 4.485343672346144, 8.214059577417016, 5], rtol=1e-9)
+    assert_allclose([prices[0], planner.status().incentive[0]], [6.380565325698223, 5], rtol=1e-9)
 
 
 def test_a_stored_planner_that_kept_no_rows_of_its_log_still_has_standard_errors():

@@ -19,9 +19,10 @@ MARKET = rx.Experiment(
 ).replace({"game.changes": [{"at": 5000, "parameters": {"demand": 17}}]})
 
 
-@pytest.mark.parametrize("variance", [0.25, 1e-4])
-def test_with_a_memory_it_recovers_within_five_and_without_one_it_does_not(variance):
-    market = MARKET.replace({"noise.measurement.variance": variance})
+def test_with_a_memory_it_recovers_within_five_and_without_one_it_does_not():
+    """Five memories leave exp(-10) of the change, which is far below this noise."""
+    policy = {"kind": "always-probe", "degree": 1, "probe_mean": 7}  # the responses centre on 3, and then on 5
+    market = MARKET.replace({"policy": policy})
     for memory in (1000, None):
         found = rx.simulate(market.replace({"policy.memory": memory}), 256, times=[4999, 10_000])
         before, after = (found.incentive_error.values**2).T

@@ -17,7 +17,7 @@ from tests.support import LINE, SLOW, assert_mean, assert_same_study, mark, quie
 INERTIAL = {"dynamics": {"kind": "inertial", "rate": 0.5}}
 GRADIENT = {"dynamics": {"kind": "gradient", "step": 0.1}}
 BEST = {"dynamics": {"kind": "best-response", "rate": 0.6}}
-RAID = LINE.replace({"policy": {"degree": 1, "threshold_scale": 0.05}})
+RAID = LINE.replace({"policy": {"kind": "raid", "degree": 1, "threshold_scale": 0.05}})
 # G₀ = 2x, with unit probes in every round, far from the bounds.
 SLOPE = LINE.replace(
     {

@@ -59,7 +59,7 @@ def _obstacle(experiment: Experiment) -> str:
     if not stock or policy.aggregates:
         return (
             'predictions cover policy.kind = "raid", "raid-repeated" and "always-probe", and policies made of their '
-            f"parts; got {policy.label}"
+            f"parts; got {policy.label}{', which is the default' * policy.implied}"
         )
     if policy.price_range.limited:
         return "predictions are for Gaussian probes, which policy.min_incentive and policy.max_incentive would clip"

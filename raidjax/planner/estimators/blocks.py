@@ -218,9 +218,27 @@ class BlockLeastSquares(Estimator):
         return state._replace(squares=state.squares + squares, freedom=state.freedom + freedom)
 
     def fade(self, state: BlockState, weight: Array) -> BlockState:
-        counts = {name: weight * getattr(state, name) for name in ("squares", "freedom", "observations")}
-        lost = jax.tree.map(lambda sums: (weight - 1) * sums, (state.cross, state.gram, state.moment))
-        return self.with_sums(state._replace(**counts), *lost)
+        """The weight may also be one for each block."""
+        weights = weight * jnp.ones_like(state.squares)
+        counts = {"squares": weights * state.squares, "freedom": weights * state.freedom}
+        lost = jax.tree.map(
+            lambda sums: jax.vmap(jnp.multiply)(weights - 1, sums), (state.cross, state.gram, state.moment)
+        )
+        return self.with_sums(state._replace(**counts, observations=weights.max() * state.observations), *lost)
+
+    def misfit(
+        self, state: BlockState, observation: Observation, noise: Array, tolerance: Array
+    ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """An observation's `surprise` and `misfit`, given the `noise` in its forces and a `tolerance` for each."""
+        free = self.directions(observation, state.jitter)
+        rows = self._rows(state, observation.response[0], free)
+        surprise = apply(rows, state.theta).ravel() + free(observation.incentive[0])
+        leverage = observation.rounds.astype(surprise.dtype) * self._variances(state, rows).ravel()
+        return surprise, (jnp.maximum(abs(surprise) / jnp.sqrt(1 + leverage) - 3 * noise, 0) / tolerance) ** 2
+
+    def forgetting(self, state: BlockState, misfit: Float[Array, " n"]) -> BlockState:
+        """A block that the data refute keeps the less of its past, the worse it fits."""
+        return self.fade(state, 1 / (1 + misfit.reshape(-1, self.width).mean(1) / 10) ** 2)
 
     def predict(self, state: BlockState, x: Array, free: Free) -> Array:
         return apply(self._rows(state, x, free), state.theta).ravel()
@@ -260,6 +278,17 @@ class BlockLeastSquares(Estimator):
         moment = apply(product(sampled, state.basis).mT, values) / len(points) ** 0.5
         identity = blocks.full(weight * jnp.ones_like(moment))
         return self.with_sums(state, identity, identity, weight * moment)
+
+    def with_little_coupling(self, state: BlockState, x: Float[Array, " n"], weight: Array) -> BlockState:
+        """As if `weight` of an observation had shown each marginal cost to be linear in its own action alone."""
+        count, values = self.features.count, self._values(x)
+        units = jnp.broadcast_to(jnp.eye(count, dtype=x.dtype)[:, None], (count, *values.shape))
+        own = jax.vmap(lambda theta: self.features.jacobian(theta, x).diagonal.ravel(), out_axes=1)(units)
+        points = self._sampled()[0]
+        rest = jax.vmap(lambda y: self._spread(self._values(y) - values - own * (y - x)[:, None]), out_axes=1)(points)
+        rows = product(rest.reshape(len(rest), -1, rest.shape[-1]), state.basis)
+        precision = weight / len(points) * product(rows.mT, rows)
+        return self.with_sums(state, precision, precision, 0 * state.moment)
 
     def unpacked(self, unknowns: Array) -> Array:
         """An agent's unknown stands in each of its rows."""

@@ -44,6 +44,8 @@ class Pricer(eqx.Module):
 
     needs_blocks: ClassVar[bool] = False
     """Whether it uses more of the estimator than a `dense` one offers."""
+    corrects: ClassVar[bool] = False
+    """Whether it goes by the responses to its own prices, which only an `Adaptive` learner reads."""
 
     @abc.abstractmethod
     def guess(self, state: State, model: Model) -> Guess:
@@ -62,6 +64,13 @@ class Pricer(eqx.Module):
 
     def fade(self, state: State, weight: Float[Array, ""]) -> State:
         """As `Estimator.fade`."""
+        return state
+
+    def trial(self, state: State) -> tuple[Any, Posted] | None:
+        """Whether it wants prices tried before it makes them its guess, and which. Only one that `corrects` can."""
+
+    def after_log(self, state: State, model: Model) -> State:
+        """As `Probes.after_log`."""
         return state
 
     def best_prices(self, state: State, model: Model) -> Posted:

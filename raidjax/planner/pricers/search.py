@@ -15,7 +15,7 @@ from raidjax.numerics.blocks import Jacobian
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockState
 from raidjax.planner.pricers.base import Guess, Model, Replanning
-from raidjax.planner.probes.scaled import REACH
+from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation
 from raidjax.problem.directions import Contact
 from raidjax.problem.feasible import Box
@@ -91,27 +91,28 @@ class Search(Replanning):
 
     def plan(self, state: SearchState, model: Model) -> tuple[SearchState, BlockState]:
         """Search from the last plan, which stands if the fitted game has no equilibrium."""
-        (estimator, learned, task, _), (centre, spread, _) = model, model.scale()
-        x = state.response
-        # Where nobody responds, a local search has nothing to go by.
+        (estimator, learned, task, _), scale, x = model, model.scale(), state.response
+        # Where nobody responds, the fitted game says little.
         on_plateau = estimator.free(Contact.at(task.box, x, task.rounding)).shares.sum() < 0.5
-        start = jnp.where((state.planned == 0) | on_plateau, centre, state.incentive)
-        stiffness, force = _stiffness(task, spread), task.prices.force(start)
-        if not estimator.dense:  # which has a price for each coordinate, and so needs none
+        start = jnp.where((state.planned == 0) | on_plateau, scale.centre, state.incentive)
+        if not estimator.dense:  # which has a price for each coordinate, and so needs no prior
+            slopes, force = stiffness(task, scale), task.prices.force(start)
             weight = self.prior_weight * (1 - state.prior)
-            learned = estimator.with_prior(learned, lambda y: stiffness * (y - x) - force, weight)
+            learned = estimator.with_prior(learned, lambda y: slopes * (y - x) - force, weight)
+        game = linearised(model._replace(learned=learned), x, state.stuck, 0 * x, 0 * x)
+        return self.searched(state, model, start, game)._replace(prior=jnp.ones_like(state.prior)), learned
 
-        held = 100 * state.stuck * stiffness * (task.box.upper - task.box.lower)  # enough to keep each on its bound
-        marginal, respond = _linearised(model._replace(learned=learned), x, held)
-        jumps = responsive_jumps(task, marginal, spread)
-        optima = search_prices(Descent(respond, task, spread, 1e-5, 10), [start], jumps, self.patience, Effort()).optima
-        found = jnp.isfinite(optima.cost[0])
-        state = state._replace(
-            incentive=task.price_range.clip(optima.point[0]), response=jnp.where(found, optima.response[0], x)
-        )
+    def searched(self, state: SearchState, model: Model, start: Posted, game: "LinearGame") -> SearchState:
+        """The state with the best prices for a game as its plan."""
+        task, spread = model.task, model.scale().spread
+        problem, jumps = Descent(game.respond, task, spread, 1e-5, 10), responsive_jumps(task, game.marginal, spread)
+        optima = search_prices(problem, [start], jumps, self.patience, Effort(seed=state.observations)).optima
         return state._replace(
-            target=jnp.asarray(task.target), planned=state.observations, prior=jnp.ones_like(state.prior)
-        ), learned
+            incentive=task.price_range.clip(optima.point[0]),
+            response=jnp.where(jnp.isfinite(optima.cost[0]), optima.response[0], state.response),
+            target=jnp.asarray(task.target),
+            planned=state.observations,
+        )
 
     def check(self, box: Box, estimator: Estimator) -> None:
         super().check(box, estimator)
@@ -121,19 +122,27 @@ class Search(Replanning):
             )
 
 
-def _stiffness(task: Task, spread: Posted) -> Float[Array, " n"]:
-    """A rough slope for each marginal cost, from the spread of prices that moves the responses."""
-    force = task.prices.unsigned.force(spread)
-    return jnp.where(force > 0, force, force.max()) / (REACH * (task.box.upper - task.box.lower))
+class LinearGame(NamedTuple):
+    """A fitted game's marginal costs, and its responses."""
+
+    marginal: Callable[[Array], Array]
+    respond: Respond
 
 
-def _linearised(
-    model: Model, about: Float[Array, " n"], held: Float[Array, " n"]
-) -> tuple[Callable[[Array], Array], Respond]:
-    """The fitted game's marginal costs, linearised at a point and lowered by `held`, and its responses."""
+def stiffness(task: Task, scale: Scale) -> Float[Array, " n"]:
+    """A rough slope for each marginal cost, from how far the probes move the responses."""
+    return scale.forces(task) / scale.reach
+
+
+def linearised(model: Model, about: Float[Array, " n"], stuck: Array, offset: Array, slopes: Array) -> LinearGame:
+    """The fitted game about a point, less an `offset` in its marginal costs. Actions that are `stuck` stay on a bound.
+
+    Any of the `slopes` that is positive replaces all that the fit says of how that marginal cost varies.
+    """
     task, theta, features = model.task, model.estimator.estimate(model.learned), model.estimator.features
-    jacobian = _solvable(features.jacobian(theta, about))
-    level = (theta * jnp.atleast_2d(features(about))).sum(1) - held
+    jacobian = _solvable(features.jacobian(theta, about).with_own_slopes(slopes))
+    held = 100 * stuck * stiffness(task, model.scale()) * (task.box.upper - task.box.lower)
+    level = (theta * jnp.atleast_2d(features(about))).sum(1) - offset - held
 
     def marginal(x: Array) -> Array:
         return level + jacobian((x - about).reshape(task.box.rows.shape)).ravel()
@@ -144,7 +153,7 @@ def _linearised(
         )
         return found.x, found.converged
 
-    return marginal, respond
+    return LinearGame(marginal, respond)
 
 
 def _solvable(jacobian: Jacobian) -> Jacobian:

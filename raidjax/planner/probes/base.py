@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +20,9 @@ from raidjax.planner.protocol import Observation, State, refuse_overrides
 from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
+
+REACH = 0.1
+"""The share of the box by which a probe usually moves the responses."""
 
 
 class Belief(NamedTuple):
@@ -46,15 +49,24 @@ class Scale(NamedTuple):
 
     centre: Posted
     spread: Posted
-    found: Any = True
+    reach: Float[Array, " n"]
+    """About how far they move each action."""
+    found: Any = np.True_
     """False while the source is still searching for those."""
+
+    @classmethod
+    def of(cls, centre: Posted, spread: Posted, task: Task) -> "Scale":
+        """That of probes whose effect is not known, and is taken to be the usual one."""
+        return cls(centre, spread, REACH * (task.box.upper - task.box.lower))
+
+    def forces(self, task: Task) -> Float[Array, " n"]:
+        """The spread as each coordinate feels it. One that no price bears on is given the greatest."""
+        force = task.prices.unsigned.force(self.spread)
+        return jnp.where(force > 0, force, force.max())
 
 
 class Probes(eqx.Module):
     """Where a learner's probes come from. A subclass gives `draw`, or `ask` if it needs more than that is given."""
-
-    finds_scale: ClassVar[bool] = False
-    """Whether it searches for prices near the best ones, so that a pricer can fall back on its centre."""
 
     def draw(self, estimator: Estimator, learned: State, key: Key[Array, ""], task: Task) -> Posted:
         """A probe, given the estimator and its state."""
@@ -87,10 +99,10 @@ class Probes(eqx.Module):
     def scale(self, state: State, estimator: Estimator, learned: State, task: Task) -> Scale:
         """Where its probes lie, for a pricer that searches. By default that is judged from a few draws."""
         draws = jax.vmap(lambda key: self.draw(estimator, learned, key, task))(random.run_keys(0, jnp.arange(32)))
-        return Scale(draws.mean(0), draws.std(0))
+        return Scale.of(draws.mean(0), draws.std(0), task)
 
-    def after_log(self, state: State, prices: Float[Array, "rows prices"], task: Task) -> State:
-        """Its state once it has been told the rows of a log, which had these prices and none of its own."""
+    def after_log(self, state: State, prices: Float[Array, "rows prices"], responses: Array, task: Task) -> State:
+        """Its state once it has been told the rows of a log, which had these prices and responses."""
         return state
 
     def replans(self, state: State, belief: Belief, key: Key[Array, ""]) -> Any:
@@ -147,7 +159,7 @@ class Gaussian(IndependentProbes):
 
     def scale(self, state: State, estimator: Estimator, learned: State, task: Task) -> Scale:
         mean, factor = cast(self.moments(task.box.price_count), task.target.dtype)
-        return Scale(task.price_range.clip(mean), jnp.linalg.norm(factor, axis=1))
+        return Scale.of(task.price_range.clip(mean), jnp.linalg.norm(factor, axis=1), task)
 
     def check(self, box: Box, estimator: Estimator) -> None:
         count = box.price_count
@@ -173,3 +185,29 @@ class AboutGaussian(Probes):
 
     def check(self, box: Box, estimator: Estimator) -> None:
         self.plain.check(box, estimator)
+
+
+class ScaleSearch(eqx.Module):
+    """Finds where the prices lie, and how far to vary them. Its state counts its `observations`."""
+
+    @abc.abstractmethod
+    def init(self, task: Task) -> State:
+        """The state before any response."""
+
+    @abc.abstractmethod
+    def scale(self, state: State, task: Task) -> Scale:
+        """What it has found so far."""
+
+    @abc.abstractmethod
+    def ask(
+        self, state: State, guess: Posted, draw: Posted, probing: Array, key: Array, task: Task
+    ) -> tuple[State, Posted]:
+        """Its next state, and a probe that is a standard `draw` from the best guess."""
+
+    @abc.abstractmethod
+    def tell(self, state: State, observation: Observation, task: Task) -> State:
+        """Its state after a valid observation. The spread changes only if that was of its own probe."""
+
+    def after_log(self, state: State, prices: Float[Array, "rows prices"], responses: Array, task: Task) -> State:
+        """As `Probes.after_log`."""
+        return state

@@ -65,7 +65,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(client, tmp_path):
 def test_python_functions_reach_the_workers(client):
     slope = 2
     game = rx.Game.from_costs([lambda x: slope * x[0] ** 2 + jnp.exp(x[0])], -1, 1)
-    experiment = rx.Experiment(game, {"target": 0.2}, policy={"degree": 1, "threshold_scale": 0.1})
+    experiment = rx.Experiment(game, {"target": 0.2}, policy={"kind": "raid", "degree": 1, "threshold_scale": 0.1})
     with quiet():
         here, there = (rx.simulate(experiment, 200, 1e4, client=each) for each in (None, client))
     assert_same_study(there, here)
