@@ -2,10 +2,12 @@
 
 import gc
 import os
-from pathlib import Path
 
 import jax
 import pytest
+
+from raidjax.numerics import compilation
+from raidjax.studies import diagnostics
 
 
 def pytest_configure(config):
@@ -24,17 +26,15 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-@pytest.fixture(autouse=True)
-def room_for_code():
-    """Linux allows a process 65,530 memory maps. Compiled code holds on to them, and XLA crashes at the limit."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture
 def x64():
     """64-bit mode, which callers of traceable functions turn on for themselves."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def unsolved():
+    """Forget the designs that earlier tests solved, so that a first study uses all the code that later ones need."""
+    compilation._remembered.cache_clear()
+    diagnostics._monotonicity.cache_clear()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import raidjax as rx
-from benchmarks import launches
+from benchmarks import launches, populations
 from benchmarks.measure import table, timed
 from benchmarks.scale import random_game
 from raidjax.engines.engine import Progress
@@ -58,10 +58,34 @@ def check_rollout():
     return relative_miss(on(jax.devices()[0], True), on("cpu", False))
 
 
+def check_population():
+    """The default planner's path turns on rounding, so it is its last prices that are compared."""
+    experiment = populations.hubs(300)
+    ours = rx.simulate(experiment, 4, 3000, backend="gpu-plan").final_incentive.values
+    with jax.default_device("cpu"):
+        reference = rx.simulate(experiment, 4, 3000, devices=jax.devices("cpu")[:1]).final_incentive.values
+    return float(abs(ours - reference).max() / abs(reference).max())
+
+
+def fleet_solver(agents, cases, device, accelerator):
+    game, tariffs, _ = populations.fleet(agents, cases)
+
+    def solve():
+        with jax.enable_x64(True), jax.default_device(device), accelerating(accelerator):
+            return np.asarray(rx.solve_nash(game, np.tile(tariffs, agents)).or_nan())
+
+    return solve
+
+
+def check_constraints():
+    return float(abs(fleet_solver(50, 8, jax.devices()[0], True)() - fleet_solver(50, 8, "cpu", False)()).max())
+
+
 def checks():
     """They take their time in compiling, so a host with many cores does them side by side."""
     jobs = {name: functools.partial(check_study, *study) for name, study in STUDIES.items()}
     jobs["`rollout` and its gradient"] = check_rollout
+    jobs |= {"a population on a network": check_population, "equilibria under constraints": check_constraints}
     with ThreadPoolExecutor(1 if jax.default_backend() == "cpu" else len(jobs)) as pool:
         for name, miss in zip(jobs, pool.map(lambda job: job(), jobs.values()), strict=True):
             assert miss < 1e-6, f"{name} differs from the CPU's by {miss:.1e}"
@@ -90,6 +114,13 @@ def timings(sizes=(1, 1024, 100_000), horizon=10**6):
             yield f"{runs:,}", precision, seconds, rate, f"{numba / seconds:.2f}×", f"{plain / seconds:,.0f}×"
 
 
+def population_timings(agents=(10_000, 100_000), runs=16, vehicles=500, cases=1024):
+    for count in agents:
+        study = functools.partial(rx.simulate, populations.ring(count), runs, backend="gpu-plan")
+        yield f"a ring of {count:,}, {runs} runs", warm(study)[0]
+    yield f"{vehicles} vehicles, {cases:,} equilibria", warm(fleet_solver(vehicles, cases, jax.devices()[0], True))[0]
+
+
 def counts(description):
     device, memory = launches.described_gpu(description)
     for name, (experiment, engine) in STUDIES.items():
@@ -112,6 +143,7 @@ def main(target=None):
     if jax.default_backend() != "cpu":
         header = ["runs of cubic to 1e6", "precision", "s", "probes a second", "against Numba", "against vmap of scan"]
         table(header, timings())
+        table(["population", "s"], population_timings())
     if target:
         header = ["study", "runs", "tile", "million requests a step", "kernels", "waits", "kernels a million", "waits"]
         table(header, counts(target.read_text()))

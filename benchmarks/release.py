@@ -51,11 +51,12 @@ def server(folder, arguments):
         yield study
 
 
-def versus(released, name, arguments, repeats):
+def versus(released, name, arguments, repeats, same_path=True):
     with server(ROOT, arguments) as ours, server(released, arguments) as theirs:
         seconds, probes, regret = np.array([[ours(), theirs()] for _ in range(1 + repeats)]).transpose(2, 0, 1)
-    np.testing.assert_array_equal(*probes.T)
-    np.testing.assert_allclose(*regret.T, rtol=1e-8)
+    if same_path:
+        np.testing.assert_array_equal(*probes.T)
+        np.testing.assert_allclose(*regret.T, rtol=1e-8)
     first, warm = seconds[:1], seconds[1:] if repeats else seconds
     return name, *np.median(warm, 0), ratio(warm), *first[0], f"{first[0, 1] / first[0, 0]:.2f}×"
 
@@ -69,9 +70,18 @@ def rows(released):
         yield versus(released, f"n = {n}, {runs:,} × {horizon:.0e}", f"{experiment}, {runs}, {horizon}", repeats)
 
 
+@contextlib.contextmanager
+def checkout(commit):
+    """Yield a folder with the code of a commit."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder
+
+
+HEADER = ["study", "now, s", "release, s", "ratio: median (range)", "first call: now, s", "release, s", "ratio"]
+
+
 def main():
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-    with tempfile.TemporaryDirectory() as released, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(released, filter="data")
-        header = ["study", "now, s", "release, s", "ratio: median (range)", "first call: now, s", "release, s", "ratio"]
-        table(header, rows(released))
+    with checkout(RELEASE) as released:
+        table(HEADER, rows(released))

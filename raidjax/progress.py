@@ -9,7 +9,10 @@ from raidjax.errors import warn
 
 @contextlib.contextmanager
 def progress_bar(shown: bool, label: str) -> Iterator[Callable[[float], Any]]:
-    """Yield a function that moves a bar to a fraction. The bar is drawn only on a terminal or in a notebook."""
+    """Yield a function that moves a bar to a fraction. Until it is first called, the bar says that code is compiling.
+
+    The bar is drawn only on a terminal or in a notebook.
+    """
     if not shown:
         yield lambda _: None
         return
@@ -21,8 +24,8 @@ def progress_bar(shown: bool, label: str) -> Iterator[Callable[[float], Any]]:
     with Progress(
         *Progress.get_default_columns(), TimeElapsedColumn(), console=console, transient=True, disable=hidden
     ) as bar:
-        task = bar.add_task(label, total=1)
-        yield lambda fraction: bar.update(task, completed=fraction)
+        task = bar.add_task(f"{label}: compiling", total=None)
+        yield lambda fraction: bar.update(task, description=label, total=1, completed=fraction)
 
 
 def announce(job: str, seconds: float, cure: str, gigabytes: float = 0) -> None:

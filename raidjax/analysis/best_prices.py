@@ -11,7 +11,7 @@ from jax import Array
 
 from raidjax.config.checks import wholes
 from raidjax.errors import InputError
-from raidjax.numerics.precision import computed
+from raidjax.numerics.compilation import computed
 from raidjax.solvers.multistart import Effort, Optimum
 from raidjax.studies import diagnostics
 from raidjax.studies.experiment import MAX_HORIZON, Experiment, require_experiment

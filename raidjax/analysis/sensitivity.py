@@ -1,6 +1,5 @@
 """Derivatives of a study's mean outcome, each by a method that is valid for its setting."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +15,8 @@ from raidjax.analysis.theory.predictor import Predictor
 from raidjax.config.checks import one_of
 from raidjax.engines.variables import recorded
 from raidjax.errors import InputError, quietly
-from raidjax.numerics.precision import computed, float64
+from raidjax.numerics.compilation import computed, jit
+from raidjax.numerics.precision import float64
 from raidjax.progress import progress_bar
 from raidjax.solvers.multistart import Effort
 from raidjax.studies.diagnostics import INFEASIBLE
@@ -156,7 +156,7 @@ def _predicted(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[
     def along(direction: Any) -> np.ndarray:
         with float64():
             pairs = [
-                _directional(predictor, experiment.replace({"run": None}), direction, of) for predictor in predictors
+                _directional(predictor, experiment.replace({"run": None}), direction, of=of) for predictor in predictors
             ]
         return np.array(pairs)[..., 0] if of in CURVES else np.array(pairs)
 
@@ -170,7 +170,7 @@ def _predicted(experiment: Experiment, of: str) -> tuple[xr.DataArray, Callable[
     return base, differentiate
 
 
-@functools.partial(jax.jit, static_argnames="of")
+@jit
 def _directional(predictor: Predictor, experiment: Experiment, direction: list[Any], of: str) -> tuple[Any, Any]:
     """One compilation serves every setting, since the direction is an argument."""
     leaves, structure = jax.tree.flatten(experiment)

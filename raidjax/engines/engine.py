@@ -15,6 +15,7 @@ from raidjax.engines.records import NEVER, Finals, Records, Study
 from raidjax.engines.rounds import Position, Run
 from raidjax.engines.variables import Moment
 from raidjax.numerics.loops import any_run
+from raidjax.planner.protocol import Report
 from raidjax.world.scoring import Tally
 
 
@@ -93,17 +94,17 @@ def towards_record(
     return Progress(position, records), trace
 
 
-def moment(study: Study, position: Position) -> Moment:
-    """A position, as the result's variables see it."""
+def moment(study: Study, position: Position, response: Array | None = None, report: Report | None = None) -> Moment:
+    """A position, as the result's variables see it. The policy's `report`, and the `response` to it, may be known."""
     now = study.environment.at(position.t)
-    report = study.policy.report(position.state, now.task.public, study.eigenvalue)
+    report = report or study.policy.report(position.state, now.task.public, study.eigenvalue)
     counts = position.t, position.probes, position.tally, position.first_exploitation
-    return Moment(study.policy, now, report, *counts, position.agents)
+    return Moment(study.policy, now, report, *counts, position.agents, response)
 
 
-def record(study: Study, position: Position) -> tuple[Float[Array, " curves"], Finals]:
-    """The record of a position."""
-    now, metrics = moment(study, position), study.metrics
+def record(study: Study, position: Position, response: Array | None = None) -> tuple[Float[Array, " curves"], Finals]:
+    """The record of a position. Unless it is given a `response` to the best guess, it solves for that."""
+    now, metrics = moment(study, position, response), study.metrics
     task, game, optimal = now.environment.task, now.environment.game, now.environment.optimal_incentive
     curves = [now.value(name) for name in study.curves if name not in metrics]
     curves += evaluate(metrics, Snapshot(position.t, position.state, now.report, task, game, optimal))

@@ -15,7 +15,10 @@ from jaxtyping import Int
 from raidjax.engines.engine import Engine, Move, Progress, Trace, towards_record
 from raidjax.engines.records import Study
 from raidjax.engines.rounds import Position, Run
+from raidjax.games.equilibrium import Equilibrium
 from raidjax.numerics.loops import any_run, fusing, select_tree, when
+from raidjax.planner.protocol import Request, State
+from raidjax.world.scoring import Score
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,13 +45,25 @@ class Skipping(Engine):
 
     def _play(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
         state, request = run.ask(position)
+        return self._settle(run, position, until, state, request, *run.play(request.incentive, position.told))
+
+    def _settle(
+        self,
+        run: Run,
+        position: Position,
+        until: Array,
+        state: State,
+        request: Request,
+        last: Equilibrium,
+        score: Score,
+    ) -> Move:
+        """The rest of a request, given the state that asked for it and the response in its last round."""
         if run.environment.varies:
             request = request._replace(hold=run.environment.steady(position.t + 1, request.hold))
         rounds = jnp.minimum(request.hold, until - position.t)
         whole = rounds == request.hold
         telling = whole & request.learns  # of its last round
 
-        last, score = run.play(request.incentive, position.told)
         before, tally = rounds - telling.astype(int), score.tally().where(telling)
         if run.policy.aggregates and run.environment.noise.endogenous is not None:  # the policy is told their mean
             last, watched = run.watch(request.incentive, position.t, jnp.where(request.learns, before, 0), last)

@@ -47,6 +47,7 @@ class Moment:
     tally: Tally
     first_exploitation: Int[Array, ""]
     agents: Agents | None = None
+    known_response: Float[Array, " n"] | None = None
 
     def value(self, name: str) -> Array:
         """That of a variable."""
@@ -72,6 +73,8 @@ class Moment:
     @functools.cached_property
     def response(self) -> Float[Array, " n"]:
         """The equilibrium under that guess, or NaN if its solve failed."""
+        if self.known_response is not None:
+            return self.known_response
         return self.environment.outcome(self.incentive).or_nan()
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.compilation import kernel
+from raidjax.numerics.precision import float64
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.directions import Free

@@ -15,8 +15,8 @@ from raidjax.field.evidence import Evidence
 from raidjax.field.intervals import Interval, by_price, half_width, with_degree
 from raidjax.field.regression import Regression, by_block, equations, regress
 from raidjax.numerics.blocks import orthonormalise
+from raidjax.numerics.compilation import computed
 from raidjax.numerics.loops import select_tree
-from raidjax.numerics.precision import computed
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockState
 from raidjax.planner.pricers.base import Model

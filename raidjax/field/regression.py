@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from raidjax.field.evidence import Evidence
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.precision import float64
 from raidjax.planner.estimators.base import Estimator
 from raidjax.problem.directions import Contact, Free
@@ -100,7 +101,7 @@ def equations(evidence: Evidence, estimator: Estimator) -> Iterator[Rows]:
     return evidence.in_chunks(_row, estimator, one.regressors.size)
 
 
-@jax.jit
+@jit
 def _row(one: Evidence, estimator: Estimator) -> Rows:
     (free, force), x, box = one.directions(), one.responses, one.task.box
     regressors, forces = estimator.equations(x[0], force, free)

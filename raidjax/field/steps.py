@@ -9,7 +9,8 @@ from jax import Array
 
 from raidjax.engines import rounds
 from raidjax.field.bounds import Bounds
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.compilation import kernel
+from raidjax.numerics.precision import float64
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Request, State

@@ -26,7 +26,7 @@ MAX_SCRATCH = 2**26
 MAX_BLOCK = 50_000
 """The most operations in one block. LLVM's time grows with their square, and is about 15 seconds at this length."""
 
-_CACHE_LINE = 64
+_CACHE_LINE, _ENTRIES = 64, 4
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 
 
@@ -90,6 +90,8 @@ class Kernel:
         self, graph: Graph, inputs: list[View], outputs: list[View], structure: Any, lanes: int, target: Target
     ) -> None:
         self.lanes, self._target, self._structure = lanes, target, structure
+        self.operations = len(graph.nodes) // _ENTRIES
+        """About as many as a program of XLA's has that takes the same memory."""
         self._inputs, self._outputs = ([(view.memory, view.shape) for view in views] for views in (inputs, outputs))
         self._addresses, self._sizes = _lay_out(graph.memories, lanes)
         if self._sizes["scratch"] > MAX_SCRATCH:

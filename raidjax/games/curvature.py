@@ -10,7 +10,8 @@ from jax import Array
 
 from raidjax.games.game import Game
 from raidjax.numerics import blocks
-from raidjax.numerics.precision import cast, computed, float64, kernel
+from raidjax.numerics.compilation import computed, kernel
+from raidjax.numerics.precision import cast, float64
 from raidjax.numerics.sampling import cube_points
 
 _TOLERANCE = 1e-3
@@ -40,7 +41,7 @@ def _extremes(game: Game, x: Array, weights: np.ndarray) -> tuple[float, float]:
     """The least eigenvalue of Sym(RJ) at a point, and the norm of J."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    start, product = np.random.default_rng(0).normal(size=game.n), kernel(_product, "transposed")
+    start, product = np.random.default_rng(0).normal(size=game.n), kernel(_product)
 
     def times(vector: np.ndarray, transposed: bool = False) -> np.ndarray:
         return np.asarray(product(game, x, vector, transposed=transposed))

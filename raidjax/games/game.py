@@ -22,6 +22,7 @@ from raidjax.games.moves import Alone
 from raidjax.games.solver import BoxSolver, Solver, StructuredSolver
 from raidjax.numerics import derivatives
 from raidjax.numerics.blocks import Jacobian
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.loops import map_rows
 from raidjax.numerics.precision import as_float, full_products
 from raidjax.problem.actions import MAX_COORDINATES, Actions
@@ -285,7 +286,7 @@ class Game(Actions):
     @property
     def solver(self) -> Solver:
         """The solver that suits its structure."""
-        return BoxSolver() if self.plain else StructuredSolver(constrained=bool(self.constraints))
+        return BoxSolver() if self.plain else StructuredSolver()
 
     def jacobian(self, x: Float[Array, " n"]) -> Jacobian:
         """∇G₀ in the form that suits its structure. A slope that is infinite at a bound counts as zero."""
@@ -365,7 +366,7 @@ class Game(Actions):
 
 
 # A solve evaluates the game in many places, and `jit` traces its formulas once for all of them.
-@jax.jit
+@jit
 def _linearise(game: Game, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     if not (degree := game._degree):
         return game._marginals(x), derivatives.jacobian(game._marginals, x)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from raidjax.games.game import Game
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.compilation import kernel
+from raidjax.numerics.precision import float64
 from raidjax.numerics.sampling import cube_points
 
 _LINES, _STEPS = 8, 64

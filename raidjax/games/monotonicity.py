@@ -10,7 +10,7 @@ from raidjax.errors import InputError, format_vector
 from raidjax.games import curvature
 from raidjax.games.game import Game
 from raidjax.games.kinks import find_kink
-from raidjax.numerics.precision import computed
+from raidjax.numerics.compilation import computed
 from raidjax.numerics.sampling import cube_points
 
 _REFINEMENTS = (0.3, 0.1, 0.03)

@@ -14,6 +14,7 @@ from raidjax.errors import InputError
 from raidjax.games.equilibrium import Equilibrium
 from raidjax.games.game import Game
 from raidjax.games.solver import MAX_STEPS
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.loops import on_accelerator
 from raidjax.numerics.precision import as_float
 
@@ -61,10 +62,10 @@ def solve_nash(
     if tolerance is not None:
         tolerance = reals(gt=0, lt=1)(tolerance, "tolerance")
     max_steps = wholes(0, 2**31 - 1)(max_steps, "max_steps")
-    return _solve(game.as_now(), incentive, start, tolerance, max_steps)
+    return _solve(game.as_now(), incentive, start, tolerance, max_steps=max_steps)
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
+@jit
 def _solve(game: Game, incentive: Array, start: Array | None, tolerance: Array | None, max_steps: int) -> Equilibrium:
     batch, count = incentive.shape[:-1], math.prod(incentive.shape[:-1])
     solve = functools.partial(dataclasses.replace(game.solver, tolerance=tolerance, max_steps=max_steps).solve, game)

@@ -13,6 +13,7 @@ from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.derivatives import without_derivatives
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
+from raidjax.problem.network import Network
 from raidjax.problem.task import Task
 from raidjax.solvers import interior
 from raidjax.solvers.inequality import Inequality
@@ -79,7 +80,7 @@ def _with_payments(task: Task, box: Box, start: Array, fixed: bool) -> Objective
 def _in_population(task: Task, box: Box) -> Objective:
     apart = task
     if box.scope.population and box.scope.population.network is not None:
-        apart = eqx.tree_at(lambda task: task.box.scope.network.weights, task, replace_fn=jnp.zeros_like)
+        apart = eqx.tree_at(lambda task: task.box.scope.network, task, replace_fn=Network.unlinked)
     whole, rough = (functools.partial(each.social_cost, u=task.payment) for each in (task, apart))
     return Objective(whole, functools.partial(_hessian, jax.grad(whole), jax.grad(rough), box.rows.shape), box)
 

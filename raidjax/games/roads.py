@@ -24,7 +24,7 @@ from raidjax.roads.domain import RoadDomain
 from raidjax.roads.network import LinkTimes, RoadMap, TravelTime
 from raidjax.roads.tables import checked_links, checked_trips, read_rows, road_map
 from raidjax.roads.tolls import best_tolls
-from raidjax.roads.traffic import assign, with_slopes
+from raidjax.roads.traffic import assign, equilibrate, with_slopes
 from raidjax.solvers.multistart import Effort
 from raidjax.solvers.solve import usual_tolerance
 
@@ -47,7 +47,8 @@ class TrafficSolver(Solver):
     def solve(self, game: Solvable, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
         game = cast(game, incentive.dtype)
         box, tolerance = game.box, usual_tolerance(incentive.dtype) if self.tolerance is None else self.tolerance
-        found = assign(_map(box), lambda x: game.pseudo_gradient(x) + incentive, tolerance, self.max_steps)
+        solve = assign if self.differentiable else equilibrate
+        found = solve(_map(box), lambda x: game.pseudo_gradient(x) + incentive, tolerance, self.max_steps)
         equilibrium = as_equilibrium(box, found.x, found.meets(tolerance), found.gap, self.max_steps >= MAX_STEPS)
         status = jnp.where(found.looping, jnp.int8(SolverStatus.NEGATIVE_CYCLE), equilibrium.status)  # type: ignore[arg-type]
         return equilibrium._replace(status=status, routes=found.routes)

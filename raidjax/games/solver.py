@@ -22,7 +22,7 @@ from raidjax.numerics.loops import fusing, on_accelerator, rare_cond, when
 from raidjax.numerics.precision import cast, full_products
 from raidjax.problem.feasible import Box
 from raidjax.solvers.inequality import NEWTON_STEPS, Inequality
-from raidjax.solvers.solve import solve, usual_tolerance
+from raidjax.solvers.solve import find, newton_suits, solve, usual_tolerance
 
 MAX_STEPS = 2000
 
@@ -33,10 +33,12 @@ class Solver(eqx.Module):
     Attributes:
         tolerance: The largest residual that counts as converged. By default ε to the power of 2/3.
         max_steps: The most iterations.
+        differentiable: Whether its equilibria need derivatives, which take time to trace.
     """
 
     tolerance: ArrayLike | None = None
     max_steps: int = eqx.field(default=MAX_STEPS, static=True)
+    differentiable: bool = eqx.field(default=True, static=True)
 
     advice: ClassVar[str] = "Check that the costs are smooth on the box"
     """For a study in which some solves failed."""
@@ -91,11 +93,11 @@ class BoxSolver(Solver):
         if fusing.value and far and dtype == jnp.float64:
             x, converged, residual, stalled = self._in_two_precisions(game, incentive, box.project(start), tolerance)
         else:
-            # A fused kernel is never differentiated, and traces sooner without the rule for that.
             root = functools.partial(
                 lax.custom_root, conditions, solve=search, tangent_solve=solve_tangent, has_aux=True
             )
-            x, stalled = search(None, box.project(start)) if fusing.value else root(box.project(start))
+            plain = fusing.value or not self.differentiable
+            x, stalled = search(None, box.project(start)) if plain else root(box.project(start))
             converged, residual = _check(game, incentive, x, tolerance)
         return as_equilibrium(box, x, converged, residual, stalled.astype(bool))
 
@@ -151,17 +153,20 @@ class BoxSolver(Solver):
 class StructuredSolver(Solver):
     """For populations and for constraints: Newton's method on the active set, and an interior point method."""
 
-    constrained: bool = eqx.field(default=False, static=True)
+    first_try: bool = eqx.field(default=False, static=True)
+    """Whether it is without its safeguard only where Newton's method is likely to do."""
 
     def newton_only(self) -> Self:
-        return self if self.constrained else super().newton_only()
+        return dataclasses.replace(super().newton_only(), first_try=True)
 
     def solve(self, game: Solvable, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
         game = cast(game, incentive.dtype)
         box, start = game.box, None if start is None else start.astype(incentive.dtype)
-        found = solve(
-            Inequality(game.pseudo_gradient, game.jacobian, incentive, box), start, self.tolerance, self.max_steps
-        )
+        problem = Inequality(game.pseudo_gradient, game.jacobian, incentive, box)
+        steps = self.max_steps
+        if self.first_try and not newton_suits(box, game.jacobian(box.centre)):
+            steps = MAX_STEPS
+        found = (solve if self.differentiable else find)(problem, start, self.tolerance, steps)
         equilibrium = as_equilibrium(box, found.x, found.converged, found.residual, self.max_steps >= MAX_STEPS)
         if box.constraints is None:
             return equilibrium

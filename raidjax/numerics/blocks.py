@@ -3,15 +3,20 @@
 A vector has a row for each block. Blocks are a stack of square matrices, or a row each if they are diagonal.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from raidjax.numerics import linalg
+from raidjax.numerics.loops import LARGE, alone, fusing, on_accelerator
+
+_SIDE_BY_SIDE, _CACHED_NUMBERS = 32, 2**14
 
 Vector = Float[Array, "blocks m"]
 Blocks = Float[Array, "blocks m"] | Float[Array, "blocks m m"]
@@ -36,7 +41,9 @@ def times(blocks: Blocks, vector: Vector) -> Vector:
 
 def diagonal(blocks: Blocks) -> Vector:
     """The diagonal of each block."""
-    return blocks if blocks.ndim == 2 else jnp.diagonal(blocks, axis1=1, axis2=2)
+    if blocks.ndim == 2:
+        return blocks
+    return lax.slice_in_dim(lax.collapse(blocks, 1), 0, None, blocks.shape[1] + 1, axis=1)
 
 
 def full(blocks: Blocks) -> Float[Array, "blocks m m"]:
@@ -46,7 +53,47 @@ def full(blocks: Blocks) -> Float[Array, "blocks m m"]:
 
 def inverse(blocks: Blocks) -> Blocks:
     """The inverse of each block."""
-    return 1 / blocks if blocks.ndim == 2 or blocks.shape[1] <= 1 else jax.vmap(linalg.inverse)(blocks)
+    if blocks.ndim == 2 or blocks.shape[1] <= 1:
+        return 1 / blocks
+    if len(blocks) == 1:
+        return linalg.inverse(blocks[0])[None]
+    with alone(False):
+        return jax.vmap(linalg.inverse)(blocks)
+
+
+def definite_inverse(blocks: Float[Array, "blocks m m"]) -> Float[Array, "blocks m m"]:
+    """`inverse` for positive definite blocks, which need no pivots. Small ones are worked on side by side."""
+    count, order = blocks.shape[:2]
+    if fusing.value and order**2 <= LARGE:
+        return lax.map(_swept_entries, blocks)
+    if order > _SIDE_BY_SIDE or count < order:
+        return inverse(blocks)
+    parts = math.ceil(blocks.size / _CACHED_NUMBERS) if not on_accelerator() else 1
+    padded = jnp.pad(blocks, ((0, -count % parts), (0, 0), (0, 0)), constant_values=1)
+    return lax.map(_swept, padded.reshape(parts, -1, order, order)).reshape(padded.shape)[:count]
+
+
+def _swept(blocks: Float[Array, "blocks m m"]) -> Float[Array, "blocks m m"]:
+    """Gauss-Jordan elimination in place, with the blocks on the last axis so that it is all vector arithmetic."""
+    index = jnp.arange(blocks.shape[1])
+
+    def sweep(k: Array, table: Array) -> Array:
+        own, scale = (index == k)[:, None], 1 / table[k, k][None]
+        row, column = lax.optimization_barrier((jnp.where(own, scale, scale * table[k]), table[:, k]))
+        return jnp.where(own[:, None], row[None], jnp.where(own[None], 0, table) - column[:, None] * row[None])
+
+    return lax.fori_loop(0, len(index), sweep, blocks.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def _swept_entries(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The same for one matrix in a fused kernel, which works on only half of it. Its sweeps leave minus the inverse."""
+    table = linalg.symmetric(matrix)
+    for k in range(len(matrix)):
+        own, scale = np.arange(len(matrix)) == k, 1 / table[k, k]
+        row = jnp.where(own, -scale, scale * table[k])
+        rest = table - jnp.outer(table[k], row)
+        table = linalg.symmetric(jnp.where(own[:, None], row[None], jnp.where(own[None], row[:, None], rest)))
+    return -table
 
 
 def orthonormalise(columns: Float[Array, "rows k"], tolerance: float) -> tuple[Array, Float[Array, "k k"]]:

@@ -15,7 +15,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.loops import LARGE, fusing, on_accelerator, when
+from raidjax.numerics.loops import LARGE, alone, fusing, on_accelerator, when
 from raidjax.numerics.precision import full_products
 
 _SMALL = 16
@@ -29,7 +29,7 @@ def _unrolled(matrix: Array) -> bool:
 
 def _by_library(matrix: Array) -> bool:
     """Whether a matrix is best left to LAPACK, or to its batched counterpart on an accelerator."""
-    return len(matrix) > (3 if on_accelerator() else _SMALL) and not fusing.value
+    return len(matrix) > (3 if on_accelerator() or alone.value else _SMALL) and not fusing.value
 
 
 def library(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -72,7 +72,7 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"], pivot: bool = Fa
     """
     n, table = len(matrix), jnp.column_stack([matrix, rhs])
     if _by_library(matrix):
-        return library(_solve_by_lu)(table)
+        return library(_solve_by_lu)(table)[:, 0]
     if pivot:
         return _eliminate_with_pivots(table)[:, n]
     if n <= 3:
@@ -99,10 +99,10 @@ def _cramer(rows: list[list[Array]], rhs: list[Array]) -> Array:
     return jnp.stack(list(map(determinant, replaced))) * (1 / determinant(rows))
 
 
-def _solve_by_lu(table: Float[Array, "n n+1"]) -> Float[Array, " n"]:
-    """Factoring [A | b] applies the pivots to b. `jnp.linalg.solve` does that in a loop, which outlasts the rest."""
-    factors = lax.linalg.lu(table)[0]
-    return solve_triangular(factors[:, :-1], factors[:, -1])
+def _solve_by_lu(table: Float[Array, "n columns"]) -> Float[Array, "n columns-n"]:
+    """Factoring [A | B] applies the pivots to B. `jnp.linalg.solve` does that in a loop, which outlasts the rest."""
+    factors, n = lax.linalg.lu(table)[0], len(table)
+    return solve_triangular(factors[:, :n], factors[:, n:])
 
 
 def _eliminate_with_pivots(table: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
@@ -121,9 +121,11 @@ def _eliminate_with_pivots(table: Float[Array, "n columns"]) -> Float[Array, "n 
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse. It pivots only if it must, which it need not for a matrix that is close to a definite one."""
-    if _by_library(matrix):
-        return library(jnp.linalg.inv)(matrix)
     n = len(matrix)
+    if _by_library(matrix) and on_accelerator():
+        return jnp.linalg.inv(matrix)
+    if _by_library(matrix):
+        return library(_solve_by_lu)(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))
 
     def sweep(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # Gauss-Jordan elimination in place. Rows and columns go round, so that the pivot is always the first entry.

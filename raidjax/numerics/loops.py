@@ -24,6 +24,9 @@ Tree = TypeVar("Tree")
 fusing = jax.make_user_context(False)
 """Whether the function being traced will become a fused kernel. It may change speed, and never meaning."""
 
+alone = jax.make_user_context(False)
+"""Whether XLA is to play one run by itself, so that its branches can be plain ones. It too changes only speed."""
+
 accelerating = jax.make_user_context(None)
 """Whether the function being traced is meant for an accelerator. None leaves that to the default device."""
 
@@ -47,7 +50,10 @@ def select_tree(flag: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
 
 def map_rows(function: Callable[..., Any], *rows: Any) -> Any:
     """Apply a function to every row of some arrays, and stack the results."""
-    return lax.map(lambda row: function(*row), rows) if fusing.value else jax.vmap(function)(*rows)
+    if fusing.value:
+        return lax.map(lambda row: function(*row), rows)
+    with alone(False):
+        return jax.vmap(function)(*rows)
 
 
 def accumulate(combine: Callable[[Tree, Tree], Tree], rows: Tree, start: Tree, reverse: bool = False) -> Tree:
@@ -68,12 +74,12 @@ def repeat_while(test: Callable[[Tree], Array], body: Callable[[Tree], Tree], ca
 
 def any_run(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Whether a flag is set in any of the runs that are played together. A branch on that stays a branch."""
-    return eqxi.unvmap_any(flag)
+    return flag if alone.value else eqxi.unvmap_any(flag)
 
 
 def when(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`function()` if `flag`, else `otherwise`. It is not computed unless some run wants it."""
-    if fusing.value:
+    if fusing.value or alone.value:
         return lax.cond(flag, function, lambda: otherwise)
     return lax.cond(any_run(flag), lambda: select_tree(flag, function(), otherwise), lambda: otherwise)
 
@@ -88,7 +94,7 @@ def rare_cond(flag: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tr
 
     Under `vmap` those runs are gathered, a sixteenth of the batch at most, until all have been served.
     """
-    if fusing.value:
+    if fusing.value or alone.value:
         return lax.cond(flag, function, lambda: otherwise)
     # The rule below runs later, so whatever the function closes over must become an argument.
     traced = jax.make_jaxpr(function)()

@@ -59,6 +59,10 @@ class Adaptive(Learner):
     def _first_hold(self, task: Task) -> State:
         return self._steady.init(task)
 
+    def replans(self, state: LearnerState, t: Array, key: Array, task: Task) -> Array:
+        """Runs that begin their holds together also learn from them together."""
+        return ~self._steady.is_open(state.steady, task)
+
     def _ask(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
         state = when(~self._steady.is_open(state.steady, task), lambda: self._next_hold(state, t, key, task), state)
         return state, self._steady.request(state.steady, t)

@@ -1,6 +1,7 @@
 """The one policy that learns costs: it probes while its information is short, and else posts its best prices."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -154,8 +155,8 @@ class Learner(Policy):
     def _learn(self, state: LearnerState, observation: Observation, task: Task, novel: Any = True) -> LearnerState:
         """Tell the parts. The estimator is not told again of a price that is not `novel`."""
         estimator, probes, _, pricer = self.assembled(task.box)
-        learned = estimator.update(state.learned, estimator.sample(observation.as_forces(task)))
-        state = state._replace(learned=learned if novel is True else select_tree(novel, learned, state.learned))
+        update = functools.partial(estimator.update, state.learned, estimator.sample(observation.as_forces(task)))
+        state = state._replace(learned=update() if novel is True else when(novel, update, state.learned))
         plan = pricer.tell(state.pricer, observation, self.model(state, task))
         return state._replace(
             probes=probes.tell(state.probes, observation, estimator, task),

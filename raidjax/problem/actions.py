@@ -10,7 +10,8 @@ from raidjax.config.checks import texts, traced, wholes
 from raidjax.config.expressions import words
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
-from raidjax.numerics.precision import computed, namespace
+from raidjax.numerics.compilation import computed
+from raidjax.numerics.precision import namespace
 from raidjax.problem.constraints import Constraints, check_linear, matrices, named, parse_relations
 from raidjax.problem.domain import USUAL_DOMAIN, Domain
 from raidjax.problem.feasibility import check_feasible

@@ -13,7 +13,7 @@ from raidjax.config.expressions import Relation, numbered, parse, words
 from raidjax.config.functions import Function
 from raidjax.config.settings import Settings, Text, setting
 from raidjax.errors import InputError
-from raidjax.numerics.precision import computed
+from raidjax.numerics.compilation import computed
 from raidjax.problem.changes import GoalChange
 from raidjax.problem.constraints import Constraints, check_linear, matrices, parse_relations
 from raidjax.problem.feasibility import check_feasible, check_met

@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,9 @@ from raidjax.tabular.tables import read_listing
 
 MAX_EDGES = 10**7
 
+_MOST_SLOTS, _FEW_AGENTS = 12, 64
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 _COLUMNS = {"from": ("source", "node1", "i", "u"), "to": ("target", "node2", "j", "v"), "weight": ("w", "strength")}
 _FORMS = "a list of edges such as [[1, 2], [2, 3, 0.5]], a CSV file, a networkx graph or a SciPy sparse matrix"
 
@@ -26,11 +30,26 @@ class Network(eqx.Module):
     ends: Int[Array | np.ndarray, "2 edges"]
     """The two agents of each edge, numbered from 0."""
     weights: Float[Array | np.ndarray, " edges"]
+    table: "_Table | Float[Any, 'agents agents']"
+    """W itself, if the agents are few."""
 
     def __call__(self, x: Float[Array, "agents m"]) -> Float[Array, "agents m"]:
         """Wx: the weighted sum of each agent's neighbours."""
-        (first, second), weights = jnp.asarray(self.ends), jnp.asarray(self.weights, x.dtype)[:, None]
-        return jnp.zeros_like(x).at[first].add(weights * x[second]).at[second].add(weights * x[first])
+        if not isinstance(self.table, _Table):
+            return jnp.matmul(x.T, jnp.asarray(self.table, x.dtype), precision="highest").T
+        (slots, slot_weights, owners, others, weights), x = jax.tree.map(jnp.asarray, self.table), jnp.asarray(x)
+
+        def terms(neighbours: Array, weights: Array) -> Array:
+            return weights.astype(x.dtype)[:, None] * x.at[neighbours].get(**_IN_BOUNDS)
+
+        first = sum(map(terms, slots, slot_weights), jnp.zeros_like(x))
+        if not len(owners):
+            return first
+        return first.at[owners].add(terms(others, weights), indices_are_sorted=True, **_IN_BOUNDS)
+
+    def unlinked(self) -> "Network":
+        """The same, with every weight at zero."""
+        return jax.tree.map(lambda leaf: 0 * leaf, self)
 
     def plain(self) -> list[list[Any]]:
         """The edges, as a spec lists them."""
@@ -56,7 +75,36 @@ class Network(eqx.Module):
         ):
             for index in np.flatnonzero(faulty):
                 raise InputError(f"{place(index)}: the edge from {ends[index, 0]:g} to {ends[index, 1]:g} {fault}")
-        return cls(ends.T.astype(np.int32) - 1, rows[:, 2].copy())
+        ends, weights = ends.T.astype(np.int32) - 1, rows[:, 2].copy()
+        if agents > _FEW_AGENTS:
+            return cls(ends, weights, _Table.of(ends, weights, agents))
+        matrix = np.zeros((agents, agents))
+        matrix[*ends] = weights
+        return cls(ends, weights, matrix + matrix.T)
+
+
+class _Table(NamedTuple):
+    """The edges in both directions, arranged so that most of a sum over neighbours is vector arithmetic.
+
+    Every agent has the same few slots, and a spare one has a weight of zero. Neighbours beyond those are listed.
+    """
+
+    slots: Int[Any, "slots agents"]
+    slot_weights: Float[Any, "slots agents"]
+    owners: Int[Any, " listed"]
+    others: Int[Any, " listed"]
+    weights: Float[Any, " listed"]
+
+    @classmethod
+    def of(cls, ends: np.ndarray, weights: np.ndarray, agents: int) -> "_Table":
+        order = np.argsort(ends.ravel(), kind="stable")
+        owners, others, weights = ends.ravel()[order], ends[::-1].ravel()[order], np.tile(weights, 2)[order]
+        ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        count = int((np.bincount(ranks)[:_MOST_SLOTS] >= agents / 3).sum())
+        slots, slot_weights = np.tile(np.arange(agents, dtype=np.int32), (count, 1)), np.zeros((count, agents))
+        fits = ranks < count
+        slots[ranks[fits], owners[fits]], slot_weights[ranks[fits], owners[fits]] = others[fits], weights[fits]
+        return cls(slots, slot_weights, owners[~fits], others[~fits], weights[~fits])
 
 
 def count_nodes(given: Any) -> int | None:

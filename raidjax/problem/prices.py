@@ -14,7 +14,7 @@ from raidjax.config.expressions import words
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
 from raidjax.numerics.blocks import apply, orthonormalise
-from raidjax.numerics.precision import computed
+from raidjax.numerics.compilation import computed
 from raidjax.problem.constraints import Constraints
 from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box

@@ -14,7 +14,7 @@ from raidjax.config.expressions import Expression, parse
 from raidjax.errors import InputError
 from raidjax.numerics import random
 from raidjax.numerics.blocks import Jacobian, apply, orthonormalise
-from raidjax.numerics.precision import computed
+from raidjax.numerics.compilation import computed
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_FEATURES, Features, Legendre
 from raidjax.problem.scope import Values

@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 
 from raidjax.config.checks import traced
 from raidjax.errors import Concern, InputError
-from raidjax.numerics.precision import computed, namespace
+from raidjax.numerics.compilation import computed
+from raidjax.numerics.precision import namespace
 from raidjax.problem.domain import Domain
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features

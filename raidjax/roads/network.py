@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from raidjax.errors import InputError
 from raidjax.numerics import blocks, spectra
@@ -17,6 +17,7 @@ ByOrigin = Float[Array, "origins links"]
 Routes = Bool[Array, "origins links"]
 """For each origin, the links that its trips use. Its routes in use are the paths along those."""
 
+_SMALL_INCIDENCE = 2000
 _RIDGE = 1e-11
 
 
@@ -72,9 +73,20 @@ class RoadMap(eqx.Module):
         at_zero = jnp.where(power == 0, 1, jnp.where(power == 1, ratio, 0))
         return jnp.where(ratio > 0, jnp.where(ratio > 0, ratio, 1) ** power, at_zero)
 
+    @property
+    def _small(self) -> bool:
+        """Whether dense work on the incidence matrix is quicker than scattering, to compile and to run."""
+        return len(self.load) * self.trips.shape[1] <= _SMALL_INCIDENCE
+
+    def _pointers(self, dtype: Any) -> Shaped[Array, "2 links nodes"]:
+        return jax.nn.one_hot(self.ends, self.trips.shape[1], dtype=dtype)
+
     def arrivals(self, flows: ByOrigin) -> Float[Array, "origins nodes"]:
         """Af: what enters each node, less what leaves it."""
         tail, head = self.ends
+        if self._small:
+            leaving, entering = self._pointers(flows.dtype)
+            return jnp.matmul(flows, entering - leaving, precision="highest")
         return jnp.zeros(self.trips.shape, flows.dtype).at[:, head].add(flows).at[:, tail].add(-flows)
 
     def rises(self, potentials: Float[Array, "origins nodes"]) -> ByOrigin:
@@ -84,7 +96,11 @@ class RoadMap(eqx.Module):
     def resistances(self, weights: ByOrigin, ridge: float = 0.0) -> Float[Array, "origins nodes nodes"]:
         """(AWAᵀ)⁻¹ for each origin, which is held at zero, like every node that its links don't touch."""
         (tail, head), (origins, nodes) = self.ends, self.trips.shape
-        between = jnp.zeros((origins, nodes, nodes), weights.dtype).at[:, tail, head].add(weights)
+        if self._small:
+            leaving, entering = self._pointers(weights.dtype)
+            between = jnp.matmul(weights[:, None] * leaving.T[None], entering, precision="highest")
+        else:
+            between = jnp.zeros((origins, nodes, nodes), weights.dtype).at[:, tail, head].add(weights)
         between += between.mT
         degrees = between.sum(2)
         kept = (degrees > 0) & ~jax.nn.one_hot(self.origins, nodes, dtype=bool)
@@ -110,7 +126,12 @@ class RoadMap(eqx.Module):
         start = jnp.where(jax.nn.one_hot(self.origins, nodes, dtype=bool), 0, jnp.inf).astype(costs.dtype)
 
         def relax(search: _Relaxation) -> _Relaxation:
-            nearer = search.distances.at[:, head].min(search.distances[:, tail] + costs)
+            through = search.distances[:, tail] + costs
+            if self._small:
+                entering = self._pointers(bool)[1].T[None]
+                nearer = jnp.minimum(search.distances, jnp.where(entering, through[:, None], jnp.inf).min(2))
+            else:
+                nearer = search.distances.at[:, head].min(through)
             return _Relaxation(nearer, (nearer < search.distances).any(), search.passes + 1)
 
         first = _Relaxation(start, jnp.bool_(True), jnp.int32(0))

@@ -18,7 +18,7 @@ from raidjax.roads.network import LinkTimes, RoadMap
 from raidjax.roads.tolls import best_tolls
 from raidjax.solvers.inequality import Inequality
 from raidjax.solvers.multistart import Effort
-from raidjax.solvers.solve import solve
+from raidjax.solvers.solve import find
 
 _FIRST_PLAN = 8
 _TOLERANCE, _STEPS, _PATIENCE = 1e-5, 12, 4
@@ -99,4 +99,4 @@ def _positive(learned: BlockState, spread: Array) -> Float[Array, "1 unknowns"]:
     ones = jnp.ones_like(learned.moment[0])
     slopes = Jacobian(learned.cross + blocks.full(_PRIOR_WEIGHT * ones[None]))
     pull, box = learned.moment[0] / spread + _PRIOR_WEIGHT, Box(_LEAST_TIME * ones, jnp.inf * ones, (len(ones),))
-    return spread * solve(Inequality(lambda theta: slopes(theta[None])[0], lambda _: slopes, -pull, box)).x[None]
+    return spread * find(Inequality(lambda theta: slopes(theta[None])[0], lambda _: slopes, -pull, box)).x[None]

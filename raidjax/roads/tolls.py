@@ -12,7 +12,7 @@ from jaxtyping import Float
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import SocialCost, Task
 from raidjax.roads.network import LinkTimes, TravelTime
-from raidjax.roads.traffic import assign
+from raidjax.roads.traffic import assign, equilibrate
 from raidjax.solvers.descent import Descent
 from raidjax.solvers.multistart import Effort, Optimum, some_of
 from raidjax.solvers.pricing import Jumps, search_prices
@@ -101,7 +101,7 @@ def _aim_and_tolls(times: LinkTimes, task: Task, matchings: int) -> tuple[Array,
         def costs(x: Array) -> Array:
             return times(x) + jnp.where(turn == 0, times.externality(x), prices.force(tolls(x)))
 
-        found = assign(times.roads, costs, usual_tolerance(aim.dtype))
+        found = equilibrate(times.roads, costs, usual_tolerance(aim.dtype))
         return jnp.where(turn == 0, found.x, aim), jnp.where(
             (turn > 0) & jnp.isfinite(found.gap), tolls(found.x), earlier
         )

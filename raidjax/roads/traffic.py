@@ -63,9 +63,15 @@ def with_slopes(costs: Costs, x: Array) -> tuple[Array, Array]:
 
 
 @full_products()
+def equilibrate(roads: RoadMap, costs: Costs, tolerance: Any, max_steps: int = MOST_STEPS) -> Traffic:
+    """The equilibrium. It must not be differentiated."""
+    return _checked(roads, costs, _search(roads, costs, tolerance, max_steps))
+
+
+@full_products()
 def assign(roads: RoadMap, costs: Costs, tolerance: Any, max_steps: int = MOST_STEPS) -> Traffic:
-    """The equilibrium. The derivatives of its flows are those with the routes in use, and the trips, held fixed."""
-    found = without_derivatives(lambda: _checked(roads, costs, _search(roads, costs, tolerance, max_steps)))
+    """`equilibrate`, with derivatives. They hold the routes in use, and the trips, fixed."""
+    found = without_derivatives(lambda: equilibrate(roads, costs, tolerance, max_steps))
 
     def conditions(x: Array) -> Array:
         """Between routes in use the costs balance, and no other direction is open to the flows."""

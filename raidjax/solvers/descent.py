@@ -153,7 +153,7 @@ def _try(problem: Descent, sizes: Array, prices: Posted, multipliers: Array) -> 
         return x, (x, found)
 
     def values(move: Posted) -> Array:
-        outcome = x + apply(reaction, move), prices + scale * move
+        outcome = x + move @ reaction.T, prices + scale * move
         return jnp.append(task.cost(*outcome), task.excess(*outcome) / sizes)
 
     def gradient(move: Posted) -> tuple[tuple[Array, Array], Array]:

@@ -16,6 +16,7 @@ from raidjax.numerics.loops import when
 from raidjax.problem.constraints import Constraints, Rows
 from raidjax.problem.feasible import Box
 from raidjax.solvers.saddle import Linear, Pair, eliminate, krylov
+from raidjax.solvers.separable import own_multipliers
 
 NEWTON_STEPS = 16
 """Newton's share of a solve's steps. With no more than this allowed, the safeguard is not even compiled."""
@@ -33,6 +34,11 @@ class Inequality(NamedTuple):
         """A length for each coordinate: the box's side, if that is finite."""
         side = self.box.upper - self.box.lower
         return jnp.where(jnp.isfinite(side), side, 1 + abs(x))
+
+
+def has_own_solution(box: Box, jacobian: Jacobian) -> bool:
+    """Whether each agent's own part can be solved exactly: it has one row, and no coordinate of it feels another."""
+    return box.rows.own.shape[1] == 1 and jacobian.own.ndim == 2
 
 
 class Local(NamedTuple):
@@ -108,7 +114,9 @@ class Local(NamedTuple):
             return jnp.where(free, forces, change[0]), jnp.where(active, rows, change[1])
 
         tolerance = float(jnp.finfo(self.force.dtype).eps) ** (0.5 if thorough else 0.3)
-        return lambda rhs: krylov(operator, rhs, approximate, self.units, tolerance, thorough)
+        # In these units a potential game's system is symmetric, which the quick method gains by.
+        units = self.units if thorough else (self.stiffness**-0.5, self.compliance**-0.5)
+        return lambda rhs: krylov(operator, rhs, approximate, units, tolerance, thorough)
 
 
 class Candidate(NamedTuple):
@@ -126,12 +134,24 @@ def _residual(box: Box, local: Local, x: Array, multipliers: Array) -> Array:
     return jnp.concatenate([forces, rows]).max()
 
 
+def _own_answers(box: Box, local: Local, point: Pair, active: Array) -> tuple[Array, Array]:
+    """The forces and the active rows, once each agent has the multiplier that is right if the others stay put."""
+    rows, (own, shared) = local.rows, local.rows.split(point[1])
+    yields = rows.own[:, 0] / local.stiffness.reshape(rows.shape)
+    wanted = (point[0] - local.force / local.stiffness).reshape(rows.shape) + yields * own
+    found = own_multipliers(box, wanted, yields, own[:, 0])[:, None]
+    force = local.force + rows.pull(rows.join(found - own, 0 * shared))
+    return force, rows.equal | rows.join(found > 0, rows.split(active)[1])
+
+
 def _step(box: Box, local: Local, point: Pair, thorough: bool) -> Pair:
     """Guess which bounds and rows are active from how hard they are pushed, and solve the rest of the conditions."""
-    x, multipliers = point
-    bound, equal = jnp.where(local.force > 0, box.lower, box.upper), local.rows.equal
-    pinned = abs(local.force) > local.stiffness * abs(x - bound)
-    active = equal | (multipliers * local.compliance + local.excess > 0)
+    (x, multipliers), equal = point, local.rows.equal
+    push, active = local.force, equal | (multipliers * local.compliance + local.excess > 0)
+    if has_own_solution(box, local.jacobian):
+        push, active = _own_answers(box, local, point, active)
+    bound = jnp.where(push > 0, box.lower, box.upper)
+    pinned = abs(push) > local.stiffness * abs(x - bound)
     moved, kept = jnp.where(pinned, bound - x, 0), jnp.where(active, multipliers, 0)
     force = local.force + local.slope(moved) + local.rows.pull(kept - multipliers)
     rhs = jnp.where(pinned, 0, -force), jnp.where(active, -local.excess - local.rows.times(moved), 0)

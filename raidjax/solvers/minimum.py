@@ -1,7 +1,7 @@
 """The least of a smooth cost over a box and linear constraints, whether or not the cost is convex.
 
-A convex cost takes one solve. Any other is searched, with descents by the proximal point method: each step minimises
-the cost plus a pull towards the last point, which is strong enough to make that a convex problem.
+A convex cost usually takes one solve. Any other is searched, with descents by the proximal point method: each step
+minimises the cost plus a pull towards the last point, which is strong enough to make that a convex problem.
 """
 
 import functools
@@ -20,7 +20,7 @@ from raidjax.numerics.derivatives import without_derivatives
 from raidjax.numerics.loops import select_tree
 from raidjax.numerics.precision import full_products
 from raidjax.problem.feasible import Box
-from raidjax.solvers.inequality import Inequality
+from raidjax.solvers.inequality import NEWTON_STEPS, Inequality
 from raidjax.solvers.multistart import Effort, Landscape, Optimum, multistart, some_of, unit_draws
 from raidjax.solvers.saddle import Pair
 from raidjax.solvers.solve import find, with_derivatives
@@ -81,7 +81,7 @@ def _search(objective: Objective, start: Array, guess: Array | None, effort: Eff
 
     guesses = jnp.stack([start] if guess is None else [guess, start])
     starts = guesses, jnp.zeros((len(guesses), len(box.rows.bound)), start.dtype)
-    descend = functools.partial(_descend, objective, jnp.where(convex, 0, 30 * cost_range))
+    descend = functools.partial(_descend, objective, 30 * cost_range, convex)
     patience = jnp.where(convex, 0, int(np.clip(2e4 / box.n, 16, 300)))
     return multistart(Landscape(descend, jump, 2 * box.n + 1, starts, start, objective.lengths, patience), effort)[0]
 
@@ -125,22 +125,27 @@ class _Proximal(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _descend(objective: Objective, pull: Array, start: Pair, _: Array) -> Optimum:
-    """With no `pull` at all, it is a single solve."""
-    lengths, eps = objective.lengths, float(jnp.finfo(pull.dtype).eps)
+def _descend(objective: Objective, strong: Array, convex: Array, start: Pair, _: Array) -> Optimum:
+    """A `convex` cost is first tried with no pull, and any other with a `strong` one.
+
+    On a plain box a stronger pull is all the safeguard that Newton's method needs.
+    """
+    lengths, eps = objective.lengths, float(jnp.finfo(strong.dtype).eps)
+    solve = functools.partial(find, max_steps=NEWTON_STEPS) if objective.box.constraints is None else find
 
     def advance(last: _Proximal) -> _Proximal:
         anchor = last.point[0]
-        x, multipliers, converged, _ = find(objective.conditions(anchor, last.pull / lengths**2), anchor)
-        cost, moved = objective.cost(x), (abs(x - anchor) / lengths).max()
+        x, multipliers, converged, _ = solve(objective.conditions(anchor, last.pull / lengths**2), anchor)
+        cost, moved = objective.cost(x), jnp.where(last.pull > 0, (abs(x - anchor) / lengths).max(), 0)
         better = converged & (cost <= last.cost + 8 * eps * abs(cost))
         taken = _Proximal((x, multipliers), cost, last.pull / 4, moved, last.steps)
-        return select_tree(better, taken, last._replace(pull=8 * last.pull))._replace(steps=last.steps + 1)
+        refused = last._replace(pull=jnp.where(last.pull > 0, 8 * last.pull, strong))
+        return select_tree(better, taken, refused)._replace(steps=last.steps + 1)
 
     def going(last: _Proximal) -> Array:
-        return (last.moved > eps**0.75) & (last.steps < jnp.where(pull > 0, _STEPS, 1))
+        return (last.moved > eps**0.75) & (last.steps < _STEPS)
 
-    unknown = jnp.full_like(pull, jnp.inf)
-    end = lax.while_loop(going, advance, _Proximal(start, unknown, pull, unknown, jnp.int32(0)))
-    at_rest = (pull == 0) | (end.moved < 1e-4)  # one that still moves has no minimum to go to
-    return Optimum(end.point, end.point[0], jnp.where(at_rest, end.cost, jnp.inf), 0 * pull, jnp.bool_(True))
+    unknown = jnp.full_like(strong, jnp.inf)
+    end = lax.while_loop(going, advance, _Proximal(start, unknown, jnp.where(convex, 0, strong), unknown, jnp.int32(0)))
+    at_rest = end.moved < 1e-4  # one that still moves has no minimum to go to
+    return Optimum(end.point, end.point[0], jnp.where(at_rest, end.cost, jnp.inf), 0 * strong, jnp.bool_(True))

@@ -8,14 +8,15 @@ the total and for the multipliers of the shared constraints. Any other coupling 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.sparse.linalg import bicgstab, gmres
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Bool, Float
 
 from raidjax.numerics import blocks
-from raidjax.numerics.blocks import Jacobian, apply, product
+from raidjax.numerics.blocks import Blocks, Jacobian, apply, product
 from raidjax.problem.constraints import Constraints, Rows
 
 Pair = tuple[Float[Array, " n"], Rows]
@@ -62,31 +63,47 @@ def eliminate(
         return unconstrained - product(pushed, multipliers), multipliers
 
     totals = 0 if jacobian.total is None else shape[1]
-    columns = shared.T.reshape(*shape, len(shared))
-    if jacobian.total is not None:
-        columns = jnp.concatenate([blocks.full(jacobian.total) * moves[..., None], columns], 2)
 
     def shared_parts(dx: Float[Array, "blocks m c"]) -> Array:
         return jnp.concatenate([dx.sum(0)[:totals], product(shared, dx.reshape(len(free), dx.shape[2]))])
 
-    reactions = alone(columns, 0.0)
-    small = _with_diagonal(
-        shared_parts(reactions[0])[None], jnp.concatenate([jnp.ones(totals, dtype), shared_softness])[None]
-    )
+    small = shared_parts(alone(shared.T.reshape(*shape, len(shared)), 0.0)[0])
+    if jacobian.total is not None:
+        small = jnp.hstack([_through_total(jacobian.total, moves, inverse, own, shared, product(pushed, schur)), small])
+    small = _with_diagonal(small[None], jnp.concatenate([jnp.ones(totals, dtype), shared_softness])[None])
     small = blocks.inverse(small)[0]
 
     def solve(rhs: Pair) -> Pair:
         own_rhs, shared_rhs = constraints.split(jnp.where(active, rhs[1], 0))
-        dx, own_change = alone((rhs[0].reshape(shape) * moves)[..., None], own_rhs[..., None])
-        common = apply(small, shared_parts(dx)[:, 0] - jnp.pad(shared_rhs, (totals, 0)))
-        dx, own_change = (
-            each[..., 0] - apply(by, common[None]) for each, by in zip((dx, own_change), reactions, strict=True)
-        )
-        return jnp.where(free, dx.ravel(), rhs[0]), jnp.where(
-            active, constraints.join(own_change, common[totals:]), rhs[1]
-        )
+        forces, common = rhs[0].reshape(shape), shared_rhs
+        if len(small):
+            dx, _ = alone((forces * moves)[..., None], own_rhs[..., None])
+            common = apply(small, shared_parts(dx)[:, 0] - jnp.pad(shared_rhs, (totals, 0)))
+            forces -= apply(shared.T, common[totals:]).reshape(shape)
+            forces -= 0 if jacobian.total is None else blocks.times(jacobian.total, common[None, :totals])
+        dx, own_change = alone((forces * moves)[..., None], own_rhs[..., None])
+        change = constraints.join(own_change, common[totals:])
+        return jnp.where(free, dx.ravel(), rhs[0]), jnp.where(active, change, rhs[1])
 
     return solve
+
+
+def _through_total(total: Blocks, moves: Array, inverse: Blocks, own: Array, shared: Array, undone: Array) -> Array:
+    """How the total and the shared rows answer a change in the total. With diagonal blocks, no agent has a matrix.
+
+    An agent's answer to a force is its `inverse` times that, less what its `own` rows have `undone` of it.
+    """
+    shared = shared.reshape(len(shared), *moves.shape)
+    if total.ndim == inverse.ndim == 2:
+        yielded = inverse * total * moves
+        unconstrained = jnp.vstack([jnp.diag(yielded.sum(0)), (shared * yielded[None]).sum(1)])
+        excess = own * yielded[:, None]
+    else:
+        yielded = product(blocks.full(inverse), blocks.full(total) * moves[..., None])
+        unconstrained = jnp.vstack([yielded.sum(0), jnp.einsum("rbi,bij->rj", shared, yielded)])
+        excess = product(own, yielded)
+    undone = jnp.concatenate([undone, product(shared.swapaxes(0, 1), undone)], 1)
+    return unconstrained - jnp.einsum("bik,bkj->ij", undone, excess)
 
 
 def _with_diagonal(matrices: Float[Array, "blocks k k"], added: Float[Array, "blocks k"]) -> Array:
@@ -120,6 +137,34 @@ def krylov(operator: Linear, rhs: Pair, approximate: Linear, units: Pair, tolera
             solve_method="incremental",
         )
     else:
-        found, _ = bicgstab(preconditioned, wanted / size, tol=tolerance, maxiter=_KRYLOV_STEPS)
+        found = _conjugate_residuals(preconditioned, wanted / size, tolerance)
     found = found * size * scale
     return found[:n], found[n:]
+
+
+class _Krylov(NamedTuple):
+    found: Array
+    miss: Array
+    way: Array
+    """The last step's direction."""
+    effect: Array
+    """The operator on that."""
+    steps: Array
+
+
+def _conjugate_residuals(operator: Callable[[Array], Array], rhs: Array, tolerance: float) -> Array:
+    """Orthomin(1). It is the best Krylov method for a symmetric matrix, and converges for any that is monotone."""
+    enough, tiny = tolerance**2 * (rhs @ rhs), jnp.finfo(rhs.dtype).tiny
+
+    def advance(last: _Krylov) -> _Krylov:
+        found, miss, way, effect, steps = last
+        new = operator(miss)
+        overlap = (new @ effect) / (effect @ effect + tiny)
+        way, effect = miss - overlap * way, new - overlap * effect
+        length = (miss @ effect) / (effect @ effect + tiny)
+        return _Krylov(found + length * way, miss - length * effect, way, effect, steps + 1)
+
+    def going(last: _Krylov) -> Array:
+        return (last.miss @ last.miss > enough) & (last.steps < _KRYLOV_STEPS)
+
+    return lax.while_loop(going, advance, _Krylov(0 * rhs, rhs, 0 * rhs, 0 * rhs, jnp.int32(0))).found

@@ -17,7 +17,7 @@ from raidjax.engines.records import pad_times
 from raidjax.engines.variables import Arrays
 from raidjax.errors import warn
 from raidjax.games.benchmark import Guess
-from raidjax.numerics.precision import Contents, computed
+from raidjax.numerics.compilation import Contents, computed
 from raidjax.studies.batch.dispatch import Workers, dispatch
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.experiment import Experiment

@@ -14,8 +14,8 @@ from raidjax.engines.variables import Arrays
 from raidjax.errors import Concern, InputError, format_vector, warn
 from raidjax.games.game import Game
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
+from raidjax.numerics.compilation import Contents, computed
 from raidjax.numerics.loops import over_columns
-from raidjax.numerics.precision import Contents, computed
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
 from raidjax.problem.task import Task

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from raidjax.errors import Concern, InputError
 from raidjax.games.equilibrium import Equilibrium
-from raidjax.numerics.precision import computed, float64
+from raidjax.numerics.compilation import computed
+from raidjax.numerics.precision import float64
 from raidjax.numerics.random import run_keys
 from raidjax.planner.learner import Learner
 from raidjax.problem.features import Features

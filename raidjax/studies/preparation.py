@@ -12,7 +12,7 @@ from raidjax.config.expressions import Expression
 from raidjax.errors import InputError, format_vector
 from raidjax.games.benchmark import Guess
 from raidjax.games.optimum import complete
-from raidjax.numerics.precision import computed, remembered
+from raidjax.numerics.compilation import computed, remembered
 from raidjax.planner.policy import Policy
 from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.goal import Goal

@@ -14,8 +14,9 @@ import tomli_w
 import raidjax
 from raidjax.config.expressions import Expression, Relation
 from raidjax.config.settings import Settings, Variant
+from raidjax.numerics.compilation import kernel
 from raidjax.numerics.loops import over_columns
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import float64
 from raidjax.numerics.sampling import cube_points
 from raidjax.problem.network import Network
 from raidjax.storage.names import FIRST_SETTINGS

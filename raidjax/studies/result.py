@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from raidjax.engines.variables import Arrays, describe
-from raidjax.numerics.precision import computed
+from raidjax.numerics.compilation import computed
 from raidjax.numerics.random import STREAMS_VERSION
 from raidjax.problem.task import Task
 from raidjax.storage.migrations import RESULT

@@ -1,6 +1,5 @@
 """One run as a pure function, for the caller's own `jit`, `vmap` and `grad`."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +17,7 @@ from raidjax.engines.rounds import Position, Run
 from raidjax.engines.stepwise import Stepwise
 from raidjax.engines.variables import Curves
 from raidjax.errors import InputError
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.derivatives import refusing_derivatives
 from raidjax.numerics.precision import cast, full_products
 from raidjax.numerics.random import as_keys
@@ -75,7 +75,7 @@ def rollout(
             "the search for the best prices has no derivative, so nor has this rollout; use sensitivity"
         )
         experiment = refusing_derivatives(experiment, refusal)
-    path = _rollout(experiment, _threefry(key), tuple(rounds.tolist()), temperature)
+    path = _rollout(experiment, _threefry(key), times=tuple(rounds.tolist()), temperature=temperature)
     if times is None or np.array_equal(times, rounds):
         return path
     return jax.tree.map(lambda values: values[np.searchsorted(rounds, np.asarray(times, float))], path)
@@ -93,7 +93,7 @@ def _threefry(key: Any) -> Array:
     return as_keys(words)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jit
 @full_products()
 def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], temperature: float | None) -> Any:
     experiment = cast(experiment, jnp.result_type(float))

@@ -63,7 +63,11 @@ def _run_tiles(
     experiments: Sequence[Experiment], times: np.ndarray, options: Options, labels: Sequence[str], task: str
 ) -> list[xr.Dataset]:
     """Play every experiment, and play it again for as long as a run shows a better benchmark."""
-    studies = {point: _study(each, times, options) for point, each in enumerate(experiments)}
+    with progress_bar(options.progress, "Finding the best prices") as show:
+        studies = {}
+        for point, each in enumerate(experiments):
+            studies[point] = _study(each, times, options)
+            show((point + 1) / len(experiments))
     with contextlib.ExitStack() as stack:
         checkpoint = options.checkpoint
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):

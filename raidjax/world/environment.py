@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -17,6 +18,8 @@ from raidjax.games.equilibrium import Equilibrium
 from raidjax.games.game import Game
 from raidjax.games.solver import Solver
 from raidjax.games.types import type_matrix
+from raidjax.numerics.compilation import jit
+from raidjax.numerics.derivatives import without_derivatives
 from raidjax.numerics.linalg import inverse
 from raidjax.numerics.loops import fusing, map_rows
 from raidjax.planner.policy import Policy
@@ -28,7 +31,10 @@ from raidjax.world.noise import Distribution, Noise
 from raidjax.world.scoring import Score
 from raidjax.world.timeline import Epoch, Timeline
 
-_pseudo_gradient = jax.jit(Game.pseudo_gradient)  # so that its formulas are traced once
+_CHEAP_NEWTON = 10
+"""With more coordinates, a Newton step costs many times a step that reuses a Jacobian."""
+
+_pseudo_gradient = jit(Game.pseudo_gradient)  # so that its formulas are traced once
 
 
 class Posed(NamedTuple):
@@ -237,19 +243,37 @@ class Environment(eqx.Module):
     def _guess(self, incentive: Float[Array, " n"], close: bool) -> Float[Array, " n"]:
         """The response, were the game linear about the target.
 
-        Where the incentive is `close` to p*, cheap steps with the target's Jacobian spare the solver most of its own.
+        Where the incentive is `close` to p*, or the game is large, cheap steps with the target's Jacobian spare the
+        solver most of its own.
         """
         best = jnp.asarray(self.task.target if self.optimal_response is None else self.optimal_response)
         if self.response_slope is None:
             return best
         incentive, box, slope = lax.stop_gradient(incentive), self.task.box, self.response_slope.T
         x = best + (incentive - self.task.prices.force(self.optimal_incentive)) @ slope
-        for _ in range(2 if close else 0):
+
+        def chord(x: Array) -> Array:
             x = box.project(jnp.where(jnp.isfinite(x), x, self.task.target))
-            x = x + (_pseudo_gradient(self.game, x) + incentive) @ slope
-        return x
+            return x + (_pseudo_gradient(self.game, x) + incentive) @ slope
+
+        if box.n > _CHEAP_NEWTON:
+            return without_derivatives(lambda: _contracted(chord, x, self.task.lengths))
+        return chord(chord(x)) if close else x
 
     def _solve(self, incentive: Float[Array, " n"], start: Float[Array, " n"], far: bool = False) -> Equilibrium:
         rounded = incentive.astype(self.task.precision or incentive.dtype)
         solved = self.solver.solve(self.game, rounded, lax.stop_gradient(start), far)
         return solved._replace(x=solved.x.astype(incentive.dtype))
+
+
+def _contracted(step: Callable[[Array], Array], x: Array, lengths: Array) -> Array:
+    """Repeat a step while each move is under half of the last, until one Newton step can finish the work."""
+
+    def advance(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, before, _ = last
+        moved = step(x)
+        move = (abs(moved - x) / lengths).max()
+        return jnp.where(move < before, moved, x), move, (move < before / 2) & (move > enough)
+
+    enough, first = jnp.finfo(x.dtype).eps ** 0.65, (x, jnp.full((), jnp.inf, x.dtype), jnp.bool_(True))
+    return lax.while_loop(lambda last: last[2], advance, first)[0]

@@ -123,7 +123,7 @@ def test_large_seeds_and_horizons():
     assert_mean(low.probes, 612.37 * paper.threshold(1e12, 0.5, 1e-6), slack=0.003)
 
 
-def test_changing_a_number_compiles_nothing():
+def test_changing_a_number_compiles_nothing(unsolved):
     experiment = rx.load("cubic", {"run.runs": 64, "run.horizon": 2000, "policy.threshold_scale": 1e-5})
     rx.simulate(experiment)
     with compilations() as seen:

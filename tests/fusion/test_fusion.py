@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from raidjax.fusion import Stop, Target, UnsupportedError, fuse, unrolled
 from raidjax.fusion.interpreter import RULES
 from raidjax.numerics import loops
-from raidjax.numerics.precision import kernel
+from raidjax.numerics.compilation import kernel
 
 pytestmark = pytest.mark.usefixtures("x64")
 

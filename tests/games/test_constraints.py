@@ -142,3 +142,23 @@ def test_bad_constraints_are_named(constraints, message):
 def test_a_populations_bad_constraint_names_the_agent(constraint, message):
     with pytest.raises(rx.InputError, match=message):
         rx.Game.from_population("sum(x^2)", 0, 2, size=2, types={"energy": [3, 5, 1]}, constraints=[constraint])
+
+
+@pytest.mark.parametrize("relation", ["==", pytest.param(">=", marks=SLOW)])
+def test_newton_alone_solves_a_fleet_whose_agents_each_have_one_row(relation, x64):
+    """Needs run from nearly nothing to nearly all that the bounds allow, under tariffs of very different sizes."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        wear, linear, row = rng.uniform(0.2, 3, (30, 1)), rng.normal(size=(30, 6)), rng.uniform(0.5, 2, (30, 6))
+        need = 2 * row.sum(1) * rng.uniform(0.001, 0.999, 30)
+        types = {"wear": wear[:, 0], "linear": linear, "row": row, "need": need}
+        cost, constraints = "sum(wear/2*x^2 + linear*x + x*mean/2)", [f"sum(row*x) {relation} need"]
+        game = rx.Game.from_population(cost, 0, 2, size=6, types=types, constraints=constraints)
+        tariffs = rng.normal(size=(4, 1, 6)) * 10.0 ** np.arange(-1, 3)[:, None, None]
+        found = jax.device_get(rx.solve_nash(game, np.tile(tariffs[:, 0], 30), max_steps=16))
+        x, multipliers = found.x.reshape(4, 30, 6), found.multipliers * (1 if relation == "==" else -1)
+        force = wear * x + linear + x.mean(1, keepdims=True) / 2 + x / 60 + tariffs + multipliers[..., None] * row
+        spare = (row * x).sum(2) - need
+        assert found.converged.all()
+        assert_allclose(x, np.clip(x - force, 0, 2), atol=1e-9, rtol=0)
+        assert_allclose(spare if relation == "==" else np.minimum(spare, -multipliers), 0, atol=1e-9)

@@ -30,6 +30,18 @@ def test_a_linear_quadratic_network_game_has_its_closed_form(x64):
     assert found.interior
 
 
+def test_a_large_network_with_hubs_has_its_closed_form_however_strong_the_coupling(x64):
+    """Sweeps suffice for the first. They are slow for the second, and diverge for the third, which is monotone."""
+    graph = nx.barabasi_albert_graph(300, 3, seed=0)
+    links, wanted = nx.to_numpy_array(graph), 10 + np.cos(np.arange(300))
+    least, greatest = np.linalg.eigvalsh(links)[[0, -1]]
+    for spillover in (0.3 / greatest, 0.98 / greatest, 0.9 / least):
+        game = network_game(spillover, types={"value": np.ones(300)}, network=graph)
+        found = rx.solve_nash(game, 1 + spillover * links @ wanted - wanted, max_steps=16)
+        assert found.converged
+        assert_allclose(found.x, wanted, rtol=0, atol=1e-8)
+
+
 @SLOW
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_so_do_its_derivatives(derivative, x64):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from raidjax.fusion import fuse
-from raidjax.numerics import elementary, linalg, random, spectra
+from raidjax.numerics import blocks, elementary, linalg, random, spectra
 from raidjax.numerics.loops import accelerating
 from raidjax.planner.schedule import Threshold
 from raidjax.problem.feasible import Box
@@ -210,3 +210,12 @@ def test_the_due_round_is_the_first_that_probes(gamma):
     assert schedule.probes(information, due).all()
     assert not schedule.probes(information, due - 1).any()
     assert schedule.due(jnp.asarray(1e300)) > 10**15
+
+
+@pytest.mark.parametrize(("count", "order"), [(3, 5), (701, 5), (40, 26)])
+def test_definite_blocks_are_inverted_whatever_their_units(count, order, x64):
+    rng = np.random.default_rng(0)
+    roots, units = rng.normal(size=(count, order, 2 * order)), 10 ** rng.uniform(-6, 6, (count, order, 1))
+    plain, scale = roots @ roots.swapaxes(1, 2), units * units.swapaxes(1, 2)
+    found = jax.jit(blocks.definite_inverse)(plain * scale)
+    np.testing.assert_allclose(found * scale, np.linalg.inv(plain), atol=1e-12)

@@ -152,7 +152,7 @@ def test_what_is_refused(changes, message):
         rx.predict(LINE.replace(changes))
 
 
-def test_moving_a_change_of_target_compiles_nothing():
+def test_moving_a_change_of_target_compiles_nothing(unsolved):
     rx.simulate(LINE.replace({"policy": {"kind": "oracle"}, **MOVES}), 2, 400)
     planner = rx.Planner(LINE)
     planner.tell(0 * planner.ask())

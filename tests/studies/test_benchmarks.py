@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.numerics import precision
+from raidjax.numerics import compilation
 from raidjax.studies import running
 from raidjax.studies.benchmarks import Benchmarks
 from raidjax.world.design import Design
@@ -56,12 +56,12 @@ def test_a_checkpoint_that_was_scored_against_other_prices_is_played_again(tmp_p
 
 
 def test_a_comparison_searches_once(monkeypatch):
-    computed, searches = precision.computed, []
+    computed, searches = compilation.computed, []
 
     def counted(function, *arguments, **options):
         searches.append(function is Design.solve)
         return computed(function, *arguments, **options)
 
-    monkeypatch.setattr(precision, "computed", counted)
+    monkeypatch.setattr(compilation, "computed", counted)
     rx.compare(HOUSEHOLDS.replace({"policy.max_incentive": 0.79}), ["social-gradient", "oracle"], 2, 10)
     assert sum(searches) == 1

@@ -14,7 +14,7 @@ from tests.support import ROOT, assert_same_study, compilations, quiet, raidjax
 CUBIC = rx.load("cubic", {"run.runs": 64, "run.horizon": 1e4})
 
 
-def test_each_point_is_its_own_study_and_numbers_compile_nothing(tmp_path):
+def test_each_point_is_its_own_study_and_numbers_compile_nothing(tmp_path, unsolved):
     grid = {"policy.gamma": np.array([0.6, 0.5]), "goal.target": [[0, 0, 0], [0.1, 0.2, 0.3]]}
     rx.simulate(CUBIC)
     with compilations() as seen:

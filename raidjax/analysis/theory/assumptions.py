@@ -9,8 +9,9 @@ from jax import Array
 
 from raidjax.errors import format_vector
 from raidjax.games.monotonicity import Monotonicity
+from raidjax.numerics.compilation import kernel
 from raidjax.numerics.loops import over_columns
-from raidjax.numerics.precision import float64, kernel
+from raidjax.numerics.precision import float64
 from raidjax.numerics.sampling import cube_points
 from raidjax.problem.task import Task
 from raidjax.studies.diagnostics import better_point, least_margin

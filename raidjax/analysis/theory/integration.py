@@ -19,6 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int, Key
 
 from raidjax.games.equilibrium import Equilibrium
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.loops import over_columns
 from raidjax.numerics.random import run_keys
 from raidjax.planner.learner import Learner
@@ -71,13 +72,13 @@ def node_keys(seed: Any, trial: int, nodes: int) -> Key[Array, " nodes"]:
     return run_keys(3 * seed + trial, jnp.arange(nodes))
 
 
-@jax.jit
+@jit
 def play(environment: Environment, incentive: Float[Array, "n nodes"], seed: Any) -> tuple[Equilibrium, Score]:
     """The response to each incentive and its score, under the noise of the nodes."""
     return over_columns(environment.play)(incentive, node_keys(seed, 0, incentive.shape[1]))
 
 
-@jax.jit
+@jit
 def probes(environment: Environment, policy: Learner, normals: Float[Array, "n nodes"]) -> Float[Array, "n nodes"]:
     """The probes that standard normal points stand for."""
     mean, factor = policy.assembled(environment.task.box).probes.moments(len(normals))
@@ -89,7 +90,7 @@ def _informative_box(environment: Environment, policy: Learner) -> Box:
     return box.inset(policy.assembled(box).estimator.least_clearance)
 
 
-@jax.jit
+@jit
 def locate(
     environment: Environment, policy: Learner, unit: Float[Array, "n nodes"], seed: Any
 ) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from raidjax.analysis.theory.integration import Rule, locate, node_keys, play, probes
 from raidjax.engines.variables import root
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.loops import over_columns
 from raidjax.planner.estimators.base import Regression
 from raidjax.planner.learner import Learner
@@ -53,7 +54,7 @@ class Limits(NamedTuple):
     """The estimate's incentive is normal, with this covariance over k."""
 
 
-@jax.jit
+@jit
 def limits(environment: Environment, policy: Learner, rule: Rule) -> tuple[Limits, Bool[Array, ""]]:
     """The limits under each of the rule's blends, along a leading axis, and whether every solve converged.
 
@@ -132,7 +133,7 @@ def _mean_estimate(estimator: Any, limit: Limits, made: Array) -> Float[Array, "
     return limit.theta[None] + shrunk.mT
 
 
-@jax.jit
+@jit
 def _held(
     environment: Environment, policy: Learner, limit: Limits, normals: Array, horizon: Array
 ) -> tuple[Array, ...]:
@@ -148,7 +149,7 @@ def _held(
     return t, jnp.maximum(t - made - 1, 0), held.reshape(n, -1)
 
 
-@jax.jit
+@jit
 def _curves(
     environment: Environment,
     policy: Learner,

@@ -1,11 +1,9 @@
 """Predictions as a function that can be differentiated."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +12,7 @@ from raidjax.analysis.theory import limits
 from raidjax.analysis.theory.integration import Rule, choose_rule
 from raidjax.analysis.theory.predict import CONSTANTS, checked_nodes, require_interior, theory_policy
 from raidjax.errors import InputError
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.precision import cast, float64
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.studies.preparation import prepare
@@ -28,7 +27,7 @@ class Predictor(eqx.Module):
     is from the original, the larger its numerical error. The curves are NaN if a Nash solve failed.
 
     Examples:
-        >>> import raidjax as rx
+        >>> import jax, raidjax as rx
         >>> experiment = rx.load("cubic")
         >>> predictor = Predictor(experiment, nodes=8192)
         >>> def log_c(variance):
@@ -65,10 +64,10 @@ class Predictor(eqx.Module):
         """The constants, and the curves over `times`, by name."""
         if jnp.result_type(float) != jnp.float64:
             raise InputError('a Predictor needs 64-bit arithmetic: jax.config.update("jax_enable_x64", True)')
-        return _evaluate(experiment.replace({"run": None}), self.rule, self.times, self.newton_only)
+        return _evaluate(experiment.replace({"run": None}), self.rule, self.times, newton_only=self.newton_only)
 
 
-@functools.partial(jax.jit, static_argnames="newton_only")
+@jit
 def _evaluate(experiment: Experiment, rule: Rule, times: Any, newton_only: bool) -> dict[str, Array]:
     experiment = cast(experiment, float)
     environment, policy = experiment._environment(), theory_policy(experiment)

@@ -14,6 +14,7 @@ from jax import Array
 from raidjax.analysis.theory.predictor import Predictor
 from raidjax.analysis.tuning.space import Free, Space
 from raidjax.errors import InputError
+from raidjax.numerics.compilation import jit
 from raidjax.studies.experiment import Experiment
 
 _NODES = 2**13
@@ -48,7 +49,7 @@ class Step(NamedTuple):
     error: float
 
 
-@jax.jit
+@jit
 def _member(problem: Problem, free: Free, member: Experiment, predictor: Predictor) -> tuple[Array, Free]:
     """A member's objective and error, and the gradient of each along a first axis."""
 

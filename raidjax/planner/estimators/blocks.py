@@ -14,7 +14,7 @@ from jaxtyping import Float, Key
 from raidjax.errors import InputError
 from raidjax.numerics import blocks, linalg, random
 from raidjax.numerics.blocks import apply, orthonormalise, product
-from raidjax.numerics.loops import select_tree
+from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.estimators.base import Equations, Estimator
 from raidjax.planner.estimators.repeated_sampling import check_margin
 from raidjax.planner.protocol import Observation
@@ -186,7 +186,7 @@ class BlockLeastSquares(Estimator):
         """Add to the sums, and solve them. The ridge pulls towards the last estimate, so it leaves no bias."""
         cross, moment = state.cross + cross, state.moment + moment
         ridge = blocks.full(self._ridge(cross))
-        covariance = inverse = blocks.inverse(cross + ridge)
+        covariance = inverse = (blocks.definite_inverse if state.gram is None else blocks.inverse)(cross + ridge)
         if state.gram is not None:
             gram = state.gram + gram
             covariance = product(product(inverse, gram + ridge), inverse.mT)
@@ -231,17 +231,21 @@ class BlockLeastSquares(Estimator):
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """An observation's `surprise` and `misfit`, given the `noise` in its forces and a `tolerance` for each."""
         free = self.directions(observation, state.jitter)
-        rows = self._rows(state, observation.response[0], free)
-        surprise = apply(rows, state.theta).ravel() + free(observation.incentive[0])
-        leverage = observation.rounds.astype(surprise.dtype) * self._variances(state, rows).ravel()
-        return surprise, (jnp.maximum(abs(surprise) / jnp.sqrt(1 + leverage) - 3 * noise, 0) / tolerance) ** 2
+        x, rounds = observation.response[0], observation.rounds.astype(noise.dtype)
+        surprise = self.predict(state, x, free) + free(observation.incentive[0])
+
+        def beyond_noise() -> Array:
+            leverage = rounds * self.variances(state, x, free)
+            return (jnp.maximum(abs(surprise) / jnp.sqrt(1 + leverage) - 3 * noise, 0) / tolerance) ** 2
+
+        return surprise, when((abs(surprise) > 3 * noise).any(), beyond_noise, jnp.zeros_like(surprise))
 
     def forgetting(self, state: BlockState, misfit: Float[Array, " n"]) -> BlockState:
         """A block that the data refute keeps the less of its past, the worse it fits."""
         return self.fade(state, 1 / (1 + misfit.reshape(-1, self.width).mean(1) / 10) ** 2)
 
     def predict(self, state: BlockState, x: Array, free: Free) -> Array:
-        return apply(self._rows(state, x, free), state.theta).ravel()
+        return free((self._values(x) * self.estimate(state)).sum(1))
 
     def _variances(self, state: BlockState, rows: Array) -> Float[Array, "blocks width"]:
         return abs((product(rows, state.covariance) * rows).sum(2))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.loops import select_tree
+from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.pricers.base import Guess, Model, Pricer
 from raidjax.planner.pricers.closed_form import ClosedForm
@@ -135,9 +135,10 @@ def _trusted(state: CorrectedState, fitted: Posted, model: Model, free: Free) ->
     (estimator, learned, task, _), scale, anchor = model, model.scale(), state.anchor
     way, noise = (((each / scale.reach) ** 2).mean() for each in (anchor.response - task.target, anchor.error))
     way = jnp.maximum(way, 1)
-    known = noise * estimator.variances(learned, task.target, free) < _TRUSTED * way
+    anyway = jnp.ones(task.box.n, bool)
+    known = when(way > 1, lambda: noise * estimator.variances(learned, task.target, free) < _TRUSTED * way, anyway)
     modest = (fitted - anchor.incentive) ** 2 < 1e3 * way * scale.spread**2
-    return (state.misfit * way < _TRUSTED) & (known | (way == 1)) & modest
+    return (state.misfit * way < _TRUSTED) & known & modest
 
 
 def _blocked(anchor: Anchor, task: Task) -> Bool[Array, " n"]:

@@ -1,7 +1,7 @@
 """The best prices for a fitted game, where they are too few, or too constrained, to bring the target about."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,12 +22,14 @@ from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 from raidjax.solvers.descent import Descent, Respond
-from raidjax.solvers.inequality import Inequality
+from raidjax.solvers.inequality import NEWTON_STEPS, Inequality
 from raidjax.solvers.multistart import Effort
 from raidjax.solvers.pricing import responsive_jumps, search_prices
 from raidjax.solvers.solve import solve
 
 _LEAST_CURVATURE = 1e-3
+_LARGE = 20_000
+"""With more actions times prices than this, a plan's search would take longer than all the rest."""
 
 
 class SearchState(NamedTuple):
@@ -102,11 +104,16 @@ class Search(Replanning):
         game = linearised(model._replace(learned=learned), x, state.stuck, 0 * x, 0 * x)
         return self.searched(state, model, start, game)._replace(prior=jnp.ones_like(state.prior)), learned
 
-    def searched(self, state: SearchState, model: Model, start: Posted, game: "LinearGame") -> SearchState:
-        """The state with the best prices for a game as its plan."""
+    def searched(
+        self, state: SearchState, model: Model, start: Posted, game: "LinearGame", far: Any = True
+    ) -> SearchState:
+        """The state with the best prices for a game as its plan. In a large game it jumps only to look `far`."""
         task, spread = model.task, model.scale().spread
+        large = task.box.n * task.box.price_count > _LARGE
+        patience = min(self.patience, 3) if large else self.patience
+        effort = Effort(jumps=far | (not large), seed=state.observations)
         problem, jumps = Descent(game.respond, task, spread, 1e-5, 10), responsive_jumps(task, game.marginal, spread)
-        optima = search_prices(problem, [start], jumps, self.patience, Effort(seed=state.observations)).optima
+        optima = search_prices(problem, [start], jumps, patience, effort).optima
         return state._replace(
             incentive=task.price_range.clip(optima.point[0]),
             response=jnp.where(jnp.isfinite(optima.cost[0]), optima.response[0], state.response),
@@ -148,9 +155,8 @@ def linearised(model: Model, about: Float[Array, " n"], stuck: Array, offset: Ar
         return level + jacobian((x - about).reshape(task.box.rows.shape)).ravel()
 
     def respond(posted: Posted) -> tuple[Array, Array]:
-        found = solve(
-            Inequality(marginal, lambda _: jacobian, task.prices.force(posted), task.box), about, max_steps=60
-        )
+        problem = Inequality(marginal, lambda _: jacobian, task.prices.force(posted), task.box)
+        found = solve(problem, about, max_steps=60 + NEWTON_STEPS, refined=False)
         return found.x, found.converged
 
     return LinearGame(marginal, respond)

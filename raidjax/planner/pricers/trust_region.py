@@ -133,7 +133,7 @@ class CorrectedSearch(Pricer):
         (low, high), room = task.price_range.bounds, jnp.where(state.roams > 0, _ANYWHERE, state.radius) * scale.spread
         region = task.price_range._replace(low=jnp.maximum(start - room, low), high=jnp.minimum(start + room, high))
         model = model._replace(task=dataclasses.replace(task, price_range=region))
-        search = self.search.searched(state.search, model, start, game)
+        search = self.search.searched(state.search, model, start, game, state.roams > 0)
         exactly = Anchor(search.incentive, search.response, 0 * x), state.anchor._replace(error=0 * x)
         promising, _ = _compare(*exactly, task, scale.spread)
         untried = promising & (abs(search.incentive - start) > 1e-7 * scale.spread).any()

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Key
 
 from raidjax.numerics import random
-from raidjax.numerics.loops import select_tree
+from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.probes.base import REACH, Belief, Probes, Scale, ScaleSearch
 from raidjax.planner.probes.bracketing import Bracketing
@@ -59,7 +59,8 @@ class ScaledProbes(Probes):
         task = belief.task
         usable = belief.aggregates | (belief.information > 0)
         guess = jnp.where(usable, belief.incentive, self.search(task).scale(state, task).centre)
-        return self.search(task).ask(state, guess, self.standard(key, task), probing, key, task)
+        draw = when(probing, lambda: self.standard(key, task), jnp.zeros_like(guess))
+        return self.search(task).ask(state, guess, draw, probing, key, task)
 
     def tell(self, state: State, observation: Observation, estimator: Estimator, task: Task) -> State:
         return select_tree(observation.valid.all(), self.search(task).tell(state, observation, task), state)

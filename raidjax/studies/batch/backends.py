@@ -10,13 +10,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.backend import register_backend_cache
 from jax.sharding import Mesh, PartitionSpec
 
 from raidjax import fusion
 from raidjax.engines.engine import Engine
-from raidjax.numerics.loops import accelerating
-from raidjax.numerics.precision import kernel
+from raidjax.numerics.compilation import compiler_options, operations, programs
+from raidjax.numerics.loops import accelerating, alone
 from raidjax.studies.batch.plan import Plan
 
 BACKENDS = ("fused", "vmap", "gpu-plan")
@@ -37,22 +36,27 @@ def _examples(structure: Any, avals: tuple[Any, ...]) -> Any:
     return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*aval) for aval in avals])
 
 
-@functools.lru_cache(256)
-def _fuse(function: Function, engine: Engine, *signature: Any) -> fusion.Kernel | str:
+def _fuse(function: Function, engine: Engine, *signature: Any) -> tuple[fusion.Kernel | str, int]:
     try:
-        return fusion.fuse(functools.partial(function, engine), *_examples(*signature))
+        kernel = fusion.fuse(functools.partial(function, engine), *_examples(*signature))
     except fusion.UnsupportedError as error:
-        return str(error)
+        return str(error), 0
+    return kernel, kernel.operations
 
 
 def fused(function: Function, engine: Engine, shared: Any, own: Any) -> fusion.Kernel | str:
     """The fused kernel for these arguments, or the reason why there is none."""
+    key = function, engine, *_signature(shared, own, one_run=True)
     with _COMPILING:
-        return _fuse(function, engine, *_signature(shared, own, one_run=True))
+        return programs.get(key, lambda: _fuse(*key))
 
 
 def over_runs(shared: Any, own: Any, function: Function, engine: Engine, devices: tuple[Any, ...] = ()) -> Any:
     """`jax.vmap` of the function. Any `devices` each take a share of the runs, with no exchange between them."""
+    if len(jax.tree.leaves(own)[0]) == 1:  # a run that is alone keeps its branches, and is traced far sooner
+        with alone(True):
+            result = function(engine, shared, jax.tree.map(lambda rows: rows[0], own))
+        return jax.tree.map(lambda array: array[None], result)
     mapped = jax.vmap(functools.partial(function, engine), (None, 0))
     if devices:
         mesh, runs = Mesh(np.array(devices), "run"), PartitionSpec("run")
@@ -60,23 +64,16 @@ def over_runs(shared: Any, own: Any, function: Function, engine: Engine, devices
     return mapped(shared, own)
 
 
-@functools.lru_cache(256)
-def _map(
-    function: Function, engine: Engine, devices: tuple[Any, ...], accelerator: bool, _: Any, *signature: Any
-) -> Any:
-    jitted = kernel(over_runs, "function", "engine", "devices")
-    with accelerating(accelerator):
-        return jitted.lower(*_examples(*signature), function=function, engine=engine, devices=devices).compile()
-
-
-# XLA's code takes hundreds of a process's limited memory maps, so `jax.clear_caches` must be able to free it.
-register_backend_cache(_map, "raidjax's mapped kernels")
-
-
-def mapped(function: Function, plan: Plan, shared: Any, own: Any) -> Callable[..., Any]:
+def mapped(function: Function, plan: Plan, shared: Any, own: Any, optimised: bool = True) -> Callable[..., Any]:
     """`over_runs` for these arguments, compiled by XLA."""
+    signature, engine, devices = _signature(shared, own, one_run=False), plan.engine, plan.devices
+
+    def build() -> tuple[Any, int]:
+        whole = functools.partial(over_runs, function=function, engine=engine, devices=devices)
+        with accelerating(plan.accelerator):
+            traced = jax.jit(whole).trace(*_examples(*signature))
+            return traced.lower().compile(compiler_options(traced.jaxpr, optimised)), operations(traced.jaxpr)
+
+    device = jax.config.values["jax_default_device"]  # compiled code belongs to one
     with _COMPILING:
-        device = jax.config.values["jax_default_device"]  # compiled code belongs to one
-        return _map(
-            function, plan.engine, plan.devices, plan.accelerator, device, *_signature(shared, own, one_run=False)
-        )
+        return programs.get((function, engine, devices, plan.accelerator, device, signature), build)

@@ -10,6 +10,7 @@ import psutil
 from raidjax.engines import staged
 from raidjax.engines.engine import Engine
 from raidjax.engines.records import Study
+from raidjax.numerics.compilation import jit
 from raidjax.numerics.precision import float64
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -61,7 +62,7 @@ class Sizes(NamedTuple):
         return cls(state, *environment.solver.sizes(box))
 
 
-@jax.jit
+@jit
 def _init(policy: Any, task: Any) -> Any:
     return policy.init(task)
 

@@ -6,7 +6,7 @@ import os
 from typing import Any, NamedTuple
 
 from raidjax import fusion
-from raidjax.engines import coasting, staged
+from raidjax.engines import coasting, recalling, staged
 from raidjax.engines.engine import Engine
 from raidjax.engines.records import Study
 from raidjax.engines.skipping import Skipping
@@ -25,6 +25,10 @@ _FUSED_WIDTH = 64
 _ACCELERATOR_LANES = 2**17
 """Enough to occupy the largest GPUs, and to make a kernel outlast its launch."""
 _ACCELERATOR_BLOCK = 32
+_ADAPTIVE_STEPS = 2000
+"""About those of a run of the default planner, which hardly grow with the horizon."""
+_FEW_STEPS = 500_000
+"""Played one run at a time, they take about as long as `jax.vmap` adds to the compilation."""
 _SEGMENT_OPERATIONS = 10**9
 """The arithmetic that a CPU does between two returns to the host: a few tenths of a second."""
 
@@ -79,16 +83,18 @@ class Plan:
         if machine.accelerator_bytes is not None:
             return _for_accelerator(study, engine, share, machine, unfused or "the device is not a CPU")
         devices = max(1, len(machine.devices))
+        free = not unfused and devices == 1
         unfused = unfused or _too_much_to_fuse(study, devices)
+        estimator = _staged_estimator(study, engine)
         if unfused:
             lanes = _cpu_lanes(study) * devices
+            lanes = 1 if free and not estimator and _better_alone(study, engine, runs * points, lanes) else lanes
             width = min(lanes, 2 ** math.ceil(math.log2(share)) * devices)
         else:
             lanes = fusion.Target.host().lanes
             width = min(_FUSED_WIDTH, share if share < lanes else lanes * math.ceil(share / lanes))
 
         operations = _operations(study) * (width if unfused else max(width, lanes))
-        estimator = _staged_estimator(study, engine)
         chosen = _engine(study, engine, estimator, min(64, max(1, 2**21 // operations)) if unfused else None)
         steps = max(1, _SEGMENT_OPERATIONS // (chosen.requests * operations))
         plan = cls(chosen, unfused, width, steps, machine.devices)
@@ -126,11 +132,26 @@ def _engine(study: Study, name: str, estimator: Estimator | None, block: int | N
     XLA needs blocks that are long enough to spread the cost of launching each operation. In a fused kernel's, the
     lanes should have about as many probes that pass the screen as each other.
     """
+    if name == Stepwise.name:
+        return Stepwise()
     if estimator is None:
-        return Stepwise() if name == Stepwise.name else coasting.Coasting() if coasting.needed(study) else Skipping()
+        if coasting.needed(study):
+            return coasting.Coasting()
+        return recalling.Recalling() if block is not None and recalling.supports(study) else Skipping()
     if estimator.trials > 1:  # the last trial's margin lets few probes pass
         return staged.Screened(512, 1) if block is None else staged.Screened(4 * block, max(1, block // 8))
     return staged.Screened(256, 4) if block is None and estimator.additive else staged.Staged(block or 8)
+
+
+def _better_alone(study: Study, engine: str, runs: int, lanes: int) -> bool:
+    """Whether to play one run at a time. That compiles in half the time, and takes only the branches that it needs.
+
+    Mapping over runs repays that only where their arrays are small, and their steps are very many.
+    """
+    steps = int(study.recorded[-1])
+    if study.policy.adapts and engine == Skipping.name and recalling.supports(study) and not coasting.needed(study):
+        steps = min(steps, _ADAPTIVE_STEPS) if lanes > 8 else 0
+    return runs * steps <= _FEW_STEPS
 
 
 def _cpu_lanes(study: Study) -> int:

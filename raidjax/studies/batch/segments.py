@@ -26,6 +26,10 @@ def _plain(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
 
 
+def _as_key(like: Any, leaf: Any) -> Any:
+    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
+
+
 def _begin(engine: Engine, study: Study, _: Any) -> Any:
     return _plain(engine.begin(study))
 
@@ -33,11 +37,9 @@ def _begin(engine: Engine, study: Study, _: Any) -> Any:
 def advance(engine: Engine, shared: tuple[Study, Any, Any], own: tuple[Any, Progress]) -> tuple[Progress, Trace | None]:
     """A segment of one run. It is traceable, and never calls back to the host."""
     (study, seed, steps), (number, progress) = shared, own
-    position = jax.tree.map(
-        lambda like, leaf: jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf,
-        engine.begin(study),
-        progress.position,
-    )
+    position = progress.position
+    if any(leaf.dtype == np.uint32 for leaf in jax.tree.leaves(position)):  # they may be the words of keys
+        position = jax.tree.map(_as_key, engine.begin(study), position)
     return _plain(engine.advance(study, run_keys(seed, number), progress._replace(position=position), steps))
 
 
@@ -45,6 +47,8 @@ class Player:
     """Plays the runs of a study by a plan. If a part of that can't be fused after all, its `plan` comes to say so."""
 
     def __init__(self, study: Study, plan: Plan, seed: int, stop: Stop | None = None) -> None:
+        solver = dataclasses.replace(study.environment.solver, differentiable=False)
+        study = dataclasses.replace(study, environment=dataclasses.replace(study.environment, solver=solver))
         self.plan, self.seed, self._stop, self._safeguarded = plan, np.uint64(seed), stop, study
         self.study = dataclasses.replace(study, environment=study.environment.newton_only())
 
@@ -61,7 +65,7 @@ class Player:
             if not isinstance(kernel, str):
                 return kernel(shared, own, self._stop)
             self.plan = dataclasses.replace(plan, unfused=kernel)
-        return backends.mapped(function, plan, shared, own)(shared, own)
+        return backends.mapped(function, plan, shared, own, optimised=function is not _begin)(shared, own)
 
     def start(self, runs: int) -> Progress:
         """A tile of so many runs before round 1."""

@@ -182,6 +182,18 @@ def test_ctrl_c_ends_even_an_endless_kernel():
             process.kill()
 
 
+@SLOW
+def test_runs_played_alone_or_mapped_or_round_by_round_agree_on_a_population():
+    game = rx.Game.from_population("x^2/2 - x*(value + mean/5)", 0, 3, types={"value": [0.9, 1, 1.2]})
+    experiment = rx.Experiment(game, {"target": 1.2}, {"response": {"variance": 1e-4}})
+    alone = simulate(experiment, 3, 400)
+    for options in ({"backend": "vmap"}, {"engine": "stepwise"}):
+        other = simulate(experiment, 3, 400, **options)
+        np.testing.assert_array_equal(alone.probes, other.probes)
+        for name in ("regret", "tracking_error", "excess_cost", "final_response"):
+            np.testing.assert_allclose(alone[name], other[name], rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_clearing_jaxs_caches_frees_the_mapped_kernels():
     """In a process of its own, so that other tests keep what they have compiled."""
