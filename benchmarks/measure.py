@@ -10,7 +10,7 @@ import time
 import jax
 import numpy as np
 
-from raidjax.studies.batch.plan import cores
+from raidjax.studies.batch.quotas import cores
 
 REPEATS = 5
 

@@ -1,14 +1,11 @@
 """Reading text files as people save them."""
 
+import json
 import os
 import re
 from pathlib import Path
 
-import charset_normalizer
-
 from raidjax.errors import InputError
-
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int, what: str) -> bytes:
@@ -24,10 +21,12 @@ def read_bytes(path: str | os.PathLike[str], limit: int, what: str) -> bytes:
 
 
 def decode(data: bytes, name: str) -> str:
-    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends and no byte-order marks."""
-    found = charset_normalizer.from_bytes(
-        data, cp_isolation=_ENCODINGS, threshold=10, preemptive_behaviour=False
-    ).best()
-    if found is None or "\0" in (text := str(found).rstrip("\0\x1a")):
+    """Text from Unicode if it is valid as that, and else from Windows-1252, with plain line ends."""
+    from bs4 import UnicodeDammit
+
+    if not data:
+        return ""
+    found = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), "windows-1252"])
+    if found.contains_replacement_characters or "\0" in (text := (found.unicode_markup or "").rstrip("\0\x1a")):
         raise InputError(f"{name} is not a text file; save it as UTF-8")
     return re.sub(r"\r{1,2}\n|\r", "\n", text.replace("\ufeff", ""))

@@ -72,7 +72,7 @@ def best_prices(experiment: Experiment, t: int = 1) -> xr.Dataset:
         variables[f"local_{name}"] = ("optimum", *over), rows[1:][others], {"long_name": f"{meaning}, at other optima"}
     variables |= {name: cost for name, cost in found["costs"].items() if name != "optimal_social_cost"}
     variables["unpriced_response"] = actions, found["unpriced_response"]
-    return xr.Dataset(variables, labels(environment.task))
+    return xr.Dataset(variables, labels(experiment))
 
 
 def _outcomes(environment: Environment, optima: Optimum | None) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import xarray as xr
 from raidjax.errors import InputError
 from raidjax.storage.results import attribute, check_study
 from raidjax.studies.summary import statistics
+from raidjax.tabular.labels import to_label
 
 
 def link_table(result: xr.Dataset) -> pd.DataFrame:
@@ -19,7 +20,7 @@ def link_table(result: xr.Dataset) -> pd.DataFrame:
     if "toll" not in result:
         raise InputError("this result is not of a road network, so it has no links")
     names = result["action"].to_index()
-    table = names.str.extract(r"(?P<from>.+)→(?P<to>[^′]+)").astype(np.int64)
+    table = names.str.extract(r"(?P<from>.+)→(?P<to>[^′]+)").map(to_label)
     for column, variable in (("flow", "final_response"), ("toll", "toll")):
         table[column], variance = statistics(result[variable]).sel(statistic=["mean", "variance"]).to_numpy()
         table[f"{column}_deviation"] = np.sqrt(variance)

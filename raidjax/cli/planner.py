@@ -155,7 +155,7 @@ def _show(now: "Status", json: bool, warnings: list[str]) -> None:
         else f"; expect about {now.probes_to_come:,.0f} more by round {now.horizon:,}"
     )
     print(f"{now.probes:,} probes so far{more}\n")
-    actions = [f"x{i + 1}" for i in range(len(now.target))]
+    actions = now.actions
     header, ends = ["incentive ± standard error", "2.5%", "97.5%"], (now.incentive_lower, now.incentive_upper)
     prices = [
         map(output.interval, now.incentive, now.incentive_standard_error),
@@ -166,9 +166,7 @@ def _show(now: "Status", json: bool, warnings: list[str]) -> None:
             ["action", "target", *header], zip(actions, map(output.format_number, now.target), *prices, strict=True)
         )
     else:
-        output.print_table(
-            ["price", *header], zip((f"p{i + 1}" for i in range(len(now.incentive))), *prices, strict=True)
-        )
+        output.print_table(["price", *header], zip(now.prices, *prices, strict=True))
     if now.identification:
         print(f"\n{now.identification.capitalize()}")
     if (now.theta == now.theta).any():  # which NaN is not

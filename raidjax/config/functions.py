@@ -18,10 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from raidjax.config.checks import traced
-from raidjax.numerics.precision import float64
+from raidjax.numerics.precision import float64, reach_callbacks
 
 _LARGE = 500
 """An array with more entries is passed to compiled code, and not written into it."""
+_CALLS_BACK = " with callbacks"
+"""Ends the digest of a function that calls back into Python."""
 
 
 def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,12 +48,12 @@ def _values(jaxpr: Any) -> Iterator[Any]:
 
 
 def _digest(jaxpr: Any) -> str:
-    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(jaxpr)).encode())
+    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", text := str(jaxpr)).encode())
     for value in _values(jaxpr):
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         digest.update(os.urandom(16) if traced(value) else np.asarray(value).tobytes())
-    return digest.hexdigest()
+    return digest.hexdigest() + _CALLS_BACK * ("callback[" in text)
 
 
 def _is_large(value: Any) -> bool:
@@ -65,7 +67,10 @@ def behaviour(function: Callable[..., Any], *arguments: Any) -> tuple[str, tuple
             jaxpr = _trace(function, arguments)[0]
     except Exception:  # it will fail again where it is used, and there the error can say what was wanted of it
         return "", ()
-    return _digest(jaxpr), tuple(each if traced(each) else np.array(each) for each in filter(_is_large, jaxpr.consts))
+    digest = _digest(jaxpr)
+    if digest.endswith(_CALLS_BACK):
+        reach_callbacks()
+    return digest, tuple(each if traced(each) else np.array(each) for each in filter(_is_large, jaxpr.consts))
 
 
 class Function(eqx.Module):
@@ -86,6 +91,8 @@ class Function(eqx.Module):
         return Function(self.function, *behaviour(self.function, *arguments))
 
     def __call__(self, *arguments: Any) -> Any:
+        if self.digest.endswith(_CALLS_BACK):  # this may be a cluster's worker, which has not looked at it
+            reach_callbacks()
         if not self.arrays:
             return self.function(*arguments)
         jaxpr, results = _trace(self.function, arguments)

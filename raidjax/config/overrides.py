@@ -82,6 +82,11 @@ def _entry_of(array: Any, index: tuple[int, ...], name: str) -> Any:
 
 
 def _with_entry(given: Any, index: tuple[int, ...], value: Any, name: str) -> Any:
+    if isinstance(given, list) and (rows := np.array(given, object)).ndim == 2 and not traced((given, value)):
+        _entry_of(rows, index, name)
+        if any(isinstance(cell, str) for cell in rows[:, :2].flat):  # they start with labels
+            rows[index] = value
+            return rows.tolist()
     array, value = reals(0, 1, 2, infinite=True)(given, name), reals(infinite=True)(value, f"{name}{list(index)}")
     _entry_of(array, index, name)
     chosen = np.zeros(array.shape, bool)

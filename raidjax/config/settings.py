@@ -98,6 +98,10 @@ class Settings(eqx.Module):
                 raise
             raise InputError(str(error).replace(f"{cls.table}.", f"{name}.")) from None
 
+    def written(self, name: str, labelled: bool) -> Any:
+        """A setting as a spec file has it. Labels change no number, so a digest takes it not `labelled`."""
+        return getattr(self, name) if labelled or not name.endswith("labels") else None
+
     def to_table(self) -> dict[str, Any]:
         """The settings as nested dictionaries, from which `from_table` builds an equal module."""
         return {key: _unwrap(getattr(self, key)) for key in self.names() if getattr(self, key) is not None}

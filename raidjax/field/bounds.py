@@ -31,12 +31,12 @@ class Bounds(NamedTuple):
         """From a user's arguments, any of which may be None."""
         low = for_each(-np.inf if lower is None else lower, n, "lower", infinite=True)
         high = for_each(np.inf if upper is None else upper, n, "upper", infinite=True)
-        if (low >= high).any():
-            raise InputError("lower must be below upper")
+        if (low > high).any():
+            raise InputError("lower must not be above upper")
         size = np.maximum(1, abs(np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 1))))
         default = TOLERANCE * np.where(np.isfinite(high - low), high - low, size)
         near = default if tolerance is None else for_each(tolerance, n, "tolerance", ge=0)
-        if (2 * near >= high - low).any():
+        if ((2 * near >= high - low) & (high > low)).any():
             raise InputError("tolerance must be less than half the distance between the bounds")
         return cls(low, high, near)
 

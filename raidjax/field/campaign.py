@@ -21,6 +21,7 @@ from raidjax.problem.actions import MAX_COORDINATES, Actions
 from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
+from raidjax.problem.labels import keyed
 from raidjax.problem.prices import Pricing
 from raidjax.problem.task import Task
 from raidjax.problem.types import check_parameters
@@ -37,8 +38,8 @@ _IGNORED = (*EXTRA_TABLES, "dynamics")
 class KnownGame(Actions):
     """All that a planner knows of the table `[game]`."""
 
-    lower: Array = setting(reals(0, 1, infinite=True))
-    upper: Array = setting(reals(0, 1, infinite=True))
+    lower: Array = setting(keyed(reals(0, 1, infinite=True)))
+    upper: Array = setting(keyed(reals(0, 1, infinite=True)))
     sizes: tuple[int, ...] | None = setting(wholes(1, MAX_COORDINATES, rank=1), None, static=True)
     parameters: dict[str, Array] | None = setting(check_parameters, None)
 
@@ -71,6 +72,7 @@ class Campaign(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "goal", self.goal.arranged(self.game.by_action))
         check_problem(box := self.box, self.goal, self.policy, self.prices)
         if self.policy.clairvoyant or self.policy.reads_externality:
             raise InputError(
@@ -114,6 +116,8 @@ def _known(game: Any, goal: Any, names: set[str]) -> dict[str, Any]:
         game = whole.to_table() | ({} if whole.agents else {"sizes": whole.agent_sizes})
     elif game.get("sizes") is None and not {"agents", "types", "network"} & set(game):
         game["sizes"] = (1,) * _coordinates(game, goal or {})
+    elif game.get("types") is not None:  # those that are about to be dropped may be what labels the agents
+        game |= KnownGame.from_table({key: value for key, value in game.items() if key != "changes"}).to_table()
     names = words(*texts(game.get("constraints", []), "game.constraints")) | names
     names |= set() if goal is None else Goal.from_table(goal).names_used
     for change in GameChange.listed()(game.pop("changes", None) or (), "game.changes"):
@@ -132,5 +136,14 @@ def _coordinates(game: dict[str, Any], goal: Any) -> int:
     if "lower" not in game or "upper" not in game:
         raise InputError("a planner needs the bounds of the actions: lower and upper")
     target = entries(goal, "goal").get("target") if isinstance(goal, Mapping) else getattr(goal, "target", None)
-    vectors: Any = (game["lower"], game["upper"], target)
-    return max([1, *(len(each) for each in vectors if isinstance(each, list | tuple) or getattr(each, "shape", None))])
+    vectors: Any = (game["lower"], game["upper"], target, game.get("labels"), game.get("action_labels"))
+    return max(
+        [
+            1,
+            *(
+                len(each)
+                for each in vectors
+                if isinstance(each, list | tuple | Mapping) or getattr(each, "shape", None)
+            ),
+        ]
+    )

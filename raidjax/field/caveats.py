@@ -13,7 +13,7 @@ from raidjax.field.evidence import TESTED, forces
 from raidjax.field.log import Log
 from raidjax.field.regression import Regression
 from raidjax.problem.task import Task
-from raidjax.tabular.tables import CUT_SHORT
+from raidjax.tabular.logs import CUT_SHORT, SUBTOTAL
 
 _WEAK = 10
 """The usual least first-stage F statistic for an instrument."""
@@ -103,7 +103,7 @@ def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concer
 
 def _left_out(log: Log) -> Iterator[Concern]:
     """A sentence for each kind of row that should have been an observation."""
-    for reason in ("a missing value", "a response outside the bounds", CUT_SHORT):
+    for reason in ("a missing value", "a response outside the bounds", SUBTOTAL, CUT_SHORT):
         if gone := log.left_out.get(reason):
             unit = "rows" if log.actions.shape[1] == 1 else "rounds"
             yield Concern("left-out", f"{len(gone):,} {unit} with {reason} were left out: {name_rows(gone)}")

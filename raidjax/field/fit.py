@@ -25,7 +25,7 @@ from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.raid import RaidAuto
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, monomial_names
-from raidjax.studies.batch.memory import available
+from raidjax.studies.batch import quotas
 from raidjax.studies.provenance import to_toml
 
 _NO_MARGIN = 1e-300
@@ -249,7 +249,7 @@ def _require_variety(log: Log, estimator: Estimator) -> None:
             f"too few rows: {features:,} features need at least {features + 1:,} informative ones, and there are "
             f"{rows:,}{log.losses}. Log more, or lower the degree"
         )
-    if (needed := 6 * 8 * rows * features) > available():
+    if (needed := 6 * 8 * rows * features) > quotas.free_memory():
         raise InputError(f"this fit needs about {needed / 1e9:.3g} GB of memory; lower the degree, or use fewer rows")
     for what, values, names in (
         ("price", log.incentives[:, 0], log.incentive_names),

@@ -11,8 +11,7 @@ from raidjax.config.expressions import numbered
 from raidjax.errors import InputError
 from raidjax.field.arrays import paired
 from raidjax.field.bounds import Bounds
-from raidjax.tabular.cells import to_numbers
-from raidjax.tabular.tables import read_table
+from raidjax.tabular.logs import read_logged
 
 
 class Log(NamedTuple):
@@ -83,13 +82,10 @@ def read_log(
     prices, responses = _names(incentives, "incentives"), _names(actions, "actions")
     if personal and len(prices) != len(responses):
         raise InputError(f"each action needs its own price; got {len(prices)} incentives and {len(responses)} actions")
-    table = read_table(source, [*prices, *responses, *([] if rounds is None else [str(rounds)])])
-    values = to_numbers(
-        {name: table.columns[name] for name in prices + responses}, table.place, decimal, table.european
-    )
-    p, x = (np.stack([values[name] for name in names], -1)[:, None] for names in (prices, responses))
-    log = Log(p, x, prices, responses, np.asarray(table.rows), table.left_out)
-    return log if rounds is None else _grouped(log, table.columns[str(rounds)], str(rounds))
+    logged = read_logged(source, prices + responses, None if rounds is None else str(rounds), decimal)
+    p, x = (np.stack([logged.numbers[name] for name in names], -1)[:, None] for names in (prices, responses))
+    log = Log(p, x, prices, responses, logged.rows, logged.left_out)
+    return log if rounds is None else _grouped(log, logged.labels, str(rounds))
 
 
 def _names(given: Any, name: str) -> list[str]:

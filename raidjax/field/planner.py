@@ -20,6 +20,7 @@ from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
 from raidjax.field.ledger import Entry, Ledger, Open
 from raidjax.planner.policy import Policy
+from raidjax.problem.labels import keyed
 from raidjax.problem.task import Task
 from raidjax.studies.experiment import Experiment
 
@@ -138,6 +139,8 @@ class Planner:
         ledger, request = self.ledger, self.ledger.open
         if request is None or not ledger.asked:
             raise InputError("no incentive is waiting for a response: ask comes before each tell")
+        if isinstance(response, Mapping) or hasattr(response, "iloc"):
+            response = self.campaign.game.by_action(keyed(reals(1, 2))(response, "response"))
         x = _vector(response, "response", self._task.box.n, "actions")
         seen: Any = request.incentive
         if observed_incentive is not None:
@@ -145,8 +148,9 @@ class Planner:
         if self.campaign.noise is None:
             depth, (lower, upper, _) = self.bounds.depth(x), self.bounds
             for i in np.flatnonzero(depth < 0):
+                name = self.campaign.game.action_names()[i]
                 raise InputError(
-                    f"the response is outside the box: x{i + 1} = {x[i]:g} is not in [{lower[i]:g}, {upper[i]:g}]. "
+                    f"the response is outside the box: {name} = {x[i]:g} is not in [{lower[i]:g}, {upper[i]:g}]. "
                     "If the readings are noisy, say so in the spec's noise.response"
                 )
             x = self.bounds.snapped(x)
@@ -170,7 +174,7 @@ class Planner:
         """Aim at other actions, from the next round that has not begun. What has been learned is kept."""
         ledger, request, goal = self.ledger, self.ledger.open, self.campaign.goal
         begun = request is not None and (ledger.asked or request.answers % request.trials > 0)
-        at, target = self.round + begun, reals(0, 1)(target, "target")
+        at, target = self.round + begun, keyed(reals(0, 1))(target, "target")
         changes = [change for change in goal.changes or () if change.at != at]
         moved: dict[str, Any] = (
             {"goal.target": target} if at == 1 else {"goal.changes": [*changes, {"at": at, "target": target}]}

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from raidjax.field.watch import recent, watch
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import State
 from raidjax.problem.task import Task
+from raidjax.studies.experiment import price_names
 
 _NEAR = 4
 """A planner that corrects its prices is judged by the rounds within so many spreads of its best guess."""
@@ -61,6 +63,9 @@ class Status:
     """The probes expected until then, if they go on adding information as they have."""
     identification: str = ""
     """For such a policy, what the data can and can't tell so far."""
+    actions: Sequence[str] = ()
+    """Their names, like the next."""
+    prices: Sequence[str] = ()
 
 
 def _evidence(policy: Any, task: Task, ledger: Ledger, prior: Prior) -> Evidence:
@@ -175,6 +180,8 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
         elif information > 0 and samples > len(names) and schedule.memory is None:
             to_come = min(max(samples * (float(schedule(horizon)) / information - 1), 0), horizon - t + 1)
     return Status(
+        actions=campaign.game.action_names(),
+        prices=price_names(campaign.game, campaign.prices),
         round=t,
         trial=ledger.open.answers % ledger.open.trials + 1 if ledger.open else 1,
         phase="probing" if request.probing else "exploiting",

@@ -114,6 +114,11 @@ _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
 _NEUTRAL = {"add": 0, "sub": 0, "or": 0, "xor": 0, "shl": 0, "lshr": 0, "ashr": 0, "mul": 1, "div": 1}
 
 
+def is_normal(value: Any) -> bool:
+    """Whether a constant can stand for others that it was made of: it has neither overflowed nor underflowed."""
+    return value.dtype.kind != "f" or np.finfo(value.dtype).tiny <= abs(value) < np.inf
+
+
 class Graph:
     """Builds a program. Asking twice for the same operation gives the same node."""
 
@@ -170,7 +175,9 @@ class Graph:
         if b.known and a.dtype == BOOL and operation in ("and", "or"):
             return a if b.detail == (operation == "and") else b
         if operation == a.operation == "mul" and b.known and a.operands[1].known:  # XLA does the same
-            return self.apply("mul", a.operands[0], a.operands[1].detail * b.detail)
+            factor = a.operands[1].detail * b.detail
+            if is_normal(factor):
+                return self.apply("mul", a.operands[0], factor)
         if (b.known and b.detail == _NEUTRAL.get(operation)) or (a is b and operation in ("and", "or")):
             return a
         return self.pure(operation, dtype, a, b)

@@ -54,7 +54,7 @@ class Miss(NamedTuple):
         box, least = game.box, game.box.floor
         force, jacobian = forces(game, incentive, x)
         # Close to a bound the slope may be huge, and must not excuse a force that is far from zero.
-        typical = abs(forces(game, jnp.zeros_like(x), box.centre)[1]) @ least
+        typical = abs(forces(game, jnp.zeros_like(x), box.start)[1]) @ least
         # In a box that is far from zero, the usual tolerance must still allow for a few spacings of the floats.
         size, spacings = abs(x - box.origin), 4 * float(jnp.finfo(x.dtype).eps) ** (1 / 3) * abs(box.origin)
         scale = abs(incentive) + abs(jacobian) @ (size + spacings) + jnp.minimum(abs(jacobian) @ least, typical)

@@ -1,6 +1,7 @@
 """A game between selfish agents, whose actions lie in a box and may have to meet linear constraints."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -29,6 +30,8 @@ from raidjax.problem.actions import MAX_COORDINATES, Actions
 from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
+from raidjax.problem.labels import keyed
+from raidjax.problem.roster import arranged
 from raidjax.problem.task import Task
 from raidjax.problem.types import check_parameters, in_rows
 from raidjax.solvers.multistart import Effort
@@ -44,8 +47,8 @@ class Game(Actions):
     incentive p, the agents play the game whose pseudo-gradient is G₀(x) + p.
     """
 
-    lower: Array = setting(reals(0, 1, infinite=True))
-    upper: Array = setting(reals(0, 1, infinite=True))
+    lower: Array = setting(keyed(reals(0, 1, infinite=True)))
+    upper: Array = setting(keyed(reals(0, 1, infinite=True)))
     costs: Any = None
     marginal_costs: Any = None
     theta: Array | None = setting(reals(2), None)
@@ -78,9 +81,11 @@ class Game(Actions):
         *,
         agents: int | None = None,
         size: int | None = None,
-        types: Mapping[str, Any] | None = None,
+        types: Any = None,
         parameters: Mapping[str, Any] | None = None,
         network: Any = None,
+        labels: Sequence[str | int] | None = None,
+        action_labels: Sequence[str | int] | None = None,
         constraints: Sequence[str] | None = None,
     ) -> Self:
         """A game in which every agent has the same cost formula, with types of its own.
@@ -93,10 +98,13 @@ class Game(Actions):
             upper: The greatest action, likewise.
             agents: How many there are, if neither a type nor a graph shows that.
             size: The coordinates of each. Actions are ordered agent by agent.
-            types: Named arrays with a row for each agent, or tables `{"low", "high", "seed"}` or `{"file", "column"}`.
+            types: A table with a row for each agent. Or by name: arrays, values by label, uniform draws
+                `{"low", "high", "seed"}`, or columns of tables `{"file", "column"}`.
             parameters: Named numbers that all agents share. Each may have an entry for every coordinate of an agent.
-            network: Undirected edges `[i, j]` or `[i, j, weight]`, numbered from 1; a CSV file of those; a networkx
-                graph; or a symmetric SciPy sparse matrix.
+            network: Undirected edges `[i, j]` or `[i, j, weight]`, by the agents' labels or numbered from 1; a table of
+                those; a networkx graph; or a symmetric SciPy sparse matrix.
+            labels: The agents', in order. By default, any that the types or the network have.
+            action_labels: What results call an agent's coordinates.
             constraints: Linear ones: each agent's own, such as `"sum(x) == energy"`, or shared, as `"total <= 9"` is.
 
         Examples:
@@ -106,6 +114,7 @@ class Game(Actions):
             [2.0, 0.0, 0.0]
         """
         table = dict(agents=agents, size=size, types=types, parameters=parameters, network=network)
+        table |= dict(labels=labels, action_labels=action_labels)
         return Game.from_table(dict(cost=cost, lower=lower, upper=upper, constraints=constraints, **table))  # type: ignore[return-value]
 
     @classmethod
@@ -116,7 +125,7 @@ class Game(Actions):
         free_flow_time·(1 + b·(flow/capacity)^power), where b is 0.15 and the power is 4 unless they are given.
 
         Args:
-            roads: A TNTP file; a CSV file or a DataFrame with the columns `from`, `to`, `capacity`, `free_flow_time`,
+            roads: A TNTP file; a table with the columns `from`, `to`, `capacity`, `free_flow_time`,
                 `b` and `power`; rows of those; or a networkx graph whose edges have the last four as attributes.
             trips: A TNTP file; a table or rows of `origin`, `destination` and `trips`; or a dictionary of those.
             nodes: Positions for the map: a TNTP file, a table or rows of `node`, `x` and `y`, or a dictionary.
@@ -193,6 +202,8 @@ class Game(Actions):
             for key in ("parameters", "types"):
                 for name in set(getattr(change, key) or ()) - set(own := getattr(self, key) or ()):
                     raise unknown(name, own or [f"none: the game has no {key}"], f"game.changes.{key}")
+        if self.changes and self.agents:
+            object.__setattr__(self, "changes", tuple(map(self._in_order, self.changes)))
         versions = self.versions()
         for change, values in zip(self.changes or (), versions[1:], strict=True):
             if words(*self.constraints or ()) & set(change.values) and not traced(self):
@@ -200,6 +211,9 @@ class Game(Actions):
                     self.with_values(values).settle_actions()
                 except InputError as error:
                     raise InputError(f"after game.changes at {change.at:,}, {error}") from None
+
+    def _in_order(self, change: GameChange) -> GameChange:
+        return dataclasses.replace(change, types=change.types and arranged(change.types, self.labels, self.agents or 0))
 
     def versions(self) -> list[dict[str, Any]]:
         """The parameters and types that ever change: as they are at first, and after each change."""
@@ -281,7 +295,7 @@ class Game(Actions):
     @property
     def plain(self) -> bool:
         """Whether it is the paper's kind of game: a few agents with formulas of their own, on a box."""
-        return not (self.constraints or self.agents)
+        return not (self.constraints or self.agents or self.has_fixed)
 
     @property
     def solver(self) -> Solver:

@@ -34,7 +34,7 @@ def find_kink(game: Game) -> np.ndarray | None:
     ends, lines, first, last = 0.9997 - 0.9993 * starts, np.arange(count), np.zeros(count), np.ones(count)
     # Closer than this, rounding would make a staircase of any function.
     box = game.host_box()
-    finest = 1e3 * np.finfo(float).eps * np.max(np.maximum(abs(box.lower), abs(box.upper)) / (box.upper - box.lower))
+    finest = 1e3 * np.finfo(float).eps * np.max(np.maximum(abs(box.lower), abs(box.upper)) / box.side)
     for level in range(max(1, int(np.log(finest) / -np.log(_STEPS)))):
         steps = np.linspace(first, last, _STEPS + 1, axis=1)
         with float64():

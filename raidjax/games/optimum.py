@@ -35,9 +35,9 @@ def complete(
         return task, None
     feasible = box if task.limits is None else dataclasses.replace(box, constraints=box.rows + task.limits)
     if box.scope.population:
-        target, minima = minimise(_in_population(task, feasible), box.centre, guess, effort, differentiable)
+        target, minima = minimise(_in_population(task, feasible), box.start, guess, effort, differentiable)
         return dataclasses.replace(task, target=target), minima._replace(point=None)
-    start = jnp.append(box.centre, task.payment)
+    start = jnp.append(box.start, task.payment)
     objective = _with_payments(task, feasible, start, goal.payment is not None or goal.target is not None)
     guess = None if guess is None else jnp.append(guess, task.payment)
     point, minima = minimise(objective, start, guess, effort, differentiable)
@@ -74,7 +74,11 @@ def _with_payments(task: Task, box: Box, start: Array, fixed: bool) -> Objective
     if box.constraints is not None:
         own, shared = jnp.pad(box.rows.own, ((0, 0), (0, 0), (0, len(far)))), jnp.zeros((0, len(start)), start.dtype)
         rows = dataclasses.replace(box.rows, own=own, shared=shared)
-    return Objective(cost, hessian, Box(jnp.append(box.lower, -far), jnp.append(box.upper, far), (len(start),), rows))
+    return Objective(
+        cost,
+        hessian,
+        Box(jnp.append(box.lower, -far), jnp.append(box.upper, far), (len(start),), rows, has_fixed=box.has_fixed),
+    )
 
 
 def _in_population(task: Task, box: Box) -> Objective:

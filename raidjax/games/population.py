@@ -47,7 +47,7 @@ class Population(Game):
     def _example(self) -> tuple[Any, Array]:
         """The game with nothing in it that is still to be checked, and some actions."""
         bare = object.__new__(type(self))
-        vars(bare).update(vars(self), constraints=None)
+        vars(bare).update(vars(self), constraints=None, changes=None)
         return bare, jax.ShapeDtypeStruct((self.n,), jnp.result_type(float))  # type: ignore[return-value]
 
     @property

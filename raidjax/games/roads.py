@@ -22,7 +22,7 @@ from raidjax.problem.feasible import Box
 from raidjax.problem.task import Task
 from raidjax.roads.domain import RoadDomain
 from raidjax.roads.network import LinkTimes, RoadMap, TravelTime
-from raidjax.roads.tables import checked_links, checked_trips, read_rows, road_map
+from raidjax.roads.tables import Rows, checked_links, checked_trips, read_links, read_positions, read_trips, road_map
 from raidjax.roads.tolls import best_tolls
 from raidjax.roads.traffic import assign, equilibrate, with_slopes
 from raidjax.solvers.multistart import Effort
@@ -59,6 +59,10 @@ def _map(box: Box) -> RoadMap:
     return box.domain.roads
 
 
+def _fits_a_float(label: Any) -> bool:
+    return isinstance(label, int) and abs(label) <= 10**15
+
+
 class Roads(Game):
     """Build one with `Game.from_roads`."""
 
@@ -84,18 +88,38 @@ class Roads(Game):
                 raise InputError(f"game.{key} can't go with game.roads")
         if self.roads is None or self.trips is None:
             raise InputError("a road network needs both game.roads and game.trips")
-        links = checked_links(read_rows(self.roads, "roads"))
-        trips = checked_trips(read_rows(self.trips, "trips"), links)
-        first = links.first_thru_node if self.first_thru_node is None else self.first_thru_node
-        nodes = None if self.nodes is None else read_rows(self.nodes, "nodes").values
-        for node in [] if nodes is None else np.setdiff1d(links.values[:, :2], nodes[:, 0]):
-            raise InputError(f"game.nodes has no position for node {node:.0f}")
-        found: dict[str, Any] = dict(
-            roads=links.values, trips=trips.values, nodes=nodes, map=road_map(links, trips, first)
+        links, first = read_links(self.roads)
+        trips = checked_trips(read_trips(self.trips), checked_links(links))
+        first = first if self.first_thru_node is None else self.first_thru_node
+        object.__setattr__(self, "map", road_map(links, trips, first))
+        positions = None if self.nodes is None else read_positions(self.nodes, links.labels)
+        found: dict[str, Any] = dict(roads=self._array(links), trips=self._array(trips), first_thru_node=first)
+        found |= dict(
+            nodes=positions and self._array(positions), lower=np.zeros(()), upper=np.asarray(trips.numbers.sum())
         )
-        found |= dict(first_thru_node=first, lower=np.zeros(()), upper=np.asarray(trips.values[:, 2].sum()))
         for name, value in found.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def _numbered(self) -> bool:
+        """Whether a float can hold each node's label. If not, the arrays have its place in `map.node_names`."""
+        return all(map(_fits_a_float, self.map.node_names))
+
+    def _array(self, rows: Rows) -> np.ndarray:
+        if self._numbered:
+            ends = np.array([label if _fits_a_float(label) else np.nan for label in rows.labels], float)[rows.ends]
+        else:
+            ends = np.where((places := rows.among(self.map.node_names)) < 0, np.nan, places)
+        return np.hstack([ends, rows.numbers])[~np.isnan(ends).any(1)]  # a position may be of no node of ours
+
+    def written(self, name: str, labelled: bool) -> Any:
+        rows, count = super().written(name, labelled), {"roads": 2, "trips": 2, "nodes": 1}.get(name)
+        if count is None or rows is None or self._numbered:
+            return rows
+        return [[*(self.map.node_names[int(end)] for end in row[:count]), *row[count:]] for row in rows.tolist()]
+
+    def to_table(self) -> dict[str, Any]:
+        return {name: self.written(name, labelled=True) for name in super().to_table()}
 
     @property
     def agent_sizes(self) -> tuple[int, ...]:

@@ -76,7 +76,7 @@ class BoxSolver(Solver):
         dtype = incentive.dtype
         game, usual = cast(game, dtype), usual_tolerance(dtype)
         box, tolerance = game.box, jnp.asarray(usual if self.tolerance is None else self.tolerance, dtype)
-        start = box.centre if start is None else jnp.where(jnp.isfinite(start), start.astype(dtype), box.centre)
+        start = box.start if start is None else jnp.where(jnp.isfinite(start), start.astype(dtype), box.start)
 
         def conditions(x: Array) -> Array:
             active = box.active(x)
@@ -164,7 +164,7 @@ class StructuredSolver(Solver):
         box, start = game.box, None if start is None else start.astype(incentive.dtype)
         problem = Inequality(game.pseudo_gradient, game.jacobian, incentive, box)
         steps = self.max_steps
-        if self.first_try and not newton_suits(box, game.jacobian(box.centre)):
+        if self.first_try and not newton_suits(box, game.jacobian(box.start)):
             steps = MAX_STEPS
         found = (solve if self.differentiable else find)(problem, start, self.tolerance, steps)
         equilibrium = as_equilibrium(box, found.x, found.converged, found.residual, self.max_steps >= MAX_STEPS)

@@ -24,6 +24,6 @@ def type_matrix(game: Game, features: Features) -> Float[Array, "n D"]:
     theta, fitted = features.regress(unit, values)
     # Far from zero, the points themselves are rounded by a fair share of the box.
     box, eps = game.box, float(jnp.finfo(dtype).eps)
-    moved = 4 * eps * (abs(box.centre) / (box.upper - box.lower)).mean() * min(game.n, 1000) * jnp.ptp(values, axis=1)
+    moved = 4 * eps * (abs(box.centre) / box.side).mean() * min(game.n, 1000) * jnp.ptp(values, axis=1)
     exact = (abs(fitted - values).max(1) <= eps ** (2 / 3) * abs(values).max(1) + moved).all()
     return theta + jnp.where(exact, 0, jnp.nan)

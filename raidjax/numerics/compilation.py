@@ -28,6 +28,8 @@ MAX_OPERATIONS = 150_000
 _LEAST_OPERATIONS = 200
 """What even the smallest program counts for."""
 
+_SAFE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+"""JAX 0.10.2 hands a product and the sum after it to a library, which gets large batches wrong. It is slow too."""
 _CPU_OPTIONS: dict[str, Any] = {
     # Wider vectors are left off: with `xla_cpu_prefer_vector_width` at 512, JAX 0.10.2 gets arctan wrong.
     "xla_disable_hlo_passes": ",".join(
@@ -39,8 +41,6 @@ _CPU_OPTIONS: dict[str, Any] = {
         ]
     ),
     "xla_cpu_multi_thread_eigen": False,  # likewise for matrix products
-    # Handing our small reductions to a library costs more than they do.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_copy_insertion_use_region_analysis": True,  # spares copies of a large state
 }
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -104,20 +104,21 @@ def operations(jaxpr: Any) -> int:
     return sum(1 for _ in _equations(jaxpr))
 
 
-def compiler_options(jaxpr: Any, optimised: bool = True) -> dict[str, Any]:
-    """Ours for a traced function, on the default device. They change speed, not meaning."""
+def compiler_options(jaxpr: Any, optimised: bool | None = True) -> dict[str, Any]:
+    """Ours for a traced function, on the default device. With `optimised` at None, only those that it needs."""
     if platform() != "cpu":
         return {}
     indices = (each.invars[1].aval for each in _equations(jaxpr) if each.primitive.name.startswith("scatter"))
     scatters = any(math.prod(each.shape[:-1]) > _FEW_ROWS for each in indices)
-    return _known_options(optimised, optimised and scatters)
+    return _known_options(optimised, bool(optimised) and scatters)
 
 
 @functools.cache
-def _known_options(optimised: bool, scatters: bool) -> dict[str, Any]:
+def _known_options(optimised: bool | None, scatters: bool) -> dict[str, Any]:
     """Those that this version of XLA knows."""
     identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.float32))
-    options = (_CPU_OPTIONS if optimised else _UNOPTIMISED) | ({} if scatters else _OLDER_EMITTERS)
+    tuned = (_CPU_OPTIONS if optimised else _UNOPTIMISED) | ({} if scatters else _OLDER_EMITTERS)
+    options = _SAFE | ({} if optimised is None else tuned)
     while options:
         try:
             identity.compile(compiler_options=options)
@@ -125,6 +126,13 @@ def _known_options(optimised: bool, scatters: bool) -> dict[str, Any]:
         except (jax.errors.JaxRuntimeError, ValueError):
             options.popitem()
     return options
+
+
+def _is_transformed(arguments: list[Any]) -> bool:
+    """Whether a call is under one of JAX's transformations. Under `jit` that shows even on a constant."""
+    return any(isinstance(each, jax.core.Tracer) for each in arguments) or isinstance(
+        jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer
+    )
 
 
 def jit(function: Callable[..., Any], optimised: bool | None = None) -> Callable[..., Any]:
@@ -135,11 +143,12 @@ def jit(function: Callable[..., Any], optimised: bool | None = None) -> Callable
         def build() -> tuple[Any, int]:
             fresh = functools.partial(function, **static)
             jaxpr = jax.jit(fresh).trace(*arguments).jaxpr
-            options = None if optimised is None else compiler_options(jaxpr, optimised)
+            options = None if nested else compiler_options(jaxpr, optimised)
             return jax.jit(fresh, compiler_options=options), operations(jaxpr)
 
         leaves, structure = jax.tree.flatten(arguments)
-        key = function, structure, tuple(map(jax.typeof, leaves)), *static.items(), optimised, platform()
+        nested = optimised is None and _is_transformed(leaves)  # JAX then allows no options
+        key = function, structure, tuple(map(jax.typeof, leaves)), *static.items(), optimised, nested, platform()
         return programs.get(key, build)(*arguments)
 
     return call

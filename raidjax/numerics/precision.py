@@ -1,6 +1,8 @@
 """Precision, and the device that computes."""
 
-from contextlib import AbstractContextManager
+import contextlib
+import threading
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -22,9 +24,40 @@ def full_products() -> Any:
     return jax.default_matmul_precision("highest")
 
 
-def float64() -> AbstractContextManager[Any]:
+class _Switch:
+    """JAX's 64-bit mode for the whole process. Callbacks need it, since they run in threads that XLA owns."""
+
+    def __init__(self) -> None:
+        self._lock, self._blocks, self._needed, self._ours = threading.Lock(), 0, False, False
+
+    def count(self, blocks: int = 0, needed: bool = False) -> None:
+        """Note that a block of `float64` has begun or ended, or that it is `needed`. It is on only while both hold."""
+        with self._lock:
+            self._blocks, self._needed = self._blocks + blocks, self._needed or needed
+            if (wanted := self._needed and self._blocks > 0) != self._ours and not (
+                wanted and jax.enable_x64.get_global()
+            ):
+                jax.config.update("jax_enable_x64", wanted)
+                self._ours = wanted
+
+
+_SWITCH = _Switch()
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
     """Turn on 64-bit arithmetic for a block. A thread must enter it for itself."""
-    return jax.enable_x64(True)
+    _SWITCH.count(1)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _SWITCH.count(-1)
+
+
+def reach_callbacks() -> None:
+    """From now on, let every block of `float64` hold in all threads for as long as it lasts."""
+    _SWITCH.count(needed=True)
 
 
 def namespace(*trees: Any) -> Any:

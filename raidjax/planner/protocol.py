@@ -66,7 +66,7 @@ class Observation(NamedTuple):
         if creeping:
             low, high = (bound + _CREEP_OF_WAY * (task.target - bound) for bound in (box.lower, box.upper))
             interior &= ((x > low[None]) & (x < high[None])).all(1)
-        contact = Contact.at(box, x[0], _CREEP_OF_BOX * (box.upper - box.lower) if creeping else task.rounding, support)
+        contact = Contact.at(box, x[0], _CREEP_OF_BOX * box.side if creeping else task.rounding, support)
         if box.constraints is not None:
             interior &= ~contact.rows.any()
         return self._replace(interior=interior, free=Free.of(box, contact))

@@ -164,7 +164,7 @@ class SteadyState(eqx.Module):
         self, memory: SteadyStateMemory, seen: Observation, task: Task
     ) -> tuple[SteadyStateMemory, Observation, Bool[Array, ""]]:
         """The memory after some rounds of the open hold, its reading, and whether that is now complete."""
-        before, side = memory.hold, task.box.upper - task.box.lower
+        before, side = memory.hold, task.box.side
         hold = _with_rounds(before, seen)
         staged, alike = seen.rounds >= _left(before), (abs(hold.second[0] - hold.first[0]) <= task.rounding / 100).all()
         judged = staged & ((hold.stage == _SECOND_SINGLE) | ((hold.stage == _SECOND_BLOCK) & alike))
@@ -251,7 +251,7 @@ def _reading(memory: SteadyStateMemory, hold: HeldPrice, last: Observation, task
     """
     box, both = task.box, (memory.wait < 1) & ~hold.extended
     x, rounds = jnp.where(both, (hold.first + hold.second) / 2, hold.second), jnp.where(both, 2, 1) * hold.block
-    variance, block = _pooled(memory, box.upper - box.lower), hold.block.astype(x.dtype)
+    variance, block = _pooled(memory, box.side), hold.block.astype(x.dtype)
     unsettled = jnp.maximum((hold.second[0] - hold.first[0]) ** 2 - 8 * variance / block, 0)
     error = jnp.sqrt(
         variance / rounds.astype(x.dtype) + jnp.where(hold.novel, unsettled, 0) + (task.rounding / 1e3) ** 2

@@ -8,6 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, Normalize
 from scipy.sparse import csgraph, csr_array
 
+from raidjax.plots.figures import shortened
+
 MAX_NODES = 500
 _NAMED_NODES = 40
 _SMOOTHINGS = 200
@@ -30,10 +32,11 @@ def layout(ends: np.ndarray, nodes: int) -> np.ndarray:
     return points
 
 
-def draw_nodes(axes: Axes, points: np.ndarray, ends: np.ndarray, values: np.ndarray, label: str) -> None:
+def draw_nodes(axes: Axes, points: np.ndarray, names: Any, ends: np.ndarray, values: np.ndarray, label: str) -> None:
     """A network whose nodes are coloured by their values."""
     axes.add_collection(LineCollection(list(points[ends.T]), colors="0.75", linewidths=0.7, zorder=1))
     size = min(130, 6000 / len(points))
+    _name_nodes(axes, points, names, inside=False)
     _finish(
         axes,
         axes.scatter(
@@ -60,9 +63,15 @@ def draw_links(
     axes.scatter(
         points[:, 0], points[:, 1], s=120 if named else 8, c="white", edgecolors="0.3", linewidths=0.7, zorder=3
     )
-    for point, name in zip(points, names, strict=True) if named else ():
-        axes.text(point[0], point[1], str(name), ha="center", va="center_baseline", fontsize=6)
+    _name_nodes(axes, points, names, inside=max(len(str(name)) for name in names) <= 2)
     _finish(axes, links, label)
+
+
+def _name_nodes(axes: Axes, points: np.ndarray, names: Any, inside: bool) -> None:
+    """Write each one's name `inside` it or above it, unless there are too many to read."""
+    style: dict[str, Any] = dict(ha="center", va="center_baseline", fontsize=6, parse_math=False, zorder=4)
+    for point, name in zip(points, names, strict=True) if len(points) <= _NAMED_NODES else ():
+        axes.annotate(shortened(name, 14), point, (0, 0 if inside else 9), textcoords="offset points", **style)
 
 
 def _colours(values: np.ndarray) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The figure of where a study ended: the prices that were learned, and what the agents then do."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from raidjax.plots import graphs
-from raidjax.plots.figures import BLUE, ORANGE, Figure, panels
+from raidjax.plots.figures import BLUE, ORANGE, Figure, panels, shortened
 from raidjax.plots.road_map import draw_map
 from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import attribute, check_study
@@ -43,7 +44,14 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
     elif game and game.network and game.n == game.agents == prices.shape[1] <= graphs.MAX_NODES:
         points = graphs.layout(game.network.ends, game.n)
         for axes, values, label in zip(grid[0], (prices, actions), ("price", "action"), strict=True):
-            graphs.draw_nodes(axes, points, game.network.ends, values.sel(statistic="mean").to_numpy(), label)
+            graphs.draw_nodes(
+                axes,
+                points,
+                game.labels or range(1, game.n + 1),
+                game.network.ends,
+                values.sel(statistic="mean").to_numpy(),
+                label,
+            )
     else:
         optimal, target = attribute(result, "optimal_incentive"), attribute(result, "target")
         if known and (known.game.changes or known.goal.changes):  # the attributes are those of the first round
@@ -70,8 +78,21 @@ def _tariff(pair: Any, experiment: Experiment, result: xr.Dataset, prices: xr.Da
         axes.stairs(found, edges, baseline=None, color=BLUE, linewidth=1.8, label="learned tariff")
         axes.stairs(optimal, edges, baseline=None, color="black", linestyle="--", linewidth=1, label="best tariff")
         axes.set(xlabel="coordinate, such as the hour", ylabel=label)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        _name_places(axes, prices)
     pair[1].figure.legend(*pair[1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+
+
+def _name_places(axes: Axes, values: xr.DataArray) -> None:
+    """Mark the places 1, 2, … with the names of some actions or prices, if the user gave any."""
+    names = next(values[dim].values.tolist() for dim in values.dims if dim != "statistic")
+    if names[0] in ("x1", "p1"):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        return
+    step = math.ceil(len(names) / _LISTED)
+    crowded = len(names[::step]) * (max(map(len, names)) + 1) > 45
+    shown = [shortened(name, 20) for name in names[::step]]
+    axes.set_xticks(range(1, len(names) + 1, step), shown, rotation=90 * crowded, fontsize="small", parse_math=False)
+    axes.set_xlabel("")
 
 
 def _against(axes: Axes, values: xr.DataArray, optimal: Any, what: str, ideal: str) -> None:
@@ -86,5 +107,5 @@ def _against(axes: Axes, values: xr.DataArray, optimal: Any, what: str, ideal: s
         bars = np.maximum([median - low, high - median], 0)
         axes.errorbar(places, median, bars, fmt="o", color=BLUE, markersize=4, label="median, and 5% to 95%")
         axes.set(xlabel="coordinate", ylabel=what, xlim=(0.5, len(places) + 0.5))
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        _name_places(axes, values)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)

@@ -15,7 +15,7 @@ def draw_map(pair: Any, game: Any, result: xr.Dataset) -> None:
     if game.nodes is None:
         points = graphs.layout(roads.ends, len(roads.node_names))
     else:
-        rows = {row[0]: row[1:] for row in game.nodes}
+        rows = {row[0]: row[1:] for row in game.written("nodes", labelled=True)}
         points = np.array([rows[name] for name in roads.node_names])
     shown = {"toll": table["toll"], "flow, less that with no tolls": table["flow"] - table["untolled_flow"]}
     for axes, (label, values) in zip(pair, shown.items(), strict=True):

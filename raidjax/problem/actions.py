@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,11 +15,14 @@ from raidjax.numerics.compilation import computed
 from raidjax.numerics.precision import namespace
 from raidjax.problem.constraints import Constraints, check_linear, matrices, named, parse_relations
 from raidjax.problem.domain import USUAL_DOMAIN, Domain
+from raidjax.problem.edges import Edges
 from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box, check_bounds
-from raidjax.problem.network import Network, count_nodes
+from raidjax.problem.labels import Labelled, check_labels
+from raidjax.problem.roster import Roster
 from raidjax.problem.scope import AGGREGATES, PopulationScope, Scope
 from raidjax.problem.types import Drawn, check_types, in_rows
+from raidjax.tabular.labels import Label, to_label
 
 MAX_COORDINATES, MAX_POPULATION, MAX_SIZE = 1000, 10**6, 200
 """The most coordinates in a game of separate formulas, in a population, and of one agent in that."""
@@ -34,6 +38,11 @@ class Actions(Settings):
     size: int | None = setting(wholes(1, MAX_SIZE), None, static=True, keyword=True)
     types: dict[str, Any] | None = setting(check_types, None, keyword=True)
     network: Any = setting(lambda given, _: given, None, keyword=True)
+    labels: tuple[Label, ...] | None = setting(check_labels, None, static=True, keyword=True)
+    action_labels: tuple[Label, ...] | None = setting(check_labels, None, static=True, keyword=True)
+
+    has_fixed: bool = eqx.field(default=False, init=False, static=True, repr=False)
+    """Whether some coordinate's bounds are equal."""
 
     if TYPE_CHECKING:
         lower: Any = None
@@ -61,6 +70,42 @@ class Actions(Settings):
         """Whatever else a planner knows of this kind of game."""
         return USUAL_DOMAIN
 
+    def action_names(self) -> list[str]:
+        """What results call the coordinates, such as `x3`, `Shell`, or `Shell: 7` for that agent's seventh."""
+        sizes, own = self.agent_sizes, self.action_labels
+        if own and (not self.agents or self.agents == 1):
+            return list(map(str, own))
+        if not (self.labels or own):
+            return self.domain.action_names(self.n)
+        return [
+            f"{agent}: {action}" if size > 1 else str(agent)
+            for agent, size in zip(self.labels or range(1, len(sizes) + 1), sizes, strict=True)
+            for action in own or range(1, size + 1)
+        ]
+
+    def by_action(self, given: Any) -> Any:
+        """Values for the coordinates in their order, from any labels that they have."""
+        if not isinstance(given, Labelled):
+            return given
+        agents = len(self.agent_sizes)
+        numbers = self.labels or range(1, agents + 1) if agents == self.n else ()
+        orders = [list(map(to_label, self.action_names())), numbers, self.action_labels or ()]
+        order = max(orders, key=lambda labels: len(set(labels).intersection(given.labels)))
+        if not (self.labels or self.action_labels) and set(order).isdisjoint(given.labels) and given.indexed:
+            return given.values  # the game has no names of its own to match them with
+        return given.arranged(order, "actions")
+
+    def to_table(self) -> dict[str, Any]:
+        table = super().to_table()
+        if self.network is not None and self.network.labels == self.labels:  # so that another network brings its own
+            table.pop("labels", None)
+        return table
+
+    def written(self, name: str, labelled: bool) -> Any:
+        if name == "network" and self.network is not None:
+            return self.network.plain(self.labels if labelled else None)
+        return super().written(name, labelled)
+
     def scope(self, names: Collection[str] | None = None) -> Scope:
         """What formulas can speak of: all the parameters and types, or only those among some `names`."""
         parameters, types = (
@@ -75,7 +120,9 @@ class Actions(Settings):
     def known_box(self, names: Collection[str]) -> Box:
         """The feasible actions as a planner knows them, whose formulas use these names. Traceable."""
         lower, upper = (self._bound(jnp.asarray(each)) for each in (self.lower, self.upper))
-        return Box(lower, upper, self.agent_sizes, self._matrices(), self.scope(names), self.domain)
+        return Box(
+            lower, upper, self.agent_sizes, self._matrices(), self.scope(names), self.domain, has_fixed=self.has_fixed
+        )
 
     def host_box(self, names: Collection[str] = ()) -> Box:
         """The same in NumPy's arrays, unless it is traced."""
@@ -83,7 +130,13 @@ class Actions(Settings):
             return self.known_box(names)
         rows = self.constraints and computed(Actions._matrices, self)
         return Box(
-            self._bound(self.lower), self._bound(self.upper), self.agent_sizes, rows, self.scope(names), self.domain
+            self._bound(self.lower),
+            self._bound(self.upper),
+            self.agent_sizes,
+            rows,
+            self.scope(names),
+            self.domain,
+            has_fixed=self.has_fixed,
         )
 
     def _bound(self, bound: Any) -> Any:
@@ -101,17 +154,18 @@ class Actions(Settings):
         return matrices(named(self.constraints, "game.constraints"), scope, self.n, jnp.asarray(self.lower).dtype)
 
     def settle_population(self) -> None:
-        """Count a population's agents if their number was left out, and check what describes them."""
-        lengths = [len(value) for value in (self.types or {}).values() if not isinstance(value, Drawn)]
-        if not (agents := self.agents or count_nodes(self.network) or next(iter(lengths), 0)):
-            raise InputError("game.agents is missing")
+        """Find out who a population's agents are, and check what describes them."""
         if self.sizes is not None:
             raise InputError("a population has game.size, which is the same for every agent, and no game.sizes")
-        if agents * (size := self.size or 1) > MAX_POPULATION:
-            raise InputError(f"a population may have {MAX_POPULATION:,} coordinates at most; got {agents * size:,}")
-        object.__setattr__(self, "agents", agents)
-        if self.network is not None and not traced(self.network):
-            object.__setattr__(self, "network", Network.of(self.network, agents, "game.network"))
+        self._check_count(self.agents or 0)
+        edges = None if self.network is None or traced(self.network) else Edges.read(self.network, "game.network")
+        agents, labels, types, network = Roster.of(self.agents, self.labels, self.types or {}, edges)
+        self._check_count(agents)
+        settled = dict(agents=agents, labels=labels, types=self.types and types, network=network or self.network)
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+        self._settle_labels()
+        size = self.size or 1
         for name in {*(self.types or ()), *(self.parameters or ())} & {"x", "sum", *AGGREGATES}:
             raise InputError(f"{name} has a meaning in a population's formulas, so it can't name a type or a parameter")
         for name in {*(self.types or ())} & {*(self.parameters or ())}:
@@ -126,10 +180,24 @@ class Actions(Settings):
             if shape[1:] not in ((), (size,)):
                 raise InputError(f"game.types.{name} has rows of {shape[1]}, but game.size is {size}")
 
+    def _check_count(self, agents: int) -> None:
+        if (n := agents * (self.size or 1)) > MAX_POPULATION:
+            raise InputError(f"a population may have {MAX_POPULATION:,} coordinates at most; got {n:,}")
+
+    def _settle_labels(self) -> None:
+        wanted = {"labels": len(self.agent_sizes), "action_labels": self.size or 1 if self.agents else self.n}
+        for name, count in wanted.items():
+            if len(getattr(self, name) or range(count)) != count:
+                raise InputError(f"game.{name} has {len(getattr(self, name)):,} entries, and needs {count:,}")
+        for name in ("lower", "upper"):
+            object.__setattr__(self, name, self.by_action(getattr(self, name)))
+
     def settle_actions(self) -> None:
         """Check the bounds, and parse and check the constraints."""
+        self._settle_labels()
         lower, upper = (self._bound(each) if each.shape == (self.size,) else each for each in (self.lower, self.upper))
         check_bounds(lower, upper, self.n)
+        object.__setattr__(self, "has_fixed", not traced((lower, upper)) and bool(np.any(lower == upper)))
         parsed, scope = {}, self.scope()
         if self.constraints:
             parsed = parse_relations(self.constraints, scope.names(self.n), "game.constraints", bool(self.agents))

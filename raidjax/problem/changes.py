@@ -8,6 +8,7 @@ from jax import Array
 from raidjax.config.checks import Check, reals, refuse, wholes
 from raidjax.config.settings import Settings, setting
 from raidjax.errors import InputError
+from raidjax.problem.labels import keyed
 from raidjax.problem.types import check_parameters, check_types
 
 
@@ -37,7 +38,7 @@ class GoalChange(Change):
 
     table = "goal.changes"
 
-    target: Array = setting(reals(0, 1))
+    target: Array = setting(keyed(reals(0, 1)))
 
 
 class GameChange(Change):

@@ -34,8 +34,8 @@ class Contact(NamedTuple):
 
     @classmethod
     def always(cls, box: Box) -> "Contact":
-        """The equations alone."""
-        return cls(jnp.zeros(box.n, bool), box.rows.equal)
+        """The equations and the fixed coordinates alone."""
+        return cls(jnp.asarray(box.fixed), box.rows.equal)
 
     def __or__(self, other: Any) -> "Contact":
         return self._replace(bounds=self.bounds | other.bounds, rows=self.rows | other.rows)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from raidjax.config.checks import traced
 from raidjax.errors import InputError
@@ -17,6 +17,8 @@ from raidjax.problem.constraints import Constraints
 from raidjax.problem.domain import USUAL_DOMAIN, Domain
 from raidjax.problem.feasibility import check_met
 from raidjax.problem.scope import Scope
+
+_WIDE = 100.0
 
 
 def informative(clearance: Any, margin: Any = 0.0) -> Any:
@@ -40,6 +42,8 @@ class Box(eqx.Module):
     """How many prices there are, unless each coordinate has its own."""
     budgeted: bool = eqx.field(default=False, static=True)
     """Whether the prices have constraints, or the goal names the revenue."""
+    has_fixed: bool = eqx.field(default=False, static=True)
+    """Whether some coordinate's bounds are equal."""
 
     @classmethod
     def of(cls, lower: Any, upper: Any, sizes: tuple[int, ...]) -> "Box":
@@ -66,12 +70,12 @@ class Box(eqx.Module):
     def has_equations(self) -> bool:
         """Whether some directions are never free."""
         groups = self.constraints.groups if self.constraints else ()
-        return not self.domain.explicit or any(group.equal for group in groups)
+        return self.has_fixed or not self.domain.explicit or any(group.equal for group in groups)
 
     @property
     def fully_priced(self) -> bool:
         """Whether it is a plain box, with a price for each coordinate."""
-        return self.constraints is None and self.domain.explicit and not self.shared_prices
+        return self.constraints is None and self.domain.explicit and not (self.shared_prices or self.has_fixed)
 
     @property
     def as_in_paper(self) -> bool:
@@ -85,9 +89,33 @@ class Box(eqx.Module):
         return self.constraints or Constraints.none(shape, jnp.result_type(self.lower))
 
     @property
+    def fixed(self) -> Bool[Array, " n"]:
+        """The coordinates whose bounds are equal."""
+        return self.lower == self.upper
+
+    @property
+    def side(self) -> Float[Array, " n"]:
+        """A scale for each coordinate: the distance between its bounds. One that is fixed takes the shortest other."""
+        xp, side = namespace(self.lower, self.upper), self.upper - self.lower
+        if not self.has_fixed:
+            return side
+        shortest = xp.where(side > 0, side, xp.inf).min()
+        return xp.where(side > 0, side, xp.where(xp.isfinite(shortest), shortest, 1))
+
+    def lengths(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A scale near x: the side, unless that is so long that its far end can't matter there."""
+        near = 1 + abs(x - self.origin)
+        return jnp.where(self.side > _WIDE * near, near, self.side)
+
+    @property
+    def start(self) -> Float[Array, " n"]:
+        """Where a solver begins: the centre, or near zero in a wide box, at whose centre costs may be astronomical."""
+        return jnp.where(self.side > _WIDE, jnp.clip(0, self.lower + 1, self.upper - 1), self.centre)
+
+    @property
     def floor(self) -> Float[Array, " n"]:
         """The size below which an action is judged by absolute error, and not by relative error."""
-        return jnp.minimum(self.upper - self.lower, 1)
+        return jnp.minimum(self.side, 1)
 
     @property
     def origin(self) -> Float[Array, " n"]:
@@ -133,8 +161,9 @@ class Box(eqx.Module):
         return jnp.where(x > self.upper, self.upper, x)
 
     def active(self, x: Float[Array, " n"]) -> Int[Array, " n"]:
-        """-1 where x is on its lower bound, 1 on its upper bound, and 0 between them."""
-        return (x >= self.upper).astype(jnp.int8) - (x <= self.lower).astype(jnp.int8)
+        """-1 where x is on its lower bound, 1 on its upper bound, and 0 between them. A fixed coordinate has -1."""
+        side = (x >= self.upper).astype(jnp.int8) - (x <= self.lower).astype(jnp.int8)
+        return jnp.where(self.fixed, jnp.int8(-1), side) if self.has_fixed else side
 
     def clearance(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The distance to the nearest bound: the paper's d_X."""
@@ -152,8 +181,8 @@ def check_bounds(lower: Any, upper: Any, n: int) -> None:
             raise InputError(f"game.{key} has {len(bound)} entries, but the game has {n} coordinates")
     if not traced((lower, upper)):
         lower, upper = np.broadcast_to(lower, n), np.broadcast_to(upper, n)
-        for i in np.flatnonzero(lower >= upper):
-            raise InputError(f"game.lower must be below game.upper; x{i + 1} has {lower[i]:g} and {upper[i]:g}")
+        for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+            raise InputError(f"game.lower must not be above game.upper; x{i + 1} has {lower[i]:g} and {upper[i]:g}")
 
 
 def check_target(target: np.ndarray, box: Box, name: str) -> None:
@@ -164,5 +193,5 @@ def check_target(target: np.ndarray, box: Box, name: str) -> None:
             f"{name} must lie inside the box: x{i + 1} = {target[i]:g} is not between {lower[i]:g} and {upper[i]:g}"
         )
     if box.constraints is not None:
-        check_met(box.constraints, target, upper - lower, name)
+        check_met(box.constraints, target, box.side, name)
     box.domain.check_target(target, name)

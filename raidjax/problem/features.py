@@ -227,7 +227,7 @@ class Legendre(Polynomials):
 
     def _polynomials(self, x: Any) -> list[Any]:
         lower, upper = self.box.lower, self.box.upper
-        z = (x - (lower + upper) / 2) * (2 / (upper - lower))
+        z = (x - (lower + upper) / 2) * (2 / self.box.side)
         values = [namespace(z).ones_like(z), z]
         for k in range(1, self.degree):
             values.append((2 * k + 1) / (k + 1) * z * values[k] - k / (k + 1) * values[k - 1])
@@ -236,7 +236,7 @@ class Legendre(Polynomials):
     def _expansion(self) -> Float[Array, "D D"]:
         """The lower triangular matrix whose rows are the features' coefficients in monomials."""
         lower, upper, orders, xp = self.box.lower, self.box.upper, range(self.degree + 1), namespace(self.box)
-        slope, shift = 2 / (upper - lower), (lower + upper) / (lower - upper)
+        slope, shift = 2 / self.box.side, -(lower + upper) / self.box.side
         in_z = np.zeros((len(orders), len(orders)))
         for k in orders:
             in_z[k, : k + 1] = math.sqrt(2 * k + 1) * np.polynomial.legendre.leg2poly([0] * k + [1])

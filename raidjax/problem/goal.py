@@ -18,6 +18,7 @@ from raidjax.problem.changes import GoalChange
 from raidjax.problem.constraints import Constraints, check_linear, matrices, parse_relations
 from raidjax.problem.feasibility import check_feasible, check_met
 from raidjax.problem.feasible import Box, check_target
+from raidjax.problem.labels import Labelled, keyed
 from raidjax.problem.prices import MAX_PRICES, Prices, Pricing
 from raidjax.problem.scope import Scope
 
@@ -39,7 +40,7 @@ class Goal(Settings):
     On roads the social cost is the total travel time, and the goal may be left out.
 
     Attributes:
-        target: The desired actions x†. If left out, the minimiser of the social cost.
+        target: The desired actions x†, in order or by label. If left out, the minimiser of the social cost.
         payment: The desired payments u†, one for each agent. Zero where a target is given, and
             otherwise found along with it.
         social_cost: Ψ, as a function `f(x, u)` or an expression in `x1`, … and `u1`, ….
@@ -52,7 +53,7 @@ class Goal(Settings):
 
     table = "goal"
 
-    target: Array | None = setting(reals(0, 1), None)
+    target: Array | None = setting(keyed(reals(0, 1)), None)
     payment: Array | None = setting(reals(0, 1), None)
     social_cost: Any = setting(_formula, None)
     changes: tuple[GoalChange, ...] | None = setting(GoalChange.listed(), None)
@@ -62,6 +63,13 @@ class Goal(Settings):
     def names_used(self) -> set[str]:
         """The words in its formulas. The planner knows any parameter or type among them."""
         return words(self.social_cost, *self.constraints or ())
+
+    def arranged(self, by_action: Callable[[Any], Any]) -> "Goal":
+        """The goal with any targets that have labels put in the order of the actions."""
+        if not any(isinstance(each.target, Labelled) for each in (self, *(self.changes or ()))):  # type: ignore[attr-defined]
+            return self
+        changes = [dataclasses.replace(change, target=by_action(change.target)) for change in self.changes or ()]
+        return dataclasses.replace(self, target=by_action(self.target), changes=tuple(changes) or None)
 
     def values_revenue(self, scope: Scope) -> bool:
         """Whether the social cost depends on the revenue."""
@@ -118,7 +126,7 @@ class Goal(Settings):
         limits, every = computed(_with_limits, self, box)
         check_feasible(every, box.lower, box.upper)
         if self.target is not None and self.social_cost is not None:
-            check_met(limits, box.filled(self.target), box.upper - box.lower, "goal.target")
+            check_met(limits, box.filled(self.target), box.side, "goal.target")
 
     def formula(self, sizes: tuple[int, ...], scope: Scope | None = None) -> Callable[..., Any] | None:
         """The social cost, parsed if it is text, for agents that own `sizes` coordinates."""

@@ -1,6 +1,7 @@
 """From the prices that a planner posts to the force that they put on each coordinate."""
 
 import abc
+from collections.abc import Collection
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,9 @@ from raidjax.numerics.compilation import computed
 from raidjax.problem.constraints import Constraints
 from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box
+from raidjax.problem.labels import check_labels
 from raidjax.problem.price_range import Posted, PriceRange, price_constraints
+from raidjax.tabular.labels import Label, to_label
 
 MAX_PRICES = 200
 """The most that are searched for. A step of that search costs their number times a solve."""
@@ -119,11 +122,11 @@ class Mapped(Prices):
         return Mapped(abs(self.matrix))
 
 
-def _links(value: Any, name: str) -> tuple[tuple[int, ...], ...]:
-    rows = reals(2)(value, name)
-    if rows.shape[1] != 2 or (rows != rows.round()).any():
+def _links(value: Any, name: str) -> tuple[tuple[Label, ...], ...]:
+    rows = np.asarray(value, object) if isinstance(value, Collection) else np.zeros(0)
+    if rows.shape[1:] != (2,) or not len(rows):
         raise refuse(name, "a list of links, each by its two nodes, such as [[2, 5], [5, 7]]", value)
-    return tuple(map(tuple, rows.astype(int).tolist()))
+    return tuple(tuple(map(to_label, row)) for row in rows.tolist())
 
 
 class Pricing(Settings):
@@ -134,14 +137,16 @@ class Pricing(Settings):
         map: Or any matrix B, with a row for each coordinate and a column for each price.
         links: Or, on roads, the links that may be tolled, each by its two nodes. By default all may be.
         constraints: Linear ones, which the posted prices meet in every round. They are `p`, or `p1`, `p2`, …
+        labels: What results call prices that are common, or that have a map.
     """
 
     table = "prices"
 
     kind: str = setting(one_of(["personal", "common"]), "personal", static=True)
     map: Array | None = setting(reals(2), None)
-    links: tuple[tuple[int, ...], ...] | None = setting(_links, None, static=True)
+    links: tuple[tuple[Label, ...], ...] | None = setting(_links, None, static=True)
     constraints: tuple[str, ...] | None = setting(texts, None, static=True)
+    labels: tuple[Label, ...] | None = setting(check_labels, None, static=True)
 
     @property
     def names_used(self) -> set[str]:
@@ -159,6 +164,10 @@ class Pricing(Settings):
 
     def check(self, box: Box, limits: PriceRange) -> None:
         """Raise `InputError` unless some prices within the limits meet the constraints."""
+        if self.labels and (self.personal or self.links):
+            raise InputError("prices.labels is for common or mapped prices; these have the names of their actions")
+        if self.labels and len(self.labels) != box.price_count:
+            raise InputError(f"prices.labels has {len(self.labels):,} entries, and needs {box.price_count:,}")
         if self.constraints and not traced((self, box, limits)):
             low, high = (np.broadcast_to(each, box.price_count) for each in limits.bounds)
             where = " between policy.min_incentive and policy.max_incentive" * limits.limited

@@ -97,7 +97,17 @@ class Task(eqx.Module):
     def lengths(self) -> Float[Array, " n"]:
         """A range for each action: the box's side, unless that is so wide as to stand for no limit at all."""
         size = 1e3 * abs(self.target).max()
-        return jnp.minimum(self.box.upper - self.box.lower, jnp.maximum(size, 1e-6 * (self.box.upper - self.box.lower)))
+        return jnp.minimum(self.box.side, jnp.maximum(size, jnp.minimum(1e-6 * self.box.side, 1e3)))
+
+    def narrowed(self) -> Self:
+        """For a planner that takes its scale from the box: without the reaches of one that only stands for no limit."""
+        box, xp = self.box, namespace(self.box.lower, self.target)
+        size = abs(self.target).max()
+        size = xp.where(size > 1e-6, xp.maximum(size, 1), xp.where(box.side > 1e9, 1, box.side))
+        reach = xp.where(box.side > 1e5 * size, 1e3 * size, xp.inf)
+        box = dataclasses.replace(box, lower=xp.maximum(box.lower, -reach), upper=xp.minimum(box.upper, reach))
+        inside = None if self.inside is None else xp.clip(self.inside, box.lower, box.upper)
+        return dataclasses.replace(self, box=box, inside=inside)
 
     @property
     def public(self) -> Self:
@@ -110,7 +120,7 @@ class Task(eqx.Module):
     def rounding(self) -> Float[Array, " n"]:
         """How far rounding may leave a response from a bound or a constraint that it is on."""
         lower, upper, eps = self.box.lower, self.box.upper, float(jnp.finfo(self.precision or self.target.dtype).eps)
-        margin = max(1e-7, 100 * eps) * (upper - lower) + 4 * eps * jnp.maximum(abs(lower), abs(upper))
+        margin = max(1e-7, 100 * eps) * self.box.side + 4 * eps * jnp.maximum(abs(lower), abs(upper))
         return jnp.where(jnp.isfinite(margin), margin, 0)
 
     @property
@@ -154,7 +164,7 @@ class Task(eqx.Module):
 
     def effective(self, change: Float[Array, " prices"]) -> Float[Array, " prices"]:
         """A change in the prices, less any part that the agents' equations keep from having an effect."""
-        if not any(group.equal for group in self.box.rows.groups):
+        if not (self.box.has_fixed or any(group.equal for group in self.box.rows.groups)):
             return change
         return self.prices.posting(Free.of(self.box, Contact.always(self.box))(self.prices.force(change)))
 

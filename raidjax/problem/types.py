@@ -1,6 +1,5 @@
 """The named numbers of a game: parameters, which all agents share, and types, which each has of its own."""
 
-import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +7,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from raidjax.config.checks import reals, refuse, traced, wholes
+from raidjax.config.checks import canonical, reals, refuse, traced, wholes
 from raidjax.config.expressions import FUNCTIONS
 from raidjax.config.settings import Settings, entries, setting
 from raidjax.errors import InputError
 from raidjax.numerics.precision import namespace
-from raidjax.tabular.tables import read_table
+from raidjax.problem.labels import keyed
+from raidjax.problem.type_tables import Tabled, apart_from, read_type, read_types
+from raidjax.tabular.options import Options
+from raidjax.tabular.tables import is_table
 
 
 class Drawn(Settings):
@@ -59,18 +61,16 @@ def check_parameters(table: Any, name: str) -> dict[str, Any]:
 
 
 def check_types(table: Any, name: str) -> dict[str, Any]:
-    """Check `game.types`, and read those that are in files."""
-    return {key: _type(value, f"{name}.{key}") for key, value in _named(table, name).items()}
+    """Check `game.types`, and read those that are in tables. A population then matches them to its agents."""
+    given = read_types(table, name) if is_table(table) else table
+    return apart_from({key: _type(value, f"{name}.{key}") for key, value in _named(given, name).items()})
 
 
 def _type(value: Any, name: str) -> Any:
-    if isinstance(value, Mapping) and "file" in (given := entries(value, name)):
-        columns = given.get("column", name.rpartition(".")[2])
-        listed = [columns] if isinstance(columns, str) else columns
-        if set(given) - {"file", "column"} or not isinstance(given["file"], str | os.PathLike):
-            raise refuse(name, 'a table such as {file = "types.csv", column = "value"}', value)
-        if not isinstance(listed, list | tuple) or not listed or not all(isinstance(each, str) for each in listed):
-            raise refuse(f"{name}.column", "a column's name, or a list with one for each coordinate", columns)
-        read = np.column_stack(list(read_table(given["file"], listed).whole().values()))
-        value = read[:, 0] if isinstance(columns, str) else read
-    return Drawn.from_table(value, name) if isinstance(value, Mapping | Drawn) else reals(1, 2)(value, name)
+    if isinstance(value, Tabled):
+        return value
+    if Options.are_in(value):
+        return read_type(entries(value, name), name)
+    if isinstance(value, Drawn) or (isinstance(value, Mapping) and set(map(canonical, value)) & set(Drawn.names())):
+        return Drawn.from_table(value, name)
+    return keyed(reals(1, 2))(value, name)

@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from raidjax.config.checks import traced
 from raidjax.errors import Concern, InputError
 from raidjax.numerics.compilation import computed
-from raidjax.numerics.precision import namespace
 from raidjax.problem.domain import Domain
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features
@@ -83,8 +82,9 @@ class RoadDomain(Domain):
             raise InputError("on roads a price is a link's toll; choose the links with prices.links")
         if not (wanted := pricing.links):
             return Personal()
-        ends = namespace(self).array(self.roads.node_names)[self.roads.ends.T]
-        matches = (ends[None] == np.array(wanted)[:, None]).all(2)
+        places = {name: place for place, name in enumerate(self.roads.node_names)}
+        ends = np.array([[places.get(node, -1) for node in link] for link in wanted])
+        matches = (self.roads.ends.T[None] == ends[:, None]).all(2)
         for index, link in enumerate([] if traced(self) else wanted):
             if (count := matches[index].sum()) != 1 or link in wanted[:index]:
                 fault = {0: "there is no such link", 1: "it is there already"}.get(int(count), "two links join them")

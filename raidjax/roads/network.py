@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from raidjax.errors import InputError
 from raidjax.numerics import blocks, spectra
 from raidjax.problem.task import SocialCost
+from raidjax.tabular.labels import Label
 
 ByOrigin = Float[Array, "origins links"]
 Routes = Bool[Array, "origins links"]
@@ -39,12 +40,12 @@ class RoadMap(eqx.Module):
     trips: Float[Any, "origins nodes"]
     allowed: Bool[Any, "origins links"]
     """Whether a link lies on some way from an origin to one of its destinations."""
-    node_names: tuple[int, ...] = eqx.field(static=True)
+    node_names: tuple[Label, ...] = eqx.field(static=True)
     """What the user calls each node."""
 
     def link_ends(self) -> np.ndarray:
         """The names of each link's two nodes, on the host."""
-        return np.array(self.node_names)[np.asarray(self.ends).T]
+        return np.array(self.node_names, object)[np.asarray(self.ends).T]
 
     def link_names(self) -> list[str]:
         """Such as `2→5`. A second link between the same nodes is `2→5′`."""

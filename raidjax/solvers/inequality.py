@@ -30,11 +30,6 @@ class Inequality(NamedTuple):
     price: Float[Array, " n"]
     box: Box
 
-    def lengths(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """A length for each coordinate: the box's side, if that is finite."""
-        side = self.box.upper - self.box.lower
-        return jnp.where(jnp.isfinite(side), side, 1 + abs(x))
-
 
 def has_own_solution(box: Box, jacobian: Jacobian) -> bool:
     """Whether each agent's own part can be solved exactly: it has one row, and no coordinate of it feels another."""
@@ -63,7 +58,7 @@ class Local(NamedTuple):
     def at(cls, problem: Inequality, x: Float[Array, " n"], multipliers: Rows) -> "Local":
         """At this point."""
         box, marginal, jacobian = problem.box, problem.marginal(x), problem.jacobian(x)
-        rows, lengths, tiny = box.rows, problem.lengths(x), jnp.finfo(x.dtype).tiny ** 0.25
+        rows, lengths, tiny = box.rows, box.lengths(x), jnp.finfo(x.dtype).tiny ** 0.25
         size = abs(x - box.origin) + box.floor + 4 * float(jnp.finfo(x.dtype).eps) ** (1 / 3) * abs(box.origin)
         sizes = rows.entrywise(abs)
         # Close to a bound the slope may be huge, and must not excuse a force that is far from zero.
@@ -151,7 +146,7 @@ def _step(box: Box, local: Local, point: Pair, thorough: bool) -> Pair:
     if has_own_solution(box, local.jacobian):
         push, active = _own_answers(box, local, point, active)
     bound = jnp.where(push > 0, box.lower, box.upper)
-    pinned = abs(push) > local.stiffness * abs(x - bound)
+    pinned = (abs(push) > local.stiffness * abs(x - bound)) | box.fixed
     moved, kept = jnp.where(pinned, bound - x, 0), jnp.where(active, multipliers, 0)
     force = local.force + local.slope(moved) + local.rows.pull(kept - multipliers)
     rhs = jnp.where(pinned, 0, -force), jnp.where(active, -local.excess - local.rows.times(moved), 0)

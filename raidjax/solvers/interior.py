@@ -36,15 +36,36 @@ class Path(NamedTuple):
 
 
 def _barred(problem: Inequality) -> Bool[Array, " limits"]:
-    """The limits that have a gap. An infinite bound and an equation have none."""
+    """The limits that have a gap. An infinite bound, a fixed coordinate and an equation have none."""
     box = problem.box
-    return jnp.concatenate([jnp.isfinite(box.lower), jnp.isfinite(box.upper), ~box.rows.equal])
+    return jnp.concatenate([*(jnp.isfinite(each) & ~box.fixed for each in (box.lower, box.upper)), ~box.rows.equal])
+
+
+class _Retreat(NamedTuple):
+    share: Float[Array, ""]
+    force: Float[Array, ""]
+    """The largest, at twice that share."""
+    steep: Bool[Array, ""]
+
+
+def _moderate_share(problem: Inequality) -> Float[Array, ""]:
+    """How far to go from the box's origin towards its start, before the forces explode as an exponential does."""
+    box, eps = problem.box, jnp.finfo(problem.price.dtype).eps
+
+    def halve(last: _Retreat) -> _Retreat:
+        force = abs(problem.marginal(box.origin + last.share * (box.start - box.origin))).max()
+        return _Retreat(last.share / 2, force, ~(last.force <= 1e3 * force) | jnp.isinf(last.force))
+
+    first = _Retreat(jnp.ones((), eps.dtype), jnp.full((), jnp.inf, eps.dtype), jnp.bool_(True))
+    return 4 * lax.while_loop(lambda last: last.steep & (last.share > eps), halve, first).share
 
 
 def begin(problem: Inequality) -> Path:
-    """The box's centre, with multipliers that are larger than the forces there."""
-    box, barred, x = problem.box, _barred(problem), problem.box.centre
+    """A point inside the box, with multipliers that are larger than the forces there."""
+    box, barred, share = problem.box, _barred(problem), _moderate_share(problem)
+    x = box.origin + share * (box.start - box.origin)
     local = Local.at(problem, x, jnp.zeros_like(box.rows.bound))
+    local = local._replace(lengths=share * local.lengths)
     room = jnp.maximum(abs(local.excess), local.rows.entrywise(abs).times(local.lengths) / 2)
     gaps = jnp.where(barred, jnp.concatenate([x - box.lower, box.upper - x, jnp.where(room > 0, room, 1)]), 1)
     energy = ((abs(local.force) + local.stiffness * local.lengths) * local.lengths).mean() / 2
@@ -68,11 +89,11 @@ def _advance(problem: Inequality, path: Path) -> Path:
         return jnp.where(barred, gaps * duals, 0).sum() / count
 
     def imbalance(force: Array, duals: Array) -> Array:
-        return force - duals[:n] + duals[n : 2 * n]
+        return jnp.where(problem.box.fixed, 0, force - duals[:n] + duals[n : 2 * n])
 
     low, high, _ = jnp.split(duals / gaps, parts)
     inverse = jnp.where(barred, 1 / duals, 0)[2 * n :]
-    everything = jnp.ones(n, bool), jnp.ones(len(inverse), bool)
+    everything = ~problem.box.fixed, jnp.ones(len(inverse), bool)
     solve = local.solver(*everything, low + high, gaps[2 * n :] * inverse, thorough=True)
     shortfall = local.excess + jnp.where(barred, gaps, 0)[2 * n :]
 

@@ -38,7 +38,7 @@ class Objective(NamedTuple):
     @property
     def lengths(self) -> Float[Array, " n"]:
         """The box's sides, or one where there are none."""
-        return jnp.nan_to_num(self.box.upper - self.box.lower, posinf=1)
+        return jnp.nan_to_num(self.box.side, posinf=1)
 
     def conditions(self, anchor: Array, pull: Array) -> Inequality:
         """Those of a minimum of the cost, with a `pull` on each coordinate towards the `anchor`."""
@@ -53,7 +53,7 @@ class Objective(NamedTuple):
         """A random point of the box. Along a side that has no end, it may be of any size up to a thousand."""
         unbounded = jnp.sinh(7.6 * (2 * draws - 1))
         return jnp.where(
-            jnp.isfinite(self.box.upper - self.box.lower), self.box.lower + draws * self.lengths, unbounded
+            jnp.isfinite(self.box.side), self.box.project(self.box.lower + draws * self.lengths), unbounded
         )
 
 

@@ -22,7 +22,7 @@ class _Sweeps(NamedTuple):
     move: Float[Array, ""]
     """The mean square of the last one's, as a share of the box."""
     earlier_move: Float[Array, ""]
-    count: Array
+    sweeps: Array
 
 
 def relax(force: Callable[[Array], Array], slopes: Array, box: Box, start: Array, lengths: Array) -> Float[Array, " n"]:
@@ -37,11 +37,11 @@ def relax(force: Callable[[Array], Array], slopes: Array, box: Box, start: Array
 
     def advance(last: _Sweeps) -> _Sweeps:
         moved = sweep(between := sweep(last.x))
-        return _Sweeps(moved, last.x, (weights * (moved - between) ** 2).sum(), last.move, last.count + 2)
+        return _Sweeps(moved, last.x, (weights * (moved - between) ** 2).sum(), last.move, last.sweeps + 2)
 
     def going(last: _Sweeps) -> Array:
         quick = (last.move < _SLOWEST**4 * last.earlier_move) & (last.move > rounding**2)
-        return (last.count == 0) | (quick & (last.count < _MOST_SWEEPS))
+        return (last.sweeps == 0) | (quick & (last.sweeps < _MOST_SWEEPS))
 
     unknown, rounding = jnp.full((), jnp.inf, start.dtype), 4 * float(jnp.finfo(start.dtype).eps)
     end = lax.while_loop(going, advance, _Sweeps(start, start, unknown, unknown, jnp.int32(0)))

@@ -75,7 +75,7 @@ def find(
     """
     box, dtype = problem.box, problem.price.dtype
     tolerance = jnp.asarray(usual_tolerance(dtype) if tolerance is None else tolerance, dtype)
-    start = box.centre if start is None else box.project(jnp.where(jnp.isfinite(start), start, box.centre))
+    start = box.start if start is None else box.project(jnp.where(jnp.isfinite(start), start, box.start))
     found = _search(problem, start, tolerance, max_steps)
     return Solution(found.x, found.multipliers, found.residual <= tolerance, found.residual)
 
@@ -88,7 +88,7 @@ def newton_suits(box: Box, jacobian: Jacobian) -> bool:
 def _search(problem: Inequality, start: Array, tolerance: Array, max_steps: int) -> Candidate:
     box, jacobian, eps = problem.box, problem.jacobian(start), jnp.finfo(start.dtype).eps
     if box.constraints is None and jacobian.rest is not None and jacobian.own.ndim == 2 and max_steps:
-        slopes, lengths = jacobian.diagonal.ravel(), problem.lengths(start)
+        slopes, lengths = jacobian.diagonal.ravel(), box.lengths(start)
         start = relax(lambda x: problem.marginal(x) + problem.price, slopes, box, start, lengths)
     found = Candidate(start, jnp.zeros_like(box.rows.bound), jnp.inf + tolerance)
     direct = min(max_steps, NEWTON_STEPS) if newton_suits(box, jacobian) else None
@@ -107,7 +107,8 @@ def _search(problem: Inequality, start: Array, tolerance: Array, max_steps: int)
         return _Attempt(best, path, last.wanted * jnp.where(last.direct, 1, _NEXT_TRY), jnp.bool_(False))
 
     def unsolved(last: _Attempt) -> Array:
-        return (last.best.residual > tolerance) & (last.path.steps < limit) & (last.wanted > eps**2)
+        wrong = ~(last.best.residual <= tolerance) & jnp.isfinite(problem.price).all()
+        return wrong & (last.path.steps < limit) & (last.wanted > eps**2)
 
     first = jnp.maximum(_FIRST_TRY, 1e3 * eps).astype(start.dtype)
     begun = _Attempt(found, interior.begin(problem), first, jnp.bool_(direct is not None))

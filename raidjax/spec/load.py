@@ -19,8 +19,7 @@ from raidjax.text import decode, read_bytes
 MAX_FILE_BYTES = 2**24
 EXTRA_TABLES = ("sweep", "family")
 
-_PATHS = ("network", "file", "roads", "trips", "nodes")
-_LISTS = (*_PATHS, "changes")
+_PATHS = ("network", "file", "roads", "trips", "nodes", "types")
 _PRESETS = resources.files("raidjax.spec") / "presets"
 # What word processors and web pages make of plain punctuation.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009\u3000", '"""\'\'--    ', "\u200b\ufeff\x1a")
@@ -71,11 +70,17 @@ def read_tables(spec: str | os.PathLike[str]) -> dict[str, Any]:
 def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
     """The tables with every relative path made to start from the spec's folder."""
     if isinstance(value, dict):
-        keys = {name: "" if key == "parameters" else canonical(name).rpartition(".")[2] for name in value}
+        keys = {name: "" if key in ("parameters", "columns") else canonical(name).rpartition(".")[2] for name in value}
         return {name: _with_paths(item, folder, keys[name]) for name, item in value.items()}
     if isinstance(value, str) and key in _PATHS:
         return str(folder / Path(value.replace("\\", "/")).expanduser())
-    return [_with_paths(item, folder, key) for item in value] if isinstance(value, list) and key in _LISTS else value
+    # A list of rows holds labels. One of paths is a sweep's.
+    paths = isinstance(value, list) and key in (*_PATHS, "changes") and not any(map(_is_row, value))
+    return [_with_paths(item, folder, key) for item in value] if paths else value
+
+
+def _is_row(item: Any) -> bool:
+    return isinstance(item, list)
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:

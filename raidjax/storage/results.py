@@ -17,6 +17,8 @@ from raidjax.storage.sealed import require_known
 
 RESULT_FILE = "result.nc"
 
+_VECTORS = ("target", "payment", "optimal_incentive", "optimal_response", "unpriced_response")
+
 
 def _storable(result: xr.Dataset) -> xr.Dataset:
     """The dataset in the types that netCDF has. Labels of other types, such as times with a zone, become text."""
@@ -60,7 +62,9 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     except Exception as error:  # a damaged file can fail in any layer of the reader
         raise InputError(f"{path} is damaged, or is not a netCDF-4 file ({str(error)[:120]})") from None
     check_result(result, str(path))
-    return upgraded(result)
+    # netCDF does not tell a number from a list of one.
+    vectors = {name: np.atleast_1d(result.attrs[name]) for name in _VECTORS if name in result.attrs}
+    return upgraded(result.assign_attrs(vectors))
 
 
 def upgraded(result: xr.Dataset) -> xr.Dataset:

@@ -131,7 +131,7 @@ def _rivals(task: Task, unit: Array) -> tuple[Array, Array, Array]:
     cost, slopes = jax.value_and_grad(task.social_cost, (0, 1))(task.target, task.payment)
     along_x, along_u = ((slope / (abs(slope).max() + 1e-300))[:, None] for slope in slopes)
     steps = 2.0 ** -jnp.arange(1.0, 25)[None]
-    downhill = over_columns(box.project)(target - steps * along_x * (box.upper - box.lower)[:, None])
+    downhill = over_columns(box.project)(target - steps * along_x * box.side[:, None])
     x = jnp.hstack([over_columns(box.from_unit)(unit), downhill, target + 0 * steps])
     u = jnp.hstack([jnp.tile(payment, x.shape[1] - steps.size), payment - 256 * steps * along_u])
     return x, u, over_columns(task.social_cost)(x, u) - cost

@@ -31,7 +31,7 @@ def _paths(environment: Environment) -> tuple[Array, Array, Array]:
     """Hold p*, and prices on either side of it. For each, round by round: the way left, the move, and any failure."""
     task, optimal = environment.task, environment.optimal_incentive
     assert environment.start is not None
-    side, nudge = task.box.upper - task.box.lower, (samples(task.box, 1)[0] - task.target) / 4
+    side, nudge = task.box.side, (samples(task.box, 1)[0] - task.target) / 4
     change = task.prices.posting(environment.game.jacobian(task.target)(nudge.reshape(task.box.rows.shape)).ravel())
     prices = jnp.stack([optimal, optimal + change, optimal - change][: 3 if task.box.domain.least_price is None else 1])
     forces = jax.vmap(task.prices.force)(prices)
@@ -108,7 +108,7 @@ def _curvature(environment: Environment, features: Features) -> tuple[Array, Arr
         slope = functools.partial(jax.jvp, environment.game.pseudo_gradient, tangents=(w,))
         return jax.jvp(lambda x: slope(primals=(x,))[1], (target,), (w,))[1] / 2
 
-    beyond = jnp.stack([box.lower, box.upper]) + jnp.array([[-0.01], [0.01]]) * (box.upper - box.lower)[None]
+    beyond = jnp.stack([box.lower, box.upper]) + jnp.array([[-0.01], [0.01]]) * box.side[None]
     return jax.vmap(bend)(run_keys(0, jnp.arange(64))).mean(0), jnp.isfinite(jax.vmap(features)(beyond)).all()
 
 

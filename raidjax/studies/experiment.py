@@ -116,6 +116,7 @@ class Experiment(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "goal", self.goal.arranged(self.game.by_action))
         box = self._box
         check_problem(box, self.goal, self.policy, self.prices)
         goal, policy = problem_as_now(box, self.goal, self.policy, self.prices)
@@ -140,6 +141,14 @@ def planner_box(game: Actions, goal: Goal, policy: Policy, pricing: Pricing) -> 
     """A game's box as the planner knows it, in NumPy's arrays unless it is traced."""
     box = game.host_box(goal.names_used | policy.names_used | pricing.names_used)
     return goal.priced(box, pricing.on(box), pricing)
+
+
+def price_names(game: Actions, pricing: Pricing) -> list[str]:
+    """What results call the prices. A personal one has its action's name."""
+    if pricing.personal:
+        return game.action_names()
+    given = pricing.labels or (game.action_labels if game.agents and pricing.kind == "common" else None)
+    return list(map(str, given)) if given else game.domain.price_names(pricing.on(game.host_box()), game.n)
 
 
 def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> None:

@@ -99,8 +99,10 @@ def prepare_task(box: Box, goal: Goal, run: Run, policy: Policy, pricing: Pricin
     """Only the part of that which needs no game. The box's arrays are NumPy's."""
     problem = dataclasses.replace(goal, changes=None), box, pricing.on(box), pricing, policy.price_range
     if goal.target is not None and not goal.constraints and not pricing.constraints and box.constraints is None:
-        return _checked(Task.of(*problem), run)
-    return _checked(computed(_completed, *problem), run)
+        task = _checked(Task.of(*problem), run)
+    else:
+        task = _checked(computed(_completed, *problem), run)
+    return task.narrowed() if policy.adapts else task
 
 
 def _completed(goal: Goal, *problem: Any) -> Task:

@@ -18,7 +18,6 @@ from raidjax.numerics.compilation import kernel
 from raidjax.numerics.loops import over_columns
 from raidjax.numerics.precision import float64
 from raidjax.numerics.sampling import cube_points
-from raidjax.problem.network import Network
 from raidjax.storage.names import FIRST_SETTINGS
 from raidjax.storage.sealed import digest
 from raidjax.studies.experiment import Experiment
@@ -30,29 +29,30 @@ PYTHON = "<python>"
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy")
 
 
-def plain_tables(settings: Settings) -> tuple[dict[str, Any], bool]:
+def plain_tables(settings: Settings, labelled: bool = True) -> tuple[dict[str, Any], bool]:
     """The settings as plain data, and whether that is all of them. A function leaves a placeholder."""
-    tables = _plain(settings)
+    tables = _plain(settings, labelled)
     return tables, not any(leaf is PYTHON for leaf in jax.tree.leaves(tables))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, labelled: bool = True) -> Any:
     if isinstance(value, Settings):
         table = {"kind": value.to_table()["kind"]} if isinstance(value, Variant) else {}
-        table |= {name: getattr(value, name) for name in value.names()}
-        return {key: _plain(item) for key, item in table.items() if item is not None and not _left_out(value, key)}
+        table |= {name: value.written(name, labelled) for name in value.names()}
+        kept = {key: item for key, item in table.items() if item is not None and not _left_out(value, key, item)}
+        return _plain(kept, labelled)
     if isinstance(value, Expression | Relation):
         return value.text
-    if isinstance(value, Network):
-        return value.plain()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, labelled) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, labelled) for item in value]
+    if type(value) in (int, float, str):
+        return value
     return PYTHON if callable(value) else np.asarray(value).tolist()
 
 
-def _left_out(settings: Settings, name: str) -> bool:
+def _left_out(settings: Settings, name: str, value: Any) -> bool:
     """Whether a setting is one that raidjax gained after format 1, and is at its default."""
     if name in FIRST_SETTINGS.get(settings.table, "").split():
         return False
@@ -61,7 +61,7 @@ def _left_out(settings: Settings, name: str) -> bool:
     ]
     for field in (field for cls in ours for field in dataclasses.fields(cls) if field.name == name):
         default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
-        return default is not dataclasses.MISSING and _plain(getattr(settings, name)) == _plain(default)
+        return default is not dataclasses.MISSING and default is not None and _plain(value) == _plain(default)
     return False
 
 
@@ -100,8 +100,8 @@ def _rounded(values: np.ndarray) -> list[Any]:
 
 
 def fingerprint(experiment: Experiment, environment: Environment) -> str:
-    """A digest of all but the `[run]` table. Python functions enter by their values."""
-    tables, complete = plain_tables(experiment)
+    """A digest of all but the labels and the `[run]` table. Python functions enter by their values."""
+    tables, complete = plain_tables(experiment, labelled=False)
     del tables["run"]
     if not complete:
         with float64():

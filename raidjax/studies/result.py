@@ -9,10 +9,9 @@ import xarray as xr
 from raidjax.engines.variables import Arrays, describe
 from raidjax.numerics.compilation import computed
 from raidjax.numerics.random import STREAMS_VERSION
-from raidjax.problem.task import Task
 from raidjax.storage.migrations import RESULT
 from raidjax.studies import provenance
-from raidjax.studies.experiment import Experiment
+from raidjax.studies.experiment import Experiment, price_names
 from raidjax.world.environment import Environment
 
 
@@ -36,12 +35,10 @@ def social_costs(environment: Environment) -> dict[str, Any]:
     return costs
 
 
-def labels(task: Task) -> dict[str, list[str]]:
+def labels(experiment: Experiment) -> dict[str, list[str]]:
     """Those of the actions, and of any prices that are not personal."""
-    domain, n = task.box.domain, task.box.n
-    return {"action": domain.action_names(n)} | (
-        {} if task.prices.personal else {"price": domain.price_names(task.prices, n)}
-    )
+    game, pricing = experiment.game, experiment.prices
+    return {"action": game.action_names()} | ({} if pricing.personal else {"price": price_names(game, pricing)})
 
 
 def assemble(
@@ -52,7 +49,7 @@ def assemble(
     coordinates = {
         "run": np.arange(len(arrays["regret"])),
         "t": times,
-        **labels(task),
+        **labels(experiment),
         "feature": experiment.acting_policy.reported_features(environment.task.box).names(),
     }
     costs = jax.tree.map(float, computed(social_costs, environment))

@@ -25,19 +25,20 @@ Place = Callable[[str, int], str]
 
 
 def to_numbers(
-    columns: Mapping[str, Sequence[Any]], place: Place, decimal: str | None = None, european: bool = False
+    columns: Mapping[str, Sequence[Any]], place: Place, decimal: str | None, european: bool, advice: str
 ) -> dict[str, np.ndarray]:
     """Each column as floats, with NaN for a missing value.
 
     All the columns share one decimal mark, which is inferred unless it is given. 1,234 could be read either
-    way, and so could 1.234 in a file that looks `european`. If no other cell settles it, that is an error.
+    way, and so could 1.234 in a file that looks `european`. If no other cell settles it, that is an error,
+    whose `advice` says how to give the mark.
     """
     if decimal not in (None, *_FORMS):
         raise InputError(f'decimal must be "." or ","; got {decimal!r}')
     with contextlib.suppress(ValueError, TypeError, OverflowError):
         return _plain(columns, decimal, european)
     texts = {name: [_tidy(cell) for cell in cells] for name, cells in columns.items()}
-    mark = decimal or _decimal_mark(texts, place, european)
+    mark = decimal or _decimal_mark(texts, place, european, advice)
     return {
         name: np.array([_number(cell, mark, place, name, i) for i, cell in enumerate(cells)], float)
         for name, cells in texts.items()
@@ -76,7 +77,7 @@ def _tidy(cell: Any) -> str | float:
     return math.nan if is_missing(text) else text
 
 
-def _decimal_mark(columns: Mapping[str, Sequence[str | float]], place: Place, european: bool) -> str:
+def _decimal_mark(columns: Mapping[str, Sequence[str | float]], place: Place, european: bool, advice: str) -> str:
     seen: dict[str, tuple[str, str]] = {}
     for name, cells in columns.items():
         for i, cell in enumerate(cells):
@@ -88,9 +89,7 @@ def _decimal_mark(columns: Mapping[str, Sequence[str | float]], place: Place, eu
         raise InputError(", but ".join(f"{seen[mark][0]} has {_NAMES[mark]} ({seen[mark][1]})" for mark in _FORMS))
     if list(seen) == [".,"]:
         where, cell = seen[".,"]
-        raise InputError(
-            f"{where}: {cell} may have a decimal mark or a thousands mark; give --decimal . or --decimal ,"
-        )
+        raise InputError(f"{where}: {cell} may have a decimal mark or a thousands mark; {advice}")
     return "," if "," in seen else "."
 
 

@@ -3,12 +3,16 @@
 import math
 import os
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from raidjax.errors import InputError, warn
+from raidjax.tabular.graphs import HEAD, TAIL
+from raidjax.tabular.headers import Column, find
+from raidjax.tabular.options import Options
+from raidjax.tabular.table import Table
 from raidjax.text import decode, read_bytes
 
 MAX_BYTES = 2**25
@@ -16,16 +20,17 @@ MAX_BYTES = 2**25
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _LINK_COLUMNS = (0, 1, 2, 4, 5, 6)
 """The ends, the capacity, the free flow time, B and the power. The length is between them."""
-_TOLL = 8
+_TOLL = Column("toll", default=0.0)
+_KNOWN_TAGS = ("NUMBER OF", "FIRST THRU", "TOTAL OD")
+_MULTIPLIER = "DEMAND MULTIPLIER"
+_NEUTRAL_TAGS = {_MULTIPLIER: 1, "DISTANCE FACTOR": 0, "TOLL FACTOR": 0}
+
+Header = dict[str, tuple[float, int]]
+"""Each tag's number, with its line."""
 
 
-class Listing(NamedTuple):
-    """Rows of numbers, with the line of each, and whatever the header says."""
-
-    rows: np.ndarray
-    lines: list[int]
-    header: dict[str, tuple[float, int]]
-    """Each number, with its line."""
+def _table(path: Any, names: Sequence[str], rows: np.ndarray, lines: list[int]) -> Table:
+    return Table(str(path), dict(zip(names, rows.T, strict=True)), {}, lines, Options(str(path)), unit="line")
 
 
 def is_tntp(path: str | os.PathLike[str]) -> bool:
@@ -39,40 +44,64 @@ def _number(text: str, place: str) -> float:
     return float(text)
 
 
-def _lines(path: str | os.PathLike[str], header: dict[str, tuple[float, int]]) -> Iterator[tuple[int, str]]:
-    """The lines of data, with their numbers and without comments. Those of the header go into `header`."""
+def _lines(path: str | os.PathLike[str], header: Header, titles: list[str] | None = None) -> Iterator[tuple[int, str]]:
+    """The lines of data, with their numbers. Tags go into the `header`, and comments into the `titles`."""
     text = decode(read_bytes(path, MAX_BYTES, "a TNTP file"), str(path))
-    for number, line in enumerate(text.split("\n"), 1):
-        line = line.partition("~")[0].strip()
+    for number, whole in enumerate(text.split("\n"), 1):
+        line, _, comment = (part.strip() for part in whole.partition("~"))
         if tag := re.match(r"<([^<>]*)>(.*)", line):
             name = " ".join(tag[1].upper().split())
-            if name.startswith(("NUMBER OF", "FIRST THRU", "TOTAL OD")):
+            if name.startswith((*_KNOWN_TAGS, *_NEUTRAL_TAGS)) or _NUMBER.fullmatch(tag[2].strip()):
                 header[name] = _number(tag[2], f"{path}, line {number}"), number
         elif line:
             yield number, line
+        elif comment and titles is not None:
+            titles.append(comment)
 
 
-def _require(
-    path: str | os.PathLike[str], header: dict[str, tuple[float, int]], name: str, fits: bool, found: str
-) -> None:
+def _refuse_unused(path: str | os.PathLike[str], header: Header) -> None:
+    for name, (value, line) in header.items():
+        if not name.startswith(_KNOWN_TAGS) and value != _NEUTRAL_TAGS.get(name):
+            cure = "move it to the file of trips" if name == _MULTIPLIER else "work it into the numbers and take it out"
+            raise InputError(f"{path}, line {line}: raidjax does not use <{name}> here; {cure}")
+
+
+def _places(comments: list[str], columns: Sequence[Column], path: Any) -> tuple[Sequence[int], int | None]:
+    """Those of the columns and of the tolls: as a comment's titles have them, or else as is usual."""
+    for comment in reversed(comments):
+        titles = [title for title in re.split("\t" if "\t" in comment else " ", comment) if title.strip(" ;")]
+        places = find(titles, [*columns, _TOLL], str(path))
+        if all(column.name in places for column in columns):
+            return [places[column.name] for column in columns], places.get(_TOLL.name)
+    return _LINK_COLUMNS, 8
+
+
+def _require(path: str | os.PathLike[str], header: Header, name: str, fits: bool, found: str) -> None:
     if not fits:
         stated, line = header[name]
         raise InputError(f"{path}, line {line}: <{name}> is {stated:,.10g}, but {found}")
 
 
-def read_links(path: str | os.PathLike[str]) -> Listing:
-    """A row for each link: from, to, capacity, free flow time, B and power."""
-    header: dict[str, tuple[float, int]] = {}
-    rows, lines, tolled, closed = [], [], False, False
-    for number, line in _lines(path, header):
+def read_links(path: str | os.PathLike[str], columns: Sequence[Column]) -> tuple[Table, int | None]:
+    """The ends and the `columns` for the capacity, the free flow time, B and the power. And any first through node."""
+    header: Header = {}
+    comments: list[str] = []
+    lines: list[int] = []
+    rows, tolled, closed, columns = [], False, False, [TAIL, HEAD, *columns]
+    for number, line in _lines(path, header, comments):
         cells, place = line.removesuffix(";").split(), f"{path}, line {number}"
-        if len(cells) < 7 or (closed and not line.endswith(";")):
+        if not lines:
+            places, toll = _places(comments, columns, path)
+        if len(cells) <= max(places) or (closed and not line.endswith(";")):
             raise InputError(
                 f"{place} is cut short; a link has its two nodes, capacity, length, free flow time, B and power"
             )
-        rows.append([_number(cells[column], place) for column in _LINK_COLUMNS])
+        rows.append([_number(cells[column], place) for column in places])
         lines.append(number)
-        closed, tolled = line.endswith(";"), tolled or (len(cells) > _TOLL and _number(cells[_TOLL], place) != 0)
+        closed, tolled = (
+            line.endswith(";"),
+            tolled or (toll is not None and len(cells) > toll and _number(cells[toll], place) != 0),
+        )
     links = np.reshape(rows, (-1, 6))
     if "NUMBER OF LINKS" in header:
         found = f"the file has {len(links):,}" + (f", and ends at line {lines[-1]}" if lines else "")
@@ -80,14 +109,16 @@ def read_links(path: str | os.PathLike[str]) -> Listing:
     if "NUMBER OF NODES" in header:  # some published networks count nodes that no link touches
         count = len(np.unique(links[:, :2]))
         _require(path, header, "NUMBER OF NODES", header["NUMBER OF NODES"][0] >= count, f"the links join {count:,}")
+    _refuse_unused(path, header)
     if tolled:
         warn("tolls", f"the column of tolls in {path} is not used: a link's cost is its time, plus the planner's toll")
-    return Listing(links, lines, header)
+    first = int(header["FIRST THRU NODE"][0]) if "FIRST THRU NODE" in header else None
+    return _table(path, [column.name for column in columns], links, lines), first
 
 
-def read_trips(path: str | os.PathLike[str]) -> Listing:
-    """A row for each entry: origin, destination and trips."""
-    header: dict[str, tuple[float, int]] = {}
+def read_trips(path: str | os.PathLike[str]) -> Table:
+    """A row for each entry: origin, destination and trips, times any demand multiplier."""
+    header: Header = {}
     rows: list[list[Any]] = []
     lines, origin = [], None
     for number, line in _lines(path, header):
@@ -109,10 +140,12 @@ def read_trips(path: str | os.PathLike[str]) -> Listing:
         rounding = max(1e-5 * total, 0.5 * stated.is_integer() * bool((trips[:, 2] % 1).any()))
         added = f"the trips add up to {total:,.10g}" + (f" by line {lines[-1]}, where the file ends" if lines else "")
         _require(path, header, "TOTAL OD FLOW", abs(stated - total) <= rounding, added)
-    return Listing(trips, lines, header)
+    trips[:, 2] *= header.pop(_MULTIPLIER, (1, 0))[0]
+    _refuse_unused(path, header)
+    return _table(path, ("origin", "destination", "trips"), trips, lines)
 
 
-def read_nodes(path: str | os.PathLike[str]) -> Listing:
+def read_nodes(path: str | os.PathLike[str]) -> Table:
     """A row for each node: its number and its position."""
     rows: list[list[float]] = []
     lines = []
@@ -123,4 +156,4 @@ def read_nodes(path: str | os.PathLike[str]) -> Listing:
                 raise InputError(f"{place} is cut short; a node has its number, X and Y")
             rows.append([_number(cell, place) for cell in cells[:3]])
             lines.append(number)
-    return Listing(np.reshape(rows, (-1, 3)), lines, {})
+    return _table(path, ("node", "x", "y"), np.reshape(rows, (-1, 3)), lines)

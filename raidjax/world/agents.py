@@ -77,5 +77,5 @@ def as_seen(response: Equilibrium, x: Float[Array, " n"], box: Box) -> Equilibri
     active = box.active(x)
     interior = response.converged & (active == 0).all()
     if box.constraints is not None:
-        interior &= ~Contact.at(box, x, _TOUCHING * (box.upper - box.lower)).rows.any()
+        interior &= ~Contact.at(box, x, _TOUCHING * box.side).rows.any()
     return response._replace(x=x, active=active, interior=interior)

@@ -89,6 +89,7 @@ class Environment(eqx.Module):
             game, task = design.during(epoch, policy.names_used, solution)
             _, optimal, reached, unpriced, optima = solution.benchmark
             task = dataclasses.replace(task, optimal_incentive=optimal if policy.clairvoyant else None)
+            task = task.narrowed() if policy.adapts and task.box.domain.explicit else task
             features = policy.reported_features(task.box)
             if task.box.has_equations:  # each hides whatever part of the costs lies along its normal
                 theta = jnp.full((game.n, features.count), jnp.nan, optimal.dtype)

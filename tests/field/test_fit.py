@@ -135,7 +135,7 @@ def test_help_with_the_degree_and_monotonicity():
         (lambda p, x: {"degree": 0}, "degree"),
         (lambda p, x: {"target": [0, 0, 0]}, "3 entries"),
         (lambda p, x: {"target": 1, "upper": 1}, "strictly between"),
-        (lambda p, x: {"lower": 1, "upper": 0}, "below upper"),
+        (lambda p, x: {"lower": 1, "upper": 0}, "above upper"),
         (lambda p, x: {"margin": 0.1}, "three trials"),
     ],
 )

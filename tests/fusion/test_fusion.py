@@ -330,7 +330,14 @@ def test_shared_arguments_and_constants_are_folded_as_they_would_be_computed():
 def test_subnormal_numbers_are_zero_in_the_kernel_alone():
     x = np.array([1e-300, 1e-310])
     check(lambda x: (x * 1e-10, jnp.log(x), x > 0), x)
+    check(lambda x: (jnp.sign(x), jnp.minimum(x, 1), jnp.maximum(-x, -1), jnp.stack([x, x * x]).max()), x)
     assert (x * 1e-10 > 0).all()
+
+
+def test_constant_factors_are_not_merged_where_that_would_overflow_or_underflow():
+    x = np.array([0, 1e-300, 1e300])
+    fused = fuse(lambda _, x: (x * 1e200 * 1e200, x * 1e-200 * 1e-200), (), x[0], 8)
+    assert_allclose(fused((), x), [[0, 1e100, np.inf], [0, 0, 1e-100]], rtol=1e-15)
 
 
 def test_unrolling_for_xla_changes_nothing():

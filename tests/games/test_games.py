@@ -98,7 +98,7 @@ def test_a_game_that_is_not_monotone_gets_a_point_that_shows_it():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: rx.Game.from_costs(["x1^2"], 1, 0), "game.lower must be below game.upper"),
+        (lambda: rx.Game.from_costs(["x1^2"], 1, 0), "game.lower must not be above game.upper"),
         (lambda: rx.Game.from_costs(["x1^2"], [0, 0], 1), "game.lower has 2 entries"),
         (lambda: rx.Game.from_costs(["x1^2"], np.nan, 1), "game.lower must be a number"),
         (lambda: rx.Game.from_costs(["x1^2"], 0, 1, sizes=[1, 1]), "game.costs has 1 entries"),

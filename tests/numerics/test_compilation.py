@@ -2,6 +2,7 @@
 
 import gc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import get_backend
@@ -26,3 +27,12 @@ def test_the_code_that_is_kept_is_bounded_and_the_most_recent_stays(monkeypatch)
         assert not seen
         doubled(np.ones(2, "f"))
         assert seen
+
+
+def test_a_large_batch_of_products_that_are_summed_is_right(x64):
+    rng = np.random.default_rng(0)
+    matrix, rows = rng.normal(size=(3, 3)), rng.normal(size=(32768, 3))
+    squares = jax.vmap(lambda x: ((matrix @ x) ** 2).sum())
+    for compiled in (compilation.jit(squares), compilation.kernel(squares), compilation.kernel(squares, False)):
+        np.testing.assert_allclose(compiled(rows), ((rows @ matrix.T) ** 2).sum(1), rtol=1e-12)
+    np.testing.assert_allclose(jax.jit(compilation.jit(squares))(rows[:9]), squares(rows[:9]))

@@ -12,8 +12,8 @@ import xarray as xr
 
 import raidjax as rx
 from raidjax.storage.checkpoints import Checkpoint
-from raidjax.studies.batch import dispatch, memory
-from tests.support import MARK, assert_same_study, mark, quiet, raidjax
+from raidjax.studies.batch import dispatch, quotas
+from tests.support import LINE, MARK, assert_same_study, mark, quiet, raidjax
 
 CUBIC = rx.load("cubic", {"run.runs": 70, "run.horizon": 3e4})
 
@@ -86,7 +86,7 @@ def test_a_cpu_goes_on_from_the_widest_tiles_of_a_gpu_in_tiles_of_its_own(tmp_pa
     with quiet():
         rx.simulate(experiment, 256, 100, checkpoint=tmp_path, backend="gpu-plan")
         monkeypatch.setattr(dispatch, "cores", lambda: 8)
-        monkeypatch.setattr(memory, "available", lambda: 1e9)
+        monkeypatch.setattr(quotas, "free_memory", lambda: 1e9)
         assert_same_study(rx.simulate(experiment, 256, 1000, checkpoint=tmp_path), rx.simulate(experiment, 256, 1000))
 
 
@@ -176,3 +176,11 @@ def test_resuming_never_replaces_the_result_of_another_study(tmp_path):
     )
     done = raidjax(*command, "--resume")
     assert (done.exit_code, "another study" in done.stderr, rx.open_result(tmp_path).seed) == (2, True, 5)
+
+
+def test_a_result_with_one_coordinate_opens_as_it_was_saved(tmp_path):
+    with quiet():
+        rx.save_result(saved := rx.simulate(LINE, 2, 100), tmp_path / "result.nc")
+    opened = rx.open_result(tmp_path / "result.nc")
+    for name in ("target", "payment", "optimal_incentive"):
+        assert opened.attrs[name].tolist() == saved.attrs[name].tolist() == [saved.attrs[name].item()]

@@ -44,7 +44,7 @@ SPEC = (ROOT / "raidjax/spec/presets/oscillator.toml").read_text()
         ({"goal.target": None}, "needs goal.target, goal.social_cost, or both"),
         ({"goal.social_cost": "u4"}, "goal.social_cost: u4 is not defined"),
         ({"goal": None}, r"\[goal\] needs goal.target"),
-        ({"game.lower": 2}, "game.lower must be below game.upper"),
+        ({"game.lower": 2}, "game.lower must not be above game.upper"),
         ({"game.upper": np.inf}, "must be finite"),
         ({"game.upper": None}, "game.upper is missing"),
         ({"game.parameters.a": 1}, "game.parameters.a is not a setting"),

@@ -139,3 +139,15 @@ class Misshapen(Posting):
 def test_an_estimate_of_the_wrong_shape_is_named():
     with pytest.raises(rx.InputError, match=r"Report.theta of shape \(1, 5\).*\(1, 2\)"):
         rx.simulate(QUIET.replace({"policy": Misshapen()}), 1, 1)
+
+
+@pytest.mark.slow
+def test_a_cost_may_call_back_into_python():
+    @jax.custom_jvp
+    def exp(x):
+        return jax.pure_callback(np.exp, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+
+    exp.defjvp(lambda x, dx: (exp(x[0]), exp(x[0]) * dx[0]))
+    game = rx.Game.from_costs([lambda x: exp(x[0]) - 2 * x[0]], -1, 2)
+    assert_allclose(rx.simulate(rx.Experiment(game, {"target": 0.5}), 4, 1000).final_incentive, 2 - np.exp(0.5), 1e-10)
+    assert not jax.config.jax_enable_x64

@@ -177,7 +177,7 @@ def predict(
     coordinates = {
         "t": times,
         "settled": ("t", settled),
-        "action": [f"x{i + 1}" for i in range(experiment.game.n)],
+        "action": experiment.game.action_names(),
         "assumption": list(findings),
     }
     return xr.Dataset(variables, coordinates, {"method": rule.method, "nodes": nodes})

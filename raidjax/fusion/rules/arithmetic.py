@@ -8,7 +8,7 @@ import numpy as np
 
 from raidjax.fusion import arrays
 from raidjax.fusion.arrays import Value
-from raidjax.fusion.graph import BOOL, INDEX, Graph, Node, UnsupportedError
+from raidjax.fusion.graph import BOOL, INDEX, Graph, Node, UnsupportedError, is_normal
 from raidjax.fusion.interpreter import Interpreter, output_dtype, rule
 
 
@@ -47,12 +47,17 @@ def extreme(operation: str, graph: Graph, a: Node, b: Node) -> Node:
         a, b = b, a
     # This much is one instruction, and gives `a` if either is NaN.
     best = graph.select(graph.apply("lt", *((a, b) if operation == "max" else (b, a))), b, a)
-    return graph.select(graph.apply("ne", b, b), b, best) if a.dtype.kind == "f" else best
+    return graph.select(graph.apply("ne", b, b), b, _flushed(graph, best)) if a.dtype.kind == "f" else best
+
+
+def _flushed(graph: Graph, a: Node) -> Node:
+    """With zero for a subnormal number, as arithmetic gives. A mere choice among numbers would pass it on."""
+    return graph.select(graph.apply("eq", a, 0), graph.apply("mul", a, 0), a) if a.dtype.kind == "f" else a
 
 
 def _divide(operation: str, graph: Graph, a: Node, b: Node) -> Node:
     if a.dtype.kind == "f":
-        if operation == "div" and b.known and not a.known:  # XLA does the same
+        if operation == "div" and b.known and not a.known and is_normal(1 / b.detail):  # XLA does the same
             return graph.apply("mul", a, 1 / b.detail)
         return graph.apply(operation, a, b)
     by_zero = graph.apply("eq", b, 0)
@@ -73,7 +78,9 @@ def _shift(operation: str, graph: Graph, a: Node, b: Node) -> Node:
 
 def _sign(graph: Graph, a: Node) -> Node:
     return graph.select(
-        graph.apply("lt", a, 0), -1, graph.select(graph.apply("lt", graph.constant(0, a.dtype), a), 1, a)
+        graph.apply("lt", a, 0),
+        -1,
+        graph.select(graph.apply("lt", graph.constant(0, a.dtype), a), 1, _flushed(graph, a)),
     )
 
 
@@ -104,7 +111,7 @@ def _next_after(graph: Graph, a: Node, towards: Node) -> Node:
     least = np.finfo(a.dtype).smallest_subnormal
     moved = graph.select(graph.apply("eq", a, 0), graph.select(up, least, graph.constant(-least, a.dtype)), moved)
     ordered = graph.apply("or", up, graph.apply("lt", towards, a))
-    return graph.select(ordered, moved, extreme("max", graph, towards, a))
+    return graph.select(ordered, moved, graph.select(graph.apply("ne", a, a), a, towards))
 
 
 def _select(graph: Graph, which: Node, *cases: Node) -> Node:

@@ -115,11 +115,7 @@ class BlockLeastSquares(Estimator):
         if self.trials == 1:
             return self._own_directions(observation)
         box = self.features.box
-        margin = (
-            jnp.minimum(2.5 * jnp.sqrt(jitter), (box.upper - box.lower) / 4)
-            if self.margin is None
-            else box.filled(self.margin)
-        )
+        margin = jnp.minimum(2.5 * jnp.sqrt(jitter), box.side / 4) if self.margin is None else box.filled(self.margin)
         return self.free(observation.free.contact | Contact.at(box, observation.response[-1], margin))
 
     def with_jitter(self, state: BlockState, jitter: Any) -> BlockState:
@@ -161,7 +157,7 @@ class BlockLeastSquares(Estimator):
         else:
             basis = blocks.full(1 / self._spread(sizes).sum(1))
         square, vector, number = (jnp.zeros(basis.shape[:rank], basis.dtype) for rank in (3, 2, 1))
-        gram, jitter = (square, ((box.upper - box.lower) / 10) ** 2) if self.trials > 1 else (None, None)
+        gram, jitter = (square, (box.side / 10) ** 2) if self.trials > 1 else (None, None)
         covariance = blocks.full(1 / self._ridge(square))
         state = BlockState(basis, square, gram, vector, vector, covariance, number, number, number[0], jitter)
         return state if self.initial is None and self.prior_variance is None else self._from_initial(state)

@@ -67,7 +67,7 @@ class Corrected(Pricer):
         incentive = task.price_range.clip(jnp.where(trusted, fitted, model.scale().centre))
         # It does not ask to know a response that no allowed price brings about.
         x = jnp.where(state.beyond, state.anchor.response, task.target)
-        free = estimator.free(Contact.always(task.box)._replace(bounds=state.beyond & ~state.free))
+        free = estimator.free(Contact.always(task.box)._replace(bounds=(state.beyond & ~state.free) | task.box.fixed))
         guess = Guess(incentive, estimator.information(learned, x, free))
         if state.limited is None:
             return guess

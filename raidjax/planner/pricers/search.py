@@ -148,7 +148,7 @@ def linearised(model: Model, about: Float[Array, " n"], stuck: Array, offset: Ar
     """
     task, theta, features = model.task, model.estimator.estimate(model.learned), model.estimator.features
     jacobian = _solvable(features.jacobian(theta, about).with_own_slopes(slopes))
-    held = 100 * stuck * stiffness(task, model.scale()) * (task.box.upper - task.box.lower)
+    held = 100 * stuck * stiffness(task, model.scale()) * task.box.side
     level = (theta * jnp.atleast_2d(features(about))).sum(1) - offset - held
 
     def marginal(x: Array) -> Array:

@@ -123,7 +123,7 @@ class CorrectedSearch(Pricer):
 
     def _plan(self, state: CorrectedSearchState, model: Model) -> CorrectedSearchState:
         (estimator, learned, task, _), scale, (start, x, _) = model, model.scale(), state.anchor
-        side, force, slopes = task.box.upper - task.box.lower, task.prices.force(start), stiffness(task, scale)
+        side, force, slopes = task.box.side, task.prices.force(start), stiffness(task, scale)
         width = ((scale.reach / side).mean() / REACH) ** 2
         learned = estimator.with_prior(learned, lambda y: slopes * (y - x) - force, width * _SLOPE_PRIOR)
         model = model._replace(learned=estimator.with_little_coupling(learned, x, width * _COUPLING_PRIOR))

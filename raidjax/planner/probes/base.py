@@ -57,7 +57,7 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, centre: Posted, spread: Posted, task: Task) -> "Scale":
         """That of probes whose effect is not known, and is taken to be the usual one."""
-        return cls(centre, spread, REACH * (task.box.upper - task.box.lower))
+        return cls(centre, spread, REACH * task.box.side)
 
     def forces(self, task: Task) -> Float[Array, " n"]:
         """The spread as each coordinate feels it. One that no price bears on is given the greatest."""

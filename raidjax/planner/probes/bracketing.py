@@ -83,7 +83,7 @@ class Bracketing(ScaleSearch):
         return REACH if task.box.searched else self.reach
 
     def scale(self, state: BracketState, task: Task) -> Scale:
-        side = task.box.upper - task.box.lower
+        side = task.box.side
         return Scale(state.centre, state.slope * state.reach, state.reach * side, ~state.searching.any())
 
     def ask(
@@ -117,7 +117,7 @@ class Bracketing(ScaleSearch):
         if observation.misfit is None:
             return state
         deviation = observation.error * jnp.sqrt(observation.rounds.astype(state.reach.dtype))
-        noise = (deviation / (task.box.upper - task.box.lower)).mean()
+        noise = (deviation / task.box.side).mean()
         widest = jnp.clip(30 * noise, self._widest(task), _NOISY_REACH)
         narrowest = jnp.clip(noise / 2, _LEAST_REACH, 1.2 * state.reach)
         change = jnp.exp(0.02 - 0.15 * jnp.minimum(observation.misfit, 1).mean())
@@ -127,7 +127,7 @@ class Bracketing(ScaleSearch):
 
     def after_log(self, state: BracketState, prices: Array, responses: Array, task: Task) -> BracketState:
         """The slope is then that by which the logged prices and responses vary."""
-        side, centre = task.prices.unsigned.gather(task.box.upper - task.box.lower), prices.mean(0)
+        side, centre = task.prices.unsigned.gather(task.box.side), prices.mean(0)
         slope = prices.std(0) * side / jax.vmap(task.prices.gather)(responses).std(0)
         known, fresh = (slope > 0) & jnp.isfinite(slope), self.init(task)
         slope = jnp.where(known, slope, fresh.slope)
@@ -138,7 +138,7 @@ class Bracketing(ScaleSearch):
 
 def _signal(state: BracketState, observation: Observation, task: Task) -> _Signal:
     """Until a price is located it aims well inside of the box, where a miss on either side is plain to see."""
-    box, prices, side = task.box, task.prices, task.box.upper - task.box.lower
+    box, prices, side = task.box, task.prices, task.box.side
     if box.searched:
         aim = 0.8 * task.target + 0.2 * (box.centre if task.inside is None else task.inside)
     else:
@@ -163,8 +163,9 @@ def _after_step(state: BracketState, posted: Posted, signal: _Signal, task: Task
     cut = size >= radius
     centre = task.price_range.clip(posted + jnp.sign(miss) * jnp.minimum(size, radius))
     blocked = clear & (centre == posted)
-    located = near | blocked | (state.located & (abs(miss) < 4 * _INSIDE))
-    searching = _is_lost(state, signal, blocked, task)
+    idle = task.box.has_fixed and task.prices.unsigned.gather(task.box.upper - task.box.lower) == 0
+    located = near | blocked | idle | (state.located & (abs(miss) < 4 * _INSIDE))
+    searching = _is_lost(state, signal, blocked, task) & jnp.logical_not(idle)
     return state._replace(
         centre=centre,
         slope=jnp.where(cut, jnp.clip(radius / jnp.maximum(abs(miss), state.reach), slope / 2, 4 * slope), slope),

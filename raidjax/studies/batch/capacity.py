@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from raidjax.errors import InputError
-from raidjax.studies.batch import memory
+from raidjax.studies.batch import quotas
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.memory import record_bytes, state_bytes, working_bytes
 from raidjax.studies.batch.plan import Machine
@@ -26,7 +26,7 @@ def require_memory(points: Sequence[Job], runs: int, summary: bool, machine: Mac
                 f"{machine.accelerator_bytes / 1e9:.3g} GB is free. {smaller}, or end whatever else is using the device"
             )
         working = tiles * max(job.plan.width * state_bytes(job.study) for job in points)
-    if kept + working > (free := memory.available()):
+    if kept + working > (free := quotas.free_memory()):
         if points[0].study.trace:
             cure = "Trace fewer runs or rounds, which have the same paths"
         elif kept > working and not summary:

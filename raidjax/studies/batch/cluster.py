@@ -13,6 +13,7 @@ import jax
 
 import raidjax
 from raidjax.errors import InputError, OutageError, warn
+from raidjax.numerics.precision import float64
 from raidjax.studies.batch.dispatch import Workers
 from raidjax.studies.batch.jobs import Job, work
 from raidjax.studies.batch.memory import available_on
@@ -59,13 +60,17 @@ def _structure(skeleton: bytes) -> Any:
     """Unpickling makes new functions, each of which would be compiled afresh, so a worker does it once."""
     import cloudpickle
 
-    return jax.tree.structure(cloudpickle.loads(skeleton))
+    with float64():  # or any JAX array that a function holds would be rounded
+        return jax.tree.structure(cloudpickle.loads(skeleton))
 
 
 def _work_remotely(version: str, skeleton: bytes, job: Job) -> Any:
     if version != raidjax.__version__:
         raise InputError(f"a worker has raidjax {raidjax.__version__}, and this process has {version}")
-    moved = work(dataclasses.replace(job, study=jax.tree.unflatten(_structure(skeleton), job.study)), _SLICE)  # type: ignore[arg-type]
+    try:
+        moved = work(dataclasses.replace(job, study=jax.tree.unflatten(_structure(skeleton), job.study)), _SLICE)  # type: ignore[arg-type]
+    except OSError as error:  # it is returned, since one that is raised looks like a lost connection
+        return error
     return dataclasses.replace(moved, study=None)  # type: ignore[arg-type]
 
 
@@ -123,7 +128,10 @@ class Cluster(Workers):
 
     def _result(self, future: Future[Any]) -> Any:
         with self._failures():
-            return future.result()
+            found = future.result()
+        if isinstance(found, OSError):
+            raise found
+        return found
 
     @contextlib.contextmanager
     def _failures(self) -> Iterator[None]:

@@ -14,7 +14,8 @@ from raidjax.errors import InputError
 from raidjax.fusion import Stop
 from raidjax.studies.batch.jobs import Job, work
 from raidjax.studies.batch.memory import available_on
-from raidjax.studies.batch.plan import Machine, cores
+from raidjax.studies.batch.plan import Machine
+from raidjax.studies.batch.quotas import cores
 
 SLICE = 2.0
 """Seconds of work on a tile between two checkpoints."""

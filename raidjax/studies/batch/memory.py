@@ -1,11 +1,8 @@
-"""How much memory a study takes, and how much is free."""
+"""How much memory a study takes, and how much of a device's is free."""
 
-import contextlib
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import psutil
 
 from raidjax.engines import staged
 from raidjax.engines.engine import Engine
@@ -13,23 +10,8 @@ from raidjax.engines.records import Study
 from raidjax.numerics.compilation import jit
 from raidjax.numerics.precision import float64
 
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _STAND_IN_BYTES = 2**28
 """The memory of an accelerator that does not tell, or of a CPU that takes an accelerator's plan."""
-
-
-def available() -> float:
-    """The bytes that this process can still take, within the limits of its container or its job."""
-    free = float(psutil.virtual_memory().available)
-    with contextlib.suppress(OSError):
-        for line in _OWN_GROUPS.read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            group, file = Path(name.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
-            for each in (group, *group.parents):  # a scheduler such as SLURM puts its limit on one of those above
-                with contextlib.suppress(OSError, ValueError):
-                    limit = int((_GROUPS / controllers / each / file).read_text())
-                    free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
 
 
 def available_on(device: Any) -> float:

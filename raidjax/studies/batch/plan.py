@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from typing import Any, NamedTuple
 
 from raidjax import fusion
@@ -31,11 +30,6 @@ _FEW_STEPS = 500_000
 """Played one run at a time, they take about as long as `jax.vmap` adds to the compilation."""
 _SEGMENT_OPERATIONS = 10**9
 """The arithmetic that a CPU does between two returns to the host: a few tenths of a second."""
-
-
-def cores() -> int:
-    """The processors that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _operations(study: Study) -> int:

@@ -49,6 +49,26 @@ def client():
 
 
 @pytest.mark.slow
+def test_a_jax_array_in_a_closure_keeps_its_digits_on_the_workers(client):
+    with jax.enable_x64(True):
+        demand = jax.numpy.array([1 / 3])
+    experiment = rx.Experiment(rx.Game.from_pseudo_gradient(lambda x: x - demand, [0], 1), {"target": 0.5})
+    result = rx.simulate(experiment.replace({"policy": {"kind": "raid", "degree": 1}}), 2, 300, client=client)
+    assert abs(result.final_incentive + 1 / 6).max() < 1e-10
+
+
+@pytest.mark.slow
+def test_a_missing_file_on_a_worker_is_not_taken_for_a_lost_connection(client, tmp_path):
+    here = os.getpid()
+
+    def marginal(x):
+        return x - (1 if os.getpid() == here else float((tmp_path / "absent").read_text()))
+
+    with pytest.raises(FileNotFoundError, match="absent"):
+        rx.simulate(rx.Experiment(rx.Game.from_pseudo_gradient(marginal, [0], 1), {"target": 0.5}), 2, 9, client=client)
+
+
+@pytest.mark.slow
 def test_a_cluster_survives_the_loss_of_a_worker(client, tmp_path):
     victim = next(iter(client.run(os.getpid).values()))
 

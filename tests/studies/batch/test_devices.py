@@ -17,7 +17,7 @@ from raidjax.engines.engine import Progress
 from raidjax.engines.records import Records, Study, pad_times
 from raidjax.numerics.loops import accelerating
 from raidjax.spec.recall import experiment_of
-from raidjax.studies.batch import backends, dispatch, memory, segments
+from raidjax.studies.batch import backends, dispatch, memory, quotas, segments
 from raidjax.studies.batch.capacity import require_memory
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.batch.plan import Machine, Plan
@@ -124,7 +124,7 @@ def test_idle_cores_need_no_memory(x64, monkeypatch):
     study, machine = study_of(LINE), Machine(64)
     plan = Plan.of(study, "stepwise", 1, machine)
     points = [Job(0, study, plan, 0, range(0))]
-    monkeypatch.setattr(memory, "available", lambda: 4 * memory.working_bytes(study, plan.engine))
+    monkeypatch.setattr(quotas, "free_memory", lambda: 4 * memory.working_bytes(study, plan.engine))
     require_memory(points, 1, False, machine, 65)
     with pytest.raises(rx.InputError, match=r"GB of memory.*fewer runs"):
         require_memory(points, 8, False, machine, 65)
@@ -199,6 +199,24 @@ def test_a_memory_limit_on_an_enclosing_cgroup_is_seen(tmp_path, monkeypatch, li
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("1000\n")
     (tmp_path / "own").write_text(f"{line}\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
-    assert memory.available() < 1000
+    monkeypatch.setattr(quotas, "_GROUPS", tmp_path)
+    monkeypatch.setattr(quotas, "_OWN_GROUPS", tmp_path / "own")
+    assert quotas.free_memory() < 1000
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "expected"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("3:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "50000", "cpu/job/cpu.cfs_period_us": "100000"}, 1),
+        ("3:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_quota_of_processor_time_limits_the_threads(tmp_path, monkeypatch, line, files, expected):
+    for name, text in (files | {"own": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(quotas, "_GROUPS", tmp_path)
+    monkeypatch.setattr(quotas, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    assert quotas.cores() == expected

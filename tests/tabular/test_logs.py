@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 
 import raidjax as rx
 from raidjax.field.log import read_log
+from raidjax.text import decode
 
 CLEAN = "day,price,load,note\n1,1234.5,-0.25,café\n2,7,3e-2,\n3,0.125,12,x\n"
 VALUES = [[1234.5, 7, 0.125], [-0.25, 0.03, 12]]
@@ -204,3 +205,28 @@ def test_cells_that_are_merged_down_a_column_count_for_each_row(tmp_path):
 def test_the_true_cause_is_named(tmp_path, data, message):
     with pytest.raises(rx.InputError, match=message):
         read(tmp_path, data)
+
+
+@pytest.mark.parametrize("form", ["frame", "file"])
+@pytest.mark.parametrize("covered", [slice(13, 20), slice(20), slice(20, 27), slice(40)], ids=str)
+def test_a_subtotal_under_any_name_is_left_out_and_named(tmp_path, form, covered):
+    log = tolls(40)[["day", "toll", "cars"]]
+    week = log[covered].agg(["sum"]).round(2).assign(day="week")
+    log = pd.concat([log[:20], week, log[20:]]).set_axis(range(2, 43))
+    log.to_csv(tmp_path / "log.csv", index=False)
+    fitted, warned = toll_for_150(log if form == "frame" else tmp_path / "log.csv", "toll", "cars")
+    assert fitted.incentive.item() == pytest.approx(6)
+    assert warned.endswith("a sum of other rows were left out: row 22")
+
+
+def test_a_row_that_only_has_a_word_for_a_day_is_kept():
+    log = tolls(40).astype({"day": object})
+    log.loc[log.cars.idxmax(), "day"] = "holiday"
+    assert toll_for_150(log, "toll", "cars")[0].informative == 40
+
+
+def test_valid_utf8_is_never_taken_for_another_encoding():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        text = "".join(rng.choice(["lower = −1\n", "é", "–", "€", "Ã", "名", " ", "x"], rng.integers(1, 12)))
+        assert decode(text.encode(), "a spec") == text
