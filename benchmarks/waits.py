@@ -8,6 +8,7 @@ LATEST = "6c2bcec"
 STUDIES = {
     **{name: (f"rx.load({name!r}),", 2) for name in ("karate-club", "vehicles", "nine-node")},
     "`raid-auto` on cubic, 1,024 × 1e6": ("rx.load('cubic', {'policy': {'kind': 'raid-auto'}}), 1024, 1e6", 1),
+    "`raid` on 20 agents, 16 × 4e3": ("random_game(20, 2), 16, 4e3", 3),
     "500 vehicles": ("__import__('benchmarks.populations').populations.vehicles(500),", 1),
 }
 

@@ -242,7 +242,14 @@ def _follow(run: Run, position: Position, until: Array, observations: Observatio
         position = position.after(probes, True, run.tally(observation).where(learns))
         return position._replace(state=state, told=position.probes), phase
 
+    def with_learned(position: Position, learned: Any) -> Position:
+        return position._replace(state=position.state._replace(learned=learned))
+
+    if estimator.additive and estimator.trials == 1 and not fusing.value:
+        samples = jax.vmap(lambda each: estimator.sample(each.as_forces(run.task)))(observations)
+        position = with_learned(position, estimator.expecting(position.state.learned, samples))
     position, phases = lax.scan(hold_then_probe, position, (observations, selected))
+    position = with_learned(position, estimator.settled(position.state.learned))
     held = map_rows(run.hold, phases.incentive, phases.after, phases.rounds)
     position = position._replace(tally=position.tally.plus(held.total(phases.whole)))
     # A phase that is cut short stops the run, and so is the last phase too.

@@ -141,6 +141,14 @@ class Estimator(eqx.Module):
         """Take in many probes at once, from the sum of their `statistics`."""
         raise NotImplementedError
 
+    def expecting(self, state: Any, samples: Any) -> Any:
+        """A state in which `update` is quicker for just these samples, in turn. Only `additive` ones are asked."""
+        return state
+
+    def settled(self, state: Any) -> Any:
+        """The plain state again, after those."""
+        return state
+
     def with_jitter(self, state: Any, jitter: Float[Array, " n"] | None) -> Any:
         """A state that knows the mean square difference between two trials, as it can before it is told a log."""
         return state

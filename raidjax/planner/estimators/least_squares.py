@@ -4,16 +4,51 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from raidjax.numerics import linalg, spectra
 from raidjax.planner.estimators.base import Regression
+
+MANY_FEATURES = 100
 
 
 class LeastSquaresState(NamedTuple):
     theta: Float[Array, "n D"]  # Θ̂
     covariance: Float[Array, "D D"]  # S
     information: Float[Array, ""]  # 1/tr(S)
+
+
+class _Deferred(NamedTuple):
+    """The state within a block of samples. S is too large for the cache, so it is read and written only at the ends."""
+
+    theta: Float[Array, "n D"]
+    first: Float[Array, "D D"]
+    """S before the block."""
+    information: Float[Array, ""]
+    products: Float[Array, "block D"]
+    """That S times each sample's ξ."""
+    directions: Float[Array, "block D"]
+    """Sξ at each update so far, like the next for 1/(1 + ξᵀSξ)."""
+    gains: Float[Array, " block"]
+    done: Int[Array, ""]
+
+    @property
+    def covariance(self) -> Float[Array, "D D"]:
+        """S as it is now."""
+        change = self.directions.T @ (self.gains[:, None] * self.directions)
+        return self.first - (change + change.T) / 2
+
+    def after(self, xi: Array, incentive: Array) -> "_Deferred":
+        """One update. Its sample may have been blanked since it was expected."""
+        direction = xi.any() * self.products[self.done] - (self.gains * (self.directions @ xi)) @ self.directions
+        gain = 1 / (1 + xi @ direction)
+        return self._replace(
+            theta=self.theta - jnp.outer((incentive + self.theta @ xi) * gain, direction),
+            information=self.information / (1 - self.information * gain * (direction @ direction)),
+            directions=self.directions.at[self.done].set(direction),
+            gains=self.gains.at[self.done].set(gain),
+            done=self.done + 1,
+        )
 
 
 class LeastSquares(Regression):
@@ -41,7 +76,18 @@ class LeastSquares(Regression):
             jnp.asarray(self.initial), self.prior_variance * jnp.eye(self.features.count, dtype=self.initial.dtype)
         )
 
-    def update(self, state: LeastSquaresState, sample: tuple[Array, Array]) -> LeastSquaresState:
+    def expecting(self, state: LeastSquaresState, samples: tuple[Array, Array]) -> Any:
+        if self.features.count <= MANY_FEATURES:
+            return state
+        products = samples[0] @ state.covariance
+        return _Deferred(*state, products, jnp.zeros_like(products), jnp.zeros_like(products[:, 0]), jnp.int32(0))
+
+    def settled(self, state: Any) -> LeastSquaresState:
+        return _state(state.theta, state.covariance) if isinstance(state, _Deferred) else state
+
+    def update(self, state: Any, sample: tuple[Array, Array]) -> Any:
+        if isinstance(state, _Deferred):
+            return state.after(*sample)
         (xi, incentive), theta, covariance = sample, state.theta, linalg.symmetric(state.covariance)
         direction = covariance @ xi
         gain = 1 / (1 + xi @ direction)

@@ -11,6 +11,7 @@ from raidjax.engines.records import Study
 from raidjax.engines.skipping import Skipping
 from raidjax.engines.stepwise import Stepwise
 from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.least_squares import MANY_FEATURES
 from raidjax.studies.batch.memory import Sizes, working_bytes
 
 ENGINES = (Skipping.name, Stepwise.name)
@@ -89,7 +90,9 @@ class Plan:
             width = min(_FUSED_WIDTH, share if share < lanes else lanes * math.ceil(share / lanes))
 
         operations = _operations(study) * (width if unfused else max(width, lanes))
-        chosen = _engine(study, engine, estimator, min(64, max(1, 2**21 // operations)) if unfused else None)
+        # A large S is updated once for a whole block.
+        least = 16 if estimator and estimator.additive and estimator.features.count > MANY_FEATURES else 1
+        chosen = _engine(study, engine, estimator, min(64, max(least, 2**21 // operations)) if unfused else None)
         steps = max(1, _SEGMENT_OPERATIONS // (chosen.requests * operations))
         plan = cls(chosen, unfused, width, steps, machine.devices)
         threads = max(1, machine.workers // (points * math.ceil(runs / width))) if machine.helpers else 1
