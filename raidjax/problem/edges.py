@@ -32,7 +32,7 @@ class Edges(NamedTuple):
     nodes: Sequence[Label] | None = None
     """Those of a graph, which may have some that no edge touches."""
     order: int | None = None
-    """That of a matrix, whose rows are the agents in turn, whatever their labels are."""
+    """That of a matrix or a `Network`, whose ends are the agents in turn, whatever their labels are."""
 
     @classmethod
     def read(cls, given: Any, name: str) -> "Edges":
@@ -54,6 +54,13 @@ class Edges(NamedTuple):
     def named(self) -> Sequence[Label]:
         """The agents that it knows by a label."""
         return self.nodes or (self.labels if self.order is None else ())
+
+    def call_by(self, labels: Sequence[Label], weak: bool) -> bool:
+        """Whether its ends are among some labels. `weak` ones don't count if the ends may be the agents' numbers."""
+        numbered = not self.nodes and set(self.labels).issubset(range(1, len(labels) + 1))
+        return (
+            self.order is None and bool(self.named) and set(labels).issuperset(self.named) and not (weak and numbered)
+        )
 
     def network(self, agents: Sequence[Label], labels: Any = None) -> Network:
         """Given what its ends call the agents, in order. A bad edge is refused by its place."""

@@ -123,7 +123,7 @@ class Mapped(Prices):
 
 
 def _links(value: Any, name: str) -> tuple[tuple[Label, ...], ...]:
-    rows = np.asarray(value, object) if isinstance(value, Collection) else np.zeros(0)
+    rows: Any = np.asarray(value, object) if isinstance(value, Collection) else np.zeros(0)
     if rows.shape[1:] != (2,) or not len(rows):
         raise refuse(name, "a list of links, each by its two nodes, such as [[2, 5], [5, 7]]", value)
     return tuple(tuple(map(to_label, row)) for row in rows.tolist())

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from raidjax.errors import InputError
 from raidjax.problem.edges import Edges
 from raidjax.problem.labels import Labelled, counts
@@ -28,22 +26,24 @@ class Roster(NamedTuple):
         cls, agents: int | None, labels: Sequence[Label] | None, types: Mapping[str, Any], edges: Edges | None
     ) -> "Roster":
         """Labels that are not given come from the first type that has any, or else from the network."""
+        settled = edges.nodes if edges and edges.order else None  # by the game that this one is a copy of
         types = _with_labels(types, labels or (edges.named if edges else ()))
         lists = [name for name, value in types.items() if not isinstance(value, Drawn | Labelled)]
-        leading = None if labels else next((each for each in types.values() if isinstance(each, Labelled)), None)
-        if leading is not None:
-            labels = _ordered(leading, edges, bool(lists))
+        leading = next(
+            (each for each in types.values() if isinstance(each, Labelled) and not (labels or settled)), None
+        )
+        labels = labels if leading is None else _ordered(leading, edges, bool(lists))
         nodes = (edges.order or len(edges.nodes or ())) if edges else 0
         agents = agents or len(labels or ()) or nodes or next((len(types[name]) for name in lists), 0)
         own = _of_network(edges, agents, lists) if edges and not labels else None
-        if not (agents := agents or len(own or ())):
+        labels, agents = labels or own, agents or len(own or ())
+        if not agents:
             raise InputError("game.agents is missing")
+        if nodes not in (0, agents) and not (edges and edges.nodes and set(edges.nodes) < set(labels or ())):
+            raise InputError(f"game.network has {nodes:,} nodes, but there are {agents:,} agents")
         if labels and len(labels) != agents:
             source = "game.labels" if leading is None else leading.source
             raise InputError(f"{source} has {len(labels):,} entries, but there are {agents:,} agents")
-        labels = labels or own
-        if nodes not in (0, agents) and not (edges and edges.nodes and set(edges.nodes) < set(labels or ())):
-            raise InputError(f"game.network has {nodes:,} nodes, but there are {agents:,} agents")
         network = edges and edges.network(_as_called(edges, labels, agents, leading is not None and leading.weak), own)
         return cls(agents, tuple(labels) if labels else None, arranged(types, labels, agents), network)
 
@@ -68,8 +68,7 @@ def _with_labels(types: Mapping[str, Any], known: Sequence[Label]) -> dict[str, 
 def _ordered(leading: Labelled, edges: Edges | None, lists: bool) -> Sequence[Label]:
     """Numbers go by their size, unless something else can only mean the table's rows. Texts stay as they are listed."""
     labels = leading.labels
-    matched = edges is not None and bool(edges.named) and set(labels).issuperset(edges.named)
-    by_row = lists or (not matched and (edges is not None or leading.weak))
+    by_row = lists or (leading.weak if edges is None else not edges.call_by(labels, leading.weak))
     return in_order(labels) if counts(labels) or (not by_row and all(map(is_number, labels))) else labels
 
 
@@ -91,14 +90,16 @@ def _of_network(edges: Edges, agents: int, lists: Sequence[str]) -> tuple[Label,
 
 def _as_called(edges: Edges, labels: Sequence[Label] | None, agents: int, weak: bool) -> Sequence[Label]:
     """What the edges call the agents: by their labels, or if they use none of those, by their numbers."""
-    if labels and edges.named and set(labels).issuperset(edges.named):
+    if edges.order is not None:
+        return edges.nodes or range(1, agents + 1)
+    if labels and edges.call_by(labels, weak):
         return labels
     apart = not labels or weak or set(labels).isdisjoint(edges.named)
     if edges.nodes:
-        if apart and (weak or edges.order or all(map(is_number, edges.nodes))):
+        if apart and (weak or all(map(is_number, edges.nodes))):
             return edges.nodes
         for node in set(edges.nodes).difference(labels or ()).difference(edges.labels):
             raise InputError(f"game.network has a node {node}, which is no agent")
-    elif apart and (not labels or np.all([isinstance(label, int) for label in edges.labels])):
+    elif apart and (not labels or all(isinstance(label, int) for label in edges.labels)):
         return range(1, agents + 1)
     return labels or ()

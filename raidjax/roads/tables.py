@@ -70,12 +70,10 @@ def _as_rows(given: Any) -> Any:
     pairs = list(given.items())
     if all(isinstance(first, tuple) and not np.ndim(second) for first, second in pairs):
         return [[*first, second] for first, second in pairs]
-    columns = all(isinstance(first, str) for first, _ in pairs) and any(key(first) in NODE.keys for first, _ in pairs)
-    return (
-        [[first, *second] for first, second in pairs]
-        if all(np.shape(each) == (2,) for _, each in pairs) and not columns
-        else given
-    )
+    by_columns = any(key(first) in (*NODE.keys, *TRIPS.keys) for first, _ in pairs)
+    if not by_columns and all(np.shape(second) == (2,) for _, second in pairs):
+        return [[first, *second] for first, second in pairs]
+    return given
 
 
 def read_links(given: Any) -> tuple[Rows, int | None]:
@@ -86,8 +84,11 @@ def read_links(given: Any) -> tuple[Rows, int | None]:
     table, nodes = read_edges(given, "game.roads", LINK, directed=True)
     refuse_unused(table)
     links = Rows.of(table, ("from", "to"), LINK)
-    if nodes is not None:  # a graph has its own directions
-        return links, None
+    return (links if nodes is not None else _directed(links, table)), None  # a graph has its own directions
+
+
+def _directed(links: Rows, table: Table) -> Rows:
+    """Turned or doubled as any column of directions says."""
     rows, reverse, title = both_ways(table)
     given_ends, links = links.ends, links.taken(rows)
     links = links._replace(ends=np.where(reverse[:, None], links.ends[:, ::-1], links.ends))
@@ -97,7 +98,7 @@ def read_links(given: Any) -> tuple[Rows, int | None]:
     links.refuse(
         added & listed, "it goes both ways, but the link from {} to {} is listed too; if each row is one way, " + ignore
     )
-    return links, None
+    return links
 
 
 def read_trips(given: Any) -> Rows:

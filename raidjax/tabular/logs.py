@@ -1,5 +1,6 @@
 """A log: the one kind of table whose rows may be left out. It says which were."""
 
+import collections
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -40,16 +41,10 @@ def read_logged(given: Any, names: Sequence[str], labels: str | None, decimal: s
     def observations(start: Start, source: str) -> Iterator[Row]:
         return _observations(start, source, notes)
 
-    columns = [Column(name) for name in (*names, *[labels] * (labels is not None)) if name is not None]
+    columns = list(map(Column, names if labels is None else [*names, labels]))
     table = open_table(given, columns, Options("the log", offered=False), observations, most_others=1)
-    rows, captions = np.asarray(table.rows), next(iter(table.others.values()), np.zeros(0))
-    worded = (
-        np.zeros(len(rows), bool)
-        if isinstance(captions, np.ndarray)
-        else np.array(list(map(_is_caption, captions)), bool)
-    )
-    summary = np.zeros(len(rows), bool)
-    summary[worded] = [SUMMARY.fullmatch(str(captions[i])) is not None for i in np.flatnonzero(worded)]
+    rows = np.asarray(table.rows)
+    worded, summary = _captioned(next(iter(table.others.values()), None), len(rows))
     cut = (np.arange(len(rows)) == len(rows) - 1) & table.cut_short
     cells = {name: table.columns[name] for name in names}
     for column in cells.values() if table.cut_short else ():
@@ -66,8 +61,15 @@ def read_logged(given: Any, names: Sequence[str], labels: str | None, decimal: s
     )
 
 
-def _is_caption(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell[:1].isdigit())
+def _captioned(cells: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """By a column that is not read, such as the date: the rows that have an unusual word there, and one like Total."""
+    if not isinstance(cells, list):
+        return np.zeros(count, bool), np.zeros(count, bool)
+    texts = [cell or "" if cell is None or isinstance(cell, str) else "0" for cell in cells]
+    words = collections.Counter(text for text in texts if not text[:1].isdigit())
+    unusual = {word for word, times in words.items() if 3 * times <= count}
+    summaries = set(filter(SUMMARY.fullmatch, words))
+    return np.array([text in unusual for text in texts], bool), np.array([text in summaries for text in texts], bool)
 
 
 def _subtotals(values: np.ndarray, worded: np.ndarray) -> np.ndarray:
@@ -79,11 +81,9 @@ def _subtotals(values: np.ndarray, worded: np.ndarray) -> np.ndarray:
     for index in large[np.argsort(-abs(values[large]).sum(1))[:2000]][::-1]:  # a total leaves out the subtotals
         parts = np.where(sums[:, None], 0, values) if len(values) <= 10**4 else values
         above, below = parts[max(0, index - _LONGEST_PERIOD) : index][::-1], parts[index + 1 :][:_LONGEST_PERIOD]
-        totals = [
-            above.cumsum(0)[2:],
-            below.cumsum(0)[2:],
-            *[parts.sum(0, keepdims=True) - parts[index]] * (len(values) > 3),
-        ]
+        totals = [above.cumsum(0)[2:], below.cumsum(0)[2:]]
+        if len(values) > 3:
+            totals.append(parts.sum(0) - parts[index])
         sums[index] = np.isclose(np.vstack(totals), values[index], 1e-6, 0).all(1).any()
     return sums
 

@@ -229,3 +229,11 @@ def test_a_spec_finds_its_tables_and_reads_unicode_minus_signs(file):
     assert_allclose(
         equilibrium(rx.load(file(f"[game]\n{game}\n[goal]\ntarget = 1", "spec.toml")).game), PLAIN, atol=1e-3
     )
+
+
+def test_a_copy_with_other_labels_or_types_keeps_the_order_of_its_agents():
+    experiment = rx.Experiment(peers(nx.path_graph(SITES)), {"target": 1})
+    renamed = experiment.replace({"game.labels": ["Total", "Shell", "Esso"]}).game
+    assert by_label(renamed) == dict(zip(["Total", "Shell", "Esso"], PLAIN, strict=True))
+    retyped = experiment.replace({"game.types.value": dict(sorted(SITES.items()))}).game
+    assert list(by_label(retyped).items()) == list(zip(SITES, PLAIN, strict=True))

@@ -1,5 +1,6 @@
 """The fused kernel and `jax.vmap`: which one plays a study, and that it makes no difference."""
 
+import select
 import signal
 import subprocess
 import sys
@@ -155,17 +156,21 @@ def test_the_main_kernel_compiles_for_arm(x64):
 
 _ENDLESS = """
 import signal, jax, raidjax as rx
-from raidjax.extend import Policy, Report, Request
 from raidjax.fusion import Kernel
+from raidjax.studies.batch.segments import Player
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 
 def sampler(key, shape):
     return jax.lax.while_loop(lambda x: x[0] < 2, abs, jax.random.uniform(key, shape))
 
-native = Kernel._native
-Kernel._native = lambda self: (native(self), print(flush=True))[0]
-rx.simulate(rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.3}, {"measurement": sampler}), 1)
+def segment(*arguments, segment=Player.segment, native=Kernel._native):
+    Kernel._native = lambda self: (native(self), print(flush=True))[0]
+    return segment(*arguments)
+
+Player.segment = segment
+game = rx.Game.from_theta([[0.5, 4.0]], -1, 1)
+rx.simulate(rx.Experiment(game, {"target": 0.3}, {"measurement": sampler}, {"kind": "raid"}), 1)
 """
 
 
@@ -173,8 +178,7 @@ rx.simulate(rx.Experiment(rx.Game.from_theta([[0.5, 4.0]], -1, 1), {"target": 0.
 def test_ctrl_c_ends_even_an_endless_kernel():
     with subprocess.Popen([sys.executable, "-c", _ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         try:
-            for _ in range(3):  # the kernels that start a tile, and then the one that plays it
-                process.stdout.readline()
+            assert select.select([process.stdout], [], [], 120)[0]  # the kernel that plays the rounds is compiled
             time.sleep(0.5)
             process.send_signal(signal.SIGINT)
             assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]

@@ -52,9 +52,10 @@ def client():
 def test_a_jax_array_in_a_closure_keeps_its_digits_on_the_workers(client):
     with jax.enable_x64(True):
         demand = jax.numpy.array([1 / 3])
-    experiment = rx.Experiment(rx.Game.from_pseudo_gradient(lambda x: x - demand, [0], 1), {"target": 0.5})
-    result = rx.simulate(experiment.replace({"policy": {"kind": "raid", "degree": 1}}), 2, 300, client=client)
-    assert abs(result.final_incentive + 1 / 6).max() < 1e-10
+    game = rx.Game.from_pseudo_gradient(lambda x: x - demand.astype(x.dtype), [0], 1)
+    experiment = rx.Experiment(game, {"target": 0.5}, policy={"kind": "raid", "degree": 1, "threshold_scale": 1e-3})
+    there, here = (rx.simulate(experiment, 2, 300, client=each).final_incentive for each in (client, None))
+    assert abs(there - here).max() < 1e-13  # float32 would be out by 1e-8
 
 
 @pytest.mark.slow
