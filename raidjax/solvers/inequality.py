@@ -165,14 +165,14 @@ class _Iteration(NamedTuple):
 
 
 def newton(problem: Inequality, start: Pair, tolerance: Array, limit: Any, thorough: bool = False) -> Candidate:
-    """The best point of at most `limit` steps. They go on past the tolerance while that still gains digits."""
+    """The best point of at most `limit` steps. Once within the tolerance, they go on while that still gains digits."""
 
     def advance(last: _Iteration) -> _Iteration:
         point, best, steps = last.point, last.best, last.steps
         local = Local.at(problem, *point)
         residual = _residual(problem.box, local, *point)
         gaining = (residual > tolerance / 1e3) & (residual < best.residual / 10)
-        going = ((residual > tolerance) | gaining) & (steps < limit)
+        going = jnp.where(residual > tolerance, steps < limit, gaining)
         better = (residual < best.residual) | (steps == 0)
         best = Candidate(*(jnp.where(better, new, old) for new, old in zip((*point, residual), best, strict=True)))
         return _Iteration(
