@@ -90,7 +90,7 @@ CASES = {
     "agents of a population, with ten edges for each, in one run": (population, 10**5, 10**6),
     "constraints on 100 coordinates, for one solve": (constraints, 100, 1000),
     "common prices, for ten agents": (tariff, 20, 200),
-    "links, with half as many nodes and a tenth as many origins, for one solve": (roads, 100, 1000),
+    "links, with half as many nodes and a tenth as many origins, for one solve": (roads, 500, 5000),
     "degree": (lambda d, _: briefly(lambda: LINE.replace({"policy.degree": d, "policy.features": "legendre"})), 3, 30),
     "rounds": (lambda t, _: lambda: rx.simulate(LINE.replace({"policy.threshold_scale": 1e-4}), 2, t), 1e14, 1e15),
     "runs of 20 rounds, as a summary": (lambda r, _: lambda: rx.simulate(LINE, r, 20, summary=True), 10**5, 10**6),

@@ -1,88 +1,108 @@
-"""Each pair of TNTP files in `--folder`: the equilibrium against AequilibraE's, and the tolls that `raid-auto` learns.
+"""Each pair of TNTP files in `--folder`: its equilibrium beside pytraf's on one thread, and the default planner.
 
-It needs the `rivals` extra.
+It needs the `rivals` extra. Without a folder, the default planner meets seeded random towns instead.
 """
 
-import functools
 import json
-import os
 import sys
+import time
 import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import raidjax as rx
 from benchmarks.measure import alternate, python, ratio, table, timed
 from benchmarks.scale import peak_bytes
+from benchmarks.towns import town
 
-GAP = 1e-6
+GAP = 1e-8
+DISTANCE_FACTORS = {"ChicagoSketch": 0.04}
+"""Those of the best known solutions, which the published files don't state."""
+LOADS = 0.3, 0.6, 1.0, 1.6
+
+
+def name(path):
+    return path.stem.removesuffix("_net")
+
+
+def files(path):
+    return path, path.with_name(path.name.replace("_net", "_trips"))
 
 
 def network(path):
-    return rx.Game.from_roads(path, path.with_name(path.name.replace("_net", "_trips")))
+    return rx.Game.from_roads(*files(path), distance_factor=DISTANCE_FACTORS.get(name(path)))
 
 
-def by_aequilibrae(game):
-    """Its bi-conjugate Frank-Wolfe method, as a function that returns the flows."""
-    os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
-    from aequilibrae.matrix.aequilibrae_matrix import AequilibraeMatrix
-    from aequilibrae.routing.network import Network
-    from aequilibrae.traffic import TrafficAssignment, TrafficClass
-    from aequilibrae.traffic.vdf import bpr
-
-    links = pd.DataFrame(game.roads, columns=["a_node", "b_node", "capacity", "time", "b", "power"])
-    links = links.astype({"a_node": int, "b_node": int}).assign(link_id=links.index + 1, direction=1, modes="c")
-    zones, ends = np.unique(game.trips[:, :2].astype(int), return_inverse=True)
-    demand, trips = AequilibraeMatrix(zones), np.zeros((len(zones), len(zones)))
-    trips[*ends.reshape(-1, 2).T] = game.trips[:, 2]
-    demand["trips"], roads = trips, Network(links, centroids=zones)
-
-    def assign():
-        options = {"block_centroid_flows": (game.first_thru_node or 1) > 1}
-        cars = TrafficClass(name="car", mode="c", cost="time", demand=demand, graph_options=options)
-        curve = {"time_field": "time", "capacity_field": "capacity", "name_mapping": {"alpha": "b", "beta": "power"}}
-        assignment = TrafficAssignment(network=roads, classes=[cars], vdf=bpr, algorithm="bfw", **curve)
-        return assignment.execute(max_iterations=10**4, rgap=GAP)["PCE_tot"].loc[links["link_id"]].to_numpy()
-
-    return assign
+def probe(game):
+    """Tolls on about half of the links, of about a fifth of the mean link's time."""
+    return game.roads[:, 3].mean() / 4 * np.random.default_rng(0).normal(size=game.n).clip(0, 2)
 
 
-def equilibria(paths):
-    for path in paths:
-        game = network(path)
-        with jax.enable_x64(True):
-            ours = functools.partial(rx.solve_nash, game, np.zeros(game.n), tolerance=GAP)
-            cold, _ = timed(ours)
-            seconds, (found, theirs) = alternate(ours, by_aequilibrae(game), repeats=3)
-            exact = rx.solve_nash(game, np.zeros(game.n)).x
-            total = float(exact @ game.pseudo_gradient(exact))
-        assert found.converged
-        miss = abs(np.asarray(exact) - theirs).max() / theirs.max()
-        times = cold, *np.median(seconds, 0), ratio(seconds)
-        yield path.stem.removesuffix("_net"), game.n, f"{total:,.3f}", *times, f"{miss:.0e}"
+def accuracy(path):
+    game = network(path)
+    found, tolls = rx.solve_nash(game, np.zeros(game.n)), probe(game)
+    x, times = np.asarray(found.x), game.times
+    beckmann = x @ (times.free + (times(x) - times.free) / (1 + times.power))
+
+    def flows(tolls):
+        return rx.solve_nash(game, tolls, found).x
+
+    direction = np.random.default_rng(1).uniform(0, 1, game.n) * tolls.max()
+    slope = jax.jvp(flows, (tolls,), (direction,))[1]
+    miss = abs((flows(tolls + 1e-7 * direction) - flows(tolls - 1e-7 * direction)) / 2e-7 - slope).max()
+    return name(path), game.n, f"{beckmann:,.4f}", f"{found.residual:.0e}", f"{miss / abs(slope).max():.0e}"
 
 
-def learning(path):
-    noise, size = {"measurement": {"variance": 0.01}}, {"runs": 4, "horizon": 1e4}
-    experiment = rx.Experiment(network(path), noise=noise, policy={"kind": "raid-auto"}, run=size)
-    seconds, result = timed(lambda: rx.simulate(experiment))
-    final, gain = result.isel(t=-1).mean("run"), result.unpriced_social_cost - result.optimal_social_cost
-    found = f"{1 - float(final.excess_cost) / gain:.3%}", round(float(final.probes))
-    return [path.stem.removesuffix("_net"), f"{result.optimal_social_cost:,.3f}", *found, seconds, peak_bytes() / 1e9]
+def speed(path):
+    import pytraf
+
+    game = network(path)
+    try:
+        roads = pytraf.Network.from_tntp(str(path))
+        demand = pytraf.Demand.from_tntp(roads, str(files(path)[1]))
+    except ValueError:
+        roads = None
+    row, start = [name(path)], None
+    for tolls in (np.zeros(game.n), probe(game)):
+        extra = np.asarray(game.times.free) - game.roads[:, 3] + tolls
+
+        def ours(tolls=tolls, start=start):
+            return rx.solve_nash(game, tolls, start, tolerance=GAP)
+
+        def theirs(extra=extra):
+            return roads.assign(pytraf.TrafficClass(demand, extra_link_cost=extra), gap=GAP, threads=1, max_iter=10**5)
+
+        timed(ours)
+        seconds, (start, *others) = alternate(ours, *[theirs] * (roads is not None), repeats=3)
+        assert all(each.converged for each in (start, *others))
+        row += [1e3 * np.median(seconds[:, 0]), ratio(seconds) if others else "refused"]
+    return row
+
+
+def learning(game):
+    began = time.perf_counter()
+    result = rx.simulate(rx.Experiment(game), 1, 10**4)
+    final, gain = result.isel(t=-1, run=0), result.unpriced_social_cost - result.optimal_social_cost
+    won = f"{gain / result.unpriced_social_cost:.2%}", f"{1 - float(final.excess_cost) / gain:.2%}"
+    return [game.n, *won, int(final.probes), time.perf_counter() - began]
 
 
 def main(folder):
-    if not (paths := sorted(folder.rglob("*_net.tntp")) if folder else []):
+    header = ["links", "the best tolls save", "share of that won", "probes", "s"]
+    if folder is None:
+        rows = ([seed, LOADS[seed % 4], *learning(town(seed, 90, 20, LOADS[seed % 4]))] for seed in range(300, 324))
+        return table(["seed", "load", *header], rows)
+    if not (paths := sorted(folder.rglob("*_net.tntp"), key=lambda path: path.stat().st_size)):
         sys.exit("give a --folder that holds files such as SiouxFalls_net.tntp and SiouxFalls_trips.tntp")
-    header = ["network", "links", "total time", "cold, s", "warm, s", "AequilibraE, s", "ratio", "flows differ by"]
-    table(header, equilibria(paths))
-    header = ["4 runs of 1e4 rounds", "least total time", "of the gain", "probes", "cold, s", "peak GB"]
-    table(header, (json.loads(python("-m", __name__, path)) for path in paths))
+    with jax.enable_x64(True):
+        table(["network", "links", "Beckmann's objective", "gap", "a derivative's error"], map(accuracy, paths))
+        table(["network", "from cold, ms", "against pytraf", "after a probe, ms", "against pytraf"], map(speed, paths))
+    table(["network", *header, "peak GB"], (json.loads(python("-m", __name__, path)) for path in paths))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rx.RaidWarning)
-    print(json.dumps(learning(Path(sys.argv[1]))))
+    path = Path(sys.argv[1])
+    print(json.dumps([name(path), *learning(network(path)), peak_bytes() / 1e9]))

@@ -32,6 +32,7 @@ from raidjax.problem.price_range import PriceRange
 from raidjax.problem.prices import Prices
 from raidjax.problem.task import Task
 from raidjax.problem.terms import cost_features
+from raidjax.roads.estimator import LinkLeastSquares
 from raidjax.roads.pricer import TollSearch
 from raidjax.roads.scale import FlowScale
 from raidjax.world.dynamics import Dynamics, Situation
@@ -63,6 +64,7 @@ __all__ = [
     "LearnerState",
     "LeastSquares",
     "Legendre",
+    "LinkLeastSquares",
     "Model",
     "Monomials",
     "Never",

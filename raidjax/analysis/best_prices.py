@@ -12,6 +12,7 @@ from jax import Array
 from raidjax.config.checks import wholes
 from raidjax.errors import InputError
 from raidjax.numerics.compilation import computed
+from raidjax.progress import progress_bar
 from raidjax.solvers.multistart import Effort, Optimum
 from raidjax.studies import diagnostics
 from raidjax.studies.experiment import MAX_HORIZON, Experiment, require_experiment
@@ -27,7 +28,7 @@ _MEANINGS = {
 }
 
 
-def best_prices(experiment: Experiment, t: int = 1) -> xr.Dataset:
+def best_prices(experiment: Experiment, t: int = 1, *, progress: bool = False) -> xr.Dataset:
     """The prices with the least social cost, for a planner who knows the costs. Regret is measured from these.
 
     They are within the policy's limits and `prices.constraints`, and the response to them meets `goal.constraints`.
@@ -36,6 +37,7 @@ def best_prices(experiment: Experiment, t: int = 1) -> xr.Dataset:
     Args:
         experiment: The game, the goal and the prices.
         t: The round whose game and goal are meant, if those change.
+        progress: Show a progress bar on standard error.
 
     Returns:
         The `incentive`, the `response`, the `social_cost` and the `revenue`. The same for the other local optima that
@@ -54,7 +56,8 @@ def best_prices(experiment: Experiment, t: int = 1) -> xr.Dataset:
         (29.0, 1.0)
     """
     experiment, t, effort = require_experiment(experiment), wholes(1, MAX_HORIZON)(t, "t"), Effort(thorough=True)
-    environment, (design, timeline) = prepare(experiment, effort=effort).at(t), experiment._design()
+    with progress_bar(progress, "Finding the best prices"):
+        environment, (design, timeline) = prepare(experiment, effort=effort).at(t), experiment._design()
     if environment.infeasible:
         raise InputError(diagnostics.INFEASIBLE)
     diagnostics.warn_of_design(experiment, environment)

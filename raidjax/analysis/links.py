@@ -5,16 +5,21 @@ import pandas as pd
 import xarray as xr
 
 from raidjax.errors import InputError
+from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import attribute, check_study
+from raidjax.studies.preparation import prepare
 from raidjax.studies.summary import statistics
 from raidjax.tabular.labels import to_label
+
+_BENCHMARK = "unpriced_response", "optimal_response", "optimal_incentive"
 
 
 def link_table(result: xr.Dataset) -> pd.DataFrame:
     """A row for each link of a road network, with its ends `from` and `to`.
 
     `flow` and `toll` are means over the runs at the horizon, and each has a `_deviation` among the runs.
-    `untolled_flow` is the equilibrium with no tolls. `best_flow` and `best_toll` are the benchmark's.
+    `untolled_flow` is the equilibrium with no tolls. `best_flow` and `best_toll` are the benchmark's. Where the
+    network changes, all three are those at the horizon.
     """
     check_study(result)
     if "toll" not in result:
@@ -24,11 +29,9 @@ def link_table(result: xr.Dataset) -> pd.DataFrame:
     for column, variable in (("flow", "final_response"), ("toll", "toll")):
         table[column], variance = statistics(result[variable]).sel(statistic=["mean", "variance"]).to_numpy()
         table[f"{column}_deviation"] = np.sqrt(variance)
-    best = pd.Series(
-        np.atleast_1d(attribute(result, "optimal_incentive")), result.get("price", result["action"]).values
-    )
-    return table.assign(
-        untolled_flow=attribute(result, "unpriced_response"),
-        best_flow=attribute(result, "optimal_response"),
-        best_toll=best.reindex(names, fill_value=0).to_numpy(),
-    )
+    untolled, flows, tolls = (attribute(result, name) for name in _BENCHMARK)
+    if "changes" in (attribute(result, "spec") or "") and (experiment := experiment_of(result)).game.changes:
+        last = prepare(experiment).at(int(result["t"][-1]))
+        untolled, flows, tolls = (getattr(last, name) for name in _BENCHMARK)
+    best = pd.Series(np.atleast_1d(tolls), result.get("price", result["action"]).values)
+    return table.assign(untolled_flow=untolled, best_flow=flows, best_toll=best.reindex(names, fill_value=0).to_numpy())

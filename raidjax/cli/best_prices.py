@@ -28,7 +28,8 @@ def best_prices(
         experiment = options.experiment(spec, None, None, None, changes)
         if out:
             claim(out, FILES, overwrite)
-        best, files = search(experiment, round_), [out / name for name in FILES] if out else []  # type: ignore[arg-type]
+        best = search(experiment, round_, progress=True)  # type: ignore[arg-type]
+        files = [out / name for name in FILES] if out else []
         for file, names in zip(files, (["incentive"], ["response", "unpriced_response"]), strict=False):
             write_csv(best[names].to_dataframe().reset_index(), file)
 

@@ -176,6 +176,8 @@ class Run(NamedTuple):
         seen = Observation(
             trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds, incentive, None, handed
         )
+        if self.policy.reads_social_slope and self.task.hidden:
+            seen = seen._replace(social_slope=environment.task.social_slope(first.x, incentive))
         return seen.with_directions(self.task, self.policy.settling is not None, first.routes)
 
     def tally(self, observation: Observation, probes: Any = 1) -> Tally:

@@ -48,6 +48,8 @@ class Equilibrium(NamedTuple):
     """Those of the game's constraints, in their order. One that each agent has gives its rows agent by agent."""
     routes: Bool[Array, "... origins links"] | None = None
     """On roads, the links that the trips from each origin use. The origins are in the order of their numbers."""
+    origin_flows: Float[Array, "... origins links"] | None = None
+    """On roads, the flows of those trips. Unlike their sum `x` they are not unique, and have no derivatives."""
 
     def or_nan(self) -> Float[Array, "... n"]:
         """The actions, or NaN where the solve failed."""

@@ -60,6 +60,8 @@ class Game(Actions):
     """For a subclass, the keys by which a table `[game]` is known to be of its kind."""
     unobservable: ClassVar[str] = ""
     """Why a log of prices and actions is not enough to learn it from, if that is so."""
+    version_paths: ClassVar[tuple[str, ...]] = ()
+    """Where else an `Environment` keeps the arrays that `versions` names."""
 
     @classmethod
     def from_table(cls, table: Any, name: str = "") -> Self:
@@ -118,7 +120,16 @@ class Game(Actions):
         return Game.from_table(dict(cost=cost, lower=lower, upper=upper, constraints=constraints, **table))  # type: ignore[return-value]
 
     @classmethod
-    def from_roads(cls, roads: Any, trips: Any, *, nodes: Any = None, first_thru_node: int | None = None) -> Self:
+    def from_roads(
+        cls,
+        roads: Any,
+        trips: Any,
+        *,
+        nodes: Any = None,
+        first_thru_node: int | None = None,
+        distance_factor: float | None = None,
+        toll_factor: float | None = None,
+    ) -> Self:
         """Drivers on a road network, who each take a route of the least time plus toll.
 
         The actions are the flows on the links, in their order. A link takes the time
@@ -130,6 +141,9 @@ class Game(Actions):
             trips: A TNTP file; a table or rows of `origin`, `destination` and `trips`; or a dictionary of those.
             nodes: Positions for the map: a TNTP file, a table or rows of `node`, `x` and `y`, or a dictionary.
             first_thru_node: Nodes with lower numbers are only origins and destinations. By default, as the file says.
+            distance_factor: The time that drivers and society count for each unit of a link's `length`.
+            toll_factor: The time that drivers count for each unit of a `toll` that is there already. Both factors are
+                as the file says by default, or else zero.
 
         Examples:
             >>> game = Game.from_roads([[1, 2, 100, 10, 1, 2], [1, 2, 100, 30, 0, 1]], {(1, 2): 300})
@@ -137,6 +151,7 @@ class Game(Actions):
             [50.0, 30.0]
         """
         table = dict(roads=roads, trips=trips, nodes=nodes, first_thru_node=first_thru_node)
+        table |= dict(distance_factor=distance_factor, toll_factor=toll_factor)
         return Game.from_table(table)  # type: ignore[return-value]
 
     @classmethod

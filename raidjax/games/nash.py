@@ -17,12 +17,19 @@ from raidjax.games.solver import MAX_STEPS
 from raidjax.numerics.compilation import jit
 from raidjax.numerics.loops import on_accelerator
 from raidjax.numerics.precision import as_float
+from raidjax.progress import progress_bar
 
 _CACHED_NUMBERS = 2**15
 
 
 def solve_nash(
-    game: Game, incentive: Any, start: Any = None, *, tolerance: float | None = None, max_steps: int = MAX_STEPS
+    game: Game,
+    incentive: Any,
+    start: Any = None,
+    *,
+    tolerance: float | None = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = False,
 ) -> Equilibrium:
     """Find the Nash equilibrium of `game` under each incentive.
 
@@ -37,10 +44,12 @@ def solve_nash(
     Args:
         game: The game. Its bounds may be infinite.
         incentive: Prices p of shape `(..., n)`. A positive price is a tax.
-        start: A first guess, which is moved into the box. The box's centre by default.
+        start: An earlier `Equilibrium`, or a first guess, which is moved into the box. The box's centre by default.
+            On roads only an `Equilibrium` is of use, since link flows don't say whose trips they are.
         tolerance: The largest residual that counts as converged. By default 4e-11 in float64 and
             2e-5 in float32, though the answer is then usually right to rounding.
         max_steps: The most iterations, of both methods together.
+        progress: Wait for the answer, and meanwhile show a progress bar on standard error.
 
     Examples:
         >>> game = Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)
@@ -54,15 +63,21 @@ def solve_nash(
             f"incentive must have shape (..., {game.n}), a price for each coordinate; got {incentive.shape}"
         )
     if start is not None:
+        own: tuple[int, ...] = ()
+        if isinstance(earlier := start, Equilibrium):
+            start = game.solver.start_from(earlier)
+            own = start.shape[earlier.x.ndim - 1 : -1]
         start = jnp.asarray(start, incentive.dtype)
         try:
-            start = jnp.broadcast_to(start, incentive.shape)
+            start = jnp.broadcast_to(start, (*incentive.shape[:-1], *own, game.n))
         except (TypeError, ValueError):
             raise InputError(f"start has shape {start.shape}, which does not fit {incentive.shape}") from None
     if tolerance is not None:
         tolerance = reals(gt=0, lt=1)(tolerance, "tolerance")
     max_steps = wholes(0, 2**31 - 1)(max_steps, "max_steps")
-    return _solve(game.as_now(), incentive, start, tolerance, max_steps=max_steps)
+    with progress_bar(progress, "Solving"):
+        found = _solve(game.as_now(), incentive, start, tolerance, max_steps=max_steps)
+        return jax.block_until_ready(found) if progress else found
 
 
 @jit
@@ -75,6 +90,6 @@ def _solve(game: Game, incentive: Array, start: Array | None, tolerance: Array |
     numbers = game.n * (game.size or 1 if game.agents else game.n)
     parts = min(count, math.ceil(count * numbers / _CACHED_NUMBERS)) if count and not on_accelerator() else 1
     order = jnp.minimum(jnp.arange(parts * math.ceil(count / parts)), count - 1).reshape(parts, -1 if count else 0)
-    problems = jax.tree.map(lambda array: array.reshape(count, game.n)[order], (incentive, start))
+    problems = jax.tree.map(lambda array: array.reshape(count, *array.shape[len(batch) :])[order], (incentive, start))
     solved = lax.map(jax.vmap(lambda problem: solve(*problem)), problems)
     return jax.tree.map(lambda array: lax.collapse(array, 0, 2)[:count].reshape(batch + array.shape[2:]), solved)

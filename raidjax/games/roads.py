@@ -1,62 +1,96 @@
 """A game of drivers on a road network. Its actions are the flows on the links, and its prices are tolls."""
 
+import copy
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from raidjax.config.checks import wholes
+from raidjax.config.checks import reals, traced, wholes
 from raidjax.config.settings import setting
 from raidjax.errors import InputError
 from raidjax.games import benchmark
 from raidjax.games.conditions import Solvable
 from raidjax.games.equilibrium import Equilibrium, SolverStatus
 from raidjax.games.game import Game
-from raidjax.games.solver import MAX_STEPS, Solver, as_equilibrium
+from raidjax.games.solver import Solver, as_equilibrium
 from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.derivatives import without_derivatives
 from raidjax.numerics.precision import cast
 from raidjax.problem.feasible import Box
 from raidjax.problem.task import Task
+from raidjax.roads.changes import MOVING, RoadChange, maps
+from raidjax.roads.columns import LINK
 from raidjax.roads.domain import RoadDomain
-from raidjax.roads.network import LinkTimes, RoadMap, TravelTime
-from raidjax.roads.tables import Rows, checked_links, checked_trips, read_links, read_positions, read_trips, road_map
+from raidjax.roads.network import ByOrigin, LinkTimes, RoadMap, TravelTime
+from raidjax.roads.tables import FACTORS, Rows, checked_links, checked_trips, read_links, read_positions, read_trips
 from raidjax.roads.tolls import best_tolls
-from raidjax.roads.traffic import assign, equilibrate, with_slopes
+from raidjax.roads.traffic import MOST_STEPS, LinkCosts, all_or_nothing, differentiable, equilibrate, with_slopes
 from raidjax.solvers.multistart import Effort
-from raidjax.solvers.solve import usual_tolerance
 
 _PATIENCE = 60
 """Of the search for the best tolls."""
+_SWEEPS = 1000
+"""About how many operations a solve takes for each origin and link."""
 
 
 class TrafficSolver(Solver):
-    """Its residual is the relative gap, which shortest paths measure."""
+    """Its residual is the relative gap, which shortest paths measure.
+
+    Attributes:
+        start: Each origin's flows at some equilibrium, from which a solve starts unless it is given others.
+    """
+
+    start: ByOrigin | None = None
 
     advice = "Check that no subsidy, or noise, makes a cycle of links cost less than nothing"
+    on_host = True
+
+    def start_from(self, found: Equilibrium) -> Array:
+        return found.x if found.origin_flows is None else found.origin_flows
+
+    def near(self, game: Solvable, incentive: Array) -> Self:
+        """Solves that all start from one equilibrium don't depend on each other, so a run has one result."""
+        return dataclasses.replace(self, start=equilibrate(_map(game.box), _costs(game, incentive)).flows)
 
     def sizes(self, box: Box) -> tuple[int, int]:
-        origins, nodes = _map(box).trips.shape
-        return origins * (nodes**2 + box.n**2), nodes
+        return _map(box).allowed.size + box.n**2, _SWEEPS
 
     def newton_only(self) -> Self:
         return self
 
     def solve(self, game: Solvable, incentive: Array, start: Array | None = None, far: bool = True) -> Equilibrium:
         game = cast(game, incentive.dtype)
-        box, tolerance = game.box, usual_tolerance(incentive.dtype) if self.tolerance is None else self.tolerance
-        solve = assign if self.differentiable else equilibrate
-        found = solve(_map(box), lambda x: game.pseudo_gradient(x) + incentive, tolerance, self.max_steps)
-        equilibrium = as_equilibrium(box, found.x, found.meets(tolerance), found.gap, self.max_steps >= MAX_STEPS)
+        roads, costs = _map(game.box), _costs(game, incentive)
+        if start is not None and start.ndim > 1 and start.shape != roads.allowed.shape:
+            raise InputError(f"start has the flows of {len(start):,} origins, and the game has {len(roads.origins):,}")
+        start = self.start if start is None or start.ndim == 1 else start
+        found = equilibrate(roads, costs, start, self.tolerance, self.max_steps)
+        found = differentiable(roads, costs, found) if self.differentiable else found
+        equilibrium = as_equilibrium(game.box, found.x, found.converged, found.gap, self.max_steps >= MOST_STEPS)
         status = jnp.where(found.looping, jnp.int8(SolverStatus.NEGATIVE_CYCLE), equilibrium.status)  # type: ignore[arg-type]
-        return equilibrium._replace(status=status, routes=found.routes)
+        flows = found.flows if self.start is None else None  # a study has no use for them
+        return equilibrium._replace(status=status, routes=found.flows > 0, origin_flows=flows)
+
+
+def _costs(game: Solvable, incentive: Array) -> LinkCosts:
+    """Those of a network, or of any game on its flows whose costs are linear, as those of a projection are."""
+    if isinstance(game, Roads):
+        return LinkCosts(game.private_times, incentive)
+    ones = jnp.ones_like(incentive)
+    return LinkCosts(LinkTimes(*with_slopes(game.pseudo_gradient, 0 * ones), ones, ones), incentive)
 
 
 def _map(box: Box) -> RoadMap:
     assert isinstance(box.domain, RoadDomain)
     return box.domain.roads
+
+
+def _moving(roads: RoadMap) -> dict[str, Any]:
+    return {name: getattr(roads, name) for name in MOVING}
 
 
 def _fits_a_float(label: Any) -> bool:
@@ -68,6 +102,7 @@ class Roads(Game):
 
     marks = ("roads", "trips")
     unobservable = "roads can only be simulated: learning them takes the routes in use, which no log or `tell` has"
+    version_paths = ("game.map", "task.box.domain.roads")
 
     lower: Array = None  # type: ignore[assignment]
     upper: Array = None  # type: ignore[assignment]
@@ -75,30 +110,52 @@ class Roads(Game):
     trips: Any = None
     nodes: Any = None
     first_thru_node: int | None = setting(wholes(0, 10**15), None, static=True)
+    distance_factor: Array | None = setting(reals(ge=0), None)
+    toll_factor: Array | None = setting(reals(ge=0), None)
+    changes: tuple[RoadChange, ...] | None = setting(RoadChange.listed(), None, keyword=True)  # type: ignore[assignment]
     map: RoadMap = None  # type: ignore[assignment]
+    later: tuple[dict[str, Any], ...] = ()
+    """What differs in the map after each change."""
 
     @classmethod
     def names(cls) -> list[str]:
-        """The bounds and the map follow from the rest."""
-        return [name for name in super().names() if name not in ("lower", "upper", "map")]
+        """The bounds and the maps follow from the rest."""
+        return [name for name in super().names() if name not in ("lower", "upper", "map", "later")]
 
     def _settle_costs(self) -> None:
         for key in Game.names():
-            if key not in ("lower", "upper") and getattr(self, key) is not None:
+            if key not in ("lower", "upper", "changes") and getattr(self, key) is not None:
                 raise InputError(f"game.{key} can't go with game.roads")
         if self.roads is None or self.trips is None:
             raise InputError("a road network needs both game.roads and game.trips")
-        links, first = read_links(self.roads)
+        given = {name: getattr(self, name) for name in ("first_thru_node", "distance_factor", "toll_factor")}
+        links, found = read_links(self.roads, {name: value for name, value in given.items() if value is not None})
         trips = checked_trips(read_trips(self.trips), checked_links(links))
-        first = first if self.first_thru_node is None else self.first_thru_node
-        object.__setattr__(self, "map", road_map(links, trips, first))
+        first = found["first_thru_node"] = int(found["first_thru_node"]) if "first_thru_node" in found else None
+        network, *later = maps(links, trips, first, self.changes or ())
+        if links.numbers.shape[1] > len(LINK):
+            found |= {name: reals(ge=0)(found.get(name, 0), f"game.{name}") for name in FACTORS}
+            if (tolls := links.numbers[:, -1]).any() and (traced(found["toll_factor"]) or found["toll_factor"]):
+                network = dataclasses.replace(network, charges=found["toll_factor"] * tolls)
+        object.__setattr__(self, "map", network)
         positions = None if self.nodes is None else read_positions(self.nodes, links.labels)
-        found: dict[str, Any] = dict(roads=self._array(links), trips=self._array(trips), first_thru_node=first)
-        found |= dict(
-            nodes=positions and self._array(positions), lower=np.zeros(()), upper=np.asarray(trips.numbers.sum())
-        )
+        found |= dict(roads=self._array(links), trips=self._array(trips), nodes=positions and self._array(positions))
+        most = max([trips.numbers.sum(), *(each.trips.sum() for each in later)])
+        found |= dict(lower=np.zeros(()), upper=np.asarray(most), later=tuple(map(_moving, later)))
         for name, value in found.items():
             object.__setattr__(self, name, value)
+
+    def _check_changes(self) -> None:
+        """Their maps have been made already."""
+
+    def versions(self) -> list[dict[str, Any]]:
+        return [_moving(self.map) if self.later else {}, *self.later]
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        game = copy.copy(self)
+        for name, value in dict(map=dataclasses.replace(self.map, **values), changes=None, later=()).items():
+            object.__setattr__(game, name, value)
+        return game
 
     @property
     def _numbered(self) -> bool:
@@ -142,13 +199,20 @@ class Roads(Game):
 
     @property
     def times(self) -> LinkTimes:
-        """The private costs."""
-        free, b = jnp.asarray(self.roads).T[3:5]
-        return LinkTimes(self.map, free, free * b)
+        """What a trip over each link costs society, with the time that stands for its length."""
+        capacity, free, b, power, *extras = jnp.asarray(self.roads).T[2:]
+        return LinkTimes(free + self.distance_factor * extras[0] if extras else free, free * b, capacity, power)
+
+    @property
+    def private_times(self) -> LinkTimes:
+        """What it costs the driver, who also pays any toll that is there already."""
+        if self.toll_factor is None:
+            return self.times
+        return self.times.plus(self.toll_factor * jnp.asarray(self.roads)[:, -1])
 
     def best_response(self, x: Array, price: Array, solver: Solver) -> Array:
         """No one driver makes a difference to the times, so all take the shortest routes."""
-        return self.map.all_or_nothing(self.pseudo_gradient(x) + price)
+        return all_or_nothing(self.map, self.pseudo_gradient(x) + price).sum(0)
 
     def with_social_cost(self, task: Task) -> Task:
         return dataclasses.replace(task, formula=TravelTime(self.times))
@@ -158,12 +222,12 @@ class Roads(Game):
     ) -> benchmark.Benchmark:
         search = benchmark.TOLERANCE, benchmark.STEPS, _PATIENCE, effort
         tolls = None if guess is None else guess.incentive
-        optima, aim, unpriced = without_derivatives(lambda: best_tolls(self.times, task, tolls, *search))
+        optima, aim, unpriced = without_derivatives(lambda: best_tolls(self.map, self.times, task, tolls, *search))
         return benchmark.of_optima(self, self.solver, task, optima, aim, None if differentiable else unpriced)
 
     def _marginals(self, x: Any) -> Array:
         x = jnp.asarray(x)
-        return cast(self, x.dtype).times(x)
+        return cast(self, x.dtype).private_times(x)
 
     def jacobian(self, x: Array) -> Jacobian:
         return Jacobian(with_slopes(self._marginals, x)[1][None])

@@ -42,12 +42,22 @@ class Solver(eqx.Module):
 
     advice: ClassVar[str] = "Check that the costs are smooth on the box"
     """For a study in which some solves failed."""
+    on_host: ClassVar[bool] = False
+    """Whether it works outside XLA, one problem at a time, so that mapping over runs gains nothing."""
 
     @abc.abstractmethod
     def solve(
         self, game: Solvable, incentive: Float[Array, " n"], start: Float[Array, " n"] | None = None, far: bool = True
     ) -> Equilibrium:
         """The equilibrium, which has derivatives. The start may be known not to be `far` off."""
+
+    def start_from(self, found: Equilibrium) -> Array:
+        """The `start` with which a solve takes up from an earlier one."""
+        return found.x
+
+    def near(self, game: Solvable, incentive: Float[Array, " n"]) -> Self:
+        """A copy for many solves at about this incentive, which may keep more of a start than the actions."""
+        return self
 
     def sizes(self, box: Box) -> tuple[int, int]:
         """How many numbers the matrices of a step hold, and their order."""

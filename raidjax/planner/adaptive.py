@@ -111,12 +111,13 @@ class Adaptive(Learner):
     def _tell(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
         memory, reading, done = self._steady.tell(state.steady, observation, task)
         state = state._replace(steady=memory)
+        if task.box.domain.features(task.box) is not None:
+            # The form of the costs is known, and they never change. So even the least move of the prices is telling.
+            return when(done, lambda: self._learn(state, reading, task), state)
         return when(done, lambda: self._learn(*self._tested(state, reading, task), task, memory.hold.novel), state)
 
     def _tested(self, state: LearnerState, reading: Observation, task: Task) -> tuple[LearnerState, Observation]:
         """Test the model against a steady response. The more is known of it, the smaller an error is tolerated."""
-        if task.box.domain.features(task.box) is not None:  # the form of the costs is known, and they never change
-            return state, reading
         estimator, scale = self.assembled(task.box).estimator, self.model(state, task).scale()
         force, known = scale.forces(task), state.steady.probes.astype(reading.error.dtype)
         noise = _noise(estimator, state.learned, reading, force * (reading.error / scale.reach).max())

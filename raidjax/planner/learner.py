@@ -84,7 +84,7 @@ class Learner(Policy):
         if estimator is None or probes is None or schedule is None:
             raise InputError(f"the parts of {self.label} must have an estimator, a source of probes and a schedule")
         pricer = pricer or box.domain.pricer() or self._usual_pricer(box)
-        return Parts(estimator, probes, schedule.with_memory(self.memory), pricer)
+        return Parts(box.domain.estimator(estimator), probes, schedule.with_memory(self.memory), pricer)
 
     def _usual_pricer(self, box: Box) -> Pricer:
         return Search() if box.searched else _CLOSED_FORM

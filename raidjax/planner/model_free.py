@@ -9,11 +9,9 @@ from jaxtyping import Float
 
 from raidjax.config.checks import reals
 from raidjax.config.settings import setting
-from raidjax.errors import InputError
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Report, Request, State, forever
 from raidjax.problem.directions import Contact, Free
-from raidjax.problem.feasible import Box
 from raidjax.problem.task import Task
 
 
@@ -106,7 +104,7 @@ class SocialGradient(ModelFree):
 
     It observes every round's response. It remembers its own incentive, so measurement noise never reaches it.
     Prices that are not personal take the step whose force is nearest to that, along the directions that the agents'
-    equations leave free.
+    equations leave free. On roads the social cost is made of the private ones, so it is handed ∇Ψ(x) as well.
 
     Attributes:
         step_size: β₁.
@@ -114,21 +112,16 @@ class SocialGradient(ModelFree):
     """
 
     kind = "social-gradient"
-    _deterministic = True
+    reads_social_slope = _deterministic = True
 
     step_size: Array = setting(reals(gt=0), 1.0)
     step_decay: Array = setting(reals(ge=0, le=1), 0.0)
 
-    def check(self, box: Box) -> None:
-        if box.domain.social_cost:
-            raise InputError(
-                f"social-gradient needs the slope of the social cost, and {box.domain.social_cost} is made of the "
-                'private costs; policy.kind = "raid-auto" estimates them'
-            )
-
     def step(self, incentive: Array, observation: Observation, t: Array, task: Task) -> Array:
         slope = task.social_slope(observation.response[0], incentive)
-        if task.box.constraints is not None:
+        if task.hidden:
+            slope = task.box.domain.gradient_step(observation.social_slope, observation.free.contact.support)
+        elif task.box.constraints is not None:
             slope = Free.of(task.box, Contact.always(task.box))(slope)
         return self.step_size * t**-self.step_decay * task.prices.posting(slope)
 

@@ -59,6 +59,8 @@ class Observation(NamedTuple):
     """What the estimate, as it stood, left of the forces along the free directions."""
     misfit: Any = None
     """For each coordinate, the square of how far that is beyond noise, in units of what can be tolerated."""
+    social_slope: Any = None
+    """For a policy that `reads_social_slope`, and whose task is `hidden`, ∇Ψ(x) at the first trial's true actions."""
 
     def with_directions(self, task: Task, creeping: bool, support: Any = None) -> "Observation":
         """With `free` filled in, from the response and any `support`. The agents may still be `creeping` to a bound."""

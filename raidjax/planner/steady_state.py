@@ -264,7 +264,7 @@ def _reading(memory: SteadyStateMemory, hold: HeldPrice, last: Observation, task
         valid=jnp.ones(len(x), bool),
         rounds=rounds,
         posted=hold.incentive,
-        free=Free.of(box, contact),
+        free=Free.of(box, contact) if contact.support is None else last.free,
         error=error,
         probing=hold.probing,
     )

@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, Normalize
+from scipy.linalg import eigh
 from scipy.sparse import csgraph, csr_array
+from scipy.spatial.distance import cdist
 
 from raidjax.plots.figures import shortened
 
 MAX_NODES = 500
-_NAMED_NODES = 40
+_NAMED_NODES, _FEW_LINKS = 40, 150
 _SMOOTHINGS = 200
 
 
@@ -21,13 +23,14 @@ def layout(ends: np.ndarray, nodes: int) -> np.ndarray:
     hops = csgraph.shortest_path(graph, directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
-    inverse = np.linalg.pinv(np.diag(weights.sum(1)) - weights, 1e-10, hermitian=True)
+    inverse = np.linalg.inv(np.diag(weights.sum(1)) - weights + 1 / nodes)
     # It starts from classical scaling, shaken so that nodes with the same neighbours come apart.
-    centring = np.eye(nodes) - 1 / nodes
-    values, vectors = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
-    points = vectors[:, :-3:-1] * np.sqrt(abs(values[:-3:-1])) + np.random.default_rng(0).normal(0, 0.01, (nodes, 2))
+    squares = hops**2 - (hops**2).mean(0)
+    values, vectors = eigh(squares.mean(1, keepdims=True) - squares, subset_by_index=(nodes - 2, nodes - 1))
+    points = vectors[:, ::-1] * np.sqrt(abs(values[::-1]) / 2) + np.random.default_rng(0).normal(0, 0.01, (nodes, 2))
+    springs = weights * hops
     for _ in range(_SMOOTHINGS):
-        pulls = weights * hops / np.maximum(np.linalg.norm(points[:, None] - points, axis=2), 1e-9)
+        pulls = springs / np.maximum(cdist(points, points), 1e-9)
         points = inverse @ (pulls.sum(1)[:, None] * points - pulls @ points)
     return points
 
@@ -50,21 +53,25 @@ def draw_links(
     axes: Axes, points: np.ndarray, names: Any, ends: np.ndarray, flows: np.ndarray, values: np.ndarray, label: str
 ) -> None:
     """Roads, as wide as their flows and coloured by their values. Traffic keeps to the right."""
-    segments = points[ends.T]
-    along = segments[:, 1] - segments[:, 0]
+    segments, named = points[ends.T], len(points) <= _NAMED_NODES
+    along, fineness = segments[:, 1] - segments[:, 0], min(1, (_FEW_LINKS / len(flows)) ** 0.35)
     lengths = np.linalg.norm(along, axis=1, keepdims=True)
     right = along[:, ::-1] * [1, -1] / np.where(lengths > 0, lengths, 1)
-    segments = segments + (right * np.ptp(points, axis=0).max() / 90)[:, None]
-    widths = 0.8 + 4.2 * flows / flows.max()
-    axes.add_collection(LineCollection(list(segments), colors="0.45", linewidths=widths + 0.7))
-    links = LineCollection(list(segments), array=values, linewidths=widths, **_colours(values))
+    segments = segments + (right * np.ptp(points, axis=0).max() / 90 * fineness**1.6)[:, None]
+    widths = (0.8 + 4.2 * flows / flows.max()) * fineness
+    outline = dict(colors="0.45", linewidths=widths + 0.7) if fineness == 1 else dict(colors="0.8", linewidths=0.3)
+    axes.add_collection(LineCollection(list(segments), **outline))
+    # Among many links the greatest values are drawn last, and a few of them must not wash out the rest.
+    order = np.arange(len(values)) if fineness == 1 else np.flatnonzero(abs(values) > 1e-3 * abs(values).max())
+    order = order if fineness == 1 else order[abs(values[order]).argsort()]
+    most = None if fineness == 1 or not len(order) else float(np.quantile(abs(values[order]), 0.97))
+    style = _colours(values, most)
+    links = LineCollection(list(segments[order]), array=values[order], linewidths=widths[order], **style)
     axes.add_collection(links)
-    named = len(points) <= _NAMED_NODES
-    axes.scatter(
-        points[:, 0], points[:, 1], s=120 if named else 8, c="white", edgecolors="0.3", linewidths=0.7, zorder=3
-    )
+    size = 120 if named else 8 * (fineness == 1)
+    axes.scatter(points[:, 0], points[:, 1], s=size, c="white", edgecolors="0.3", linewidths=0.7 * (size > 0), zorder=3)
     _name_nodes(axes, points, names, inside=max(len(str(name)) for name in names) <= 2)
-    _finish(axes, links, label)
+    _finish(axes, links, label, "neither" if most is None else "both" if values.min() < 0 else "max")
 
 
 def _name_nodes(axes: Axes, points: np.ndarray, names: Any, inside: bool) -> None:
@@ -74,14 +81,16 @@ def _name_nodes(axes: Axes, points: np.ndarray, names: Any, inside: bool) -> Non
         axes.annotate(shortened(name, 14), point, (0, 0 if inside else 9), textcoords="offset points", **style)
 
 
-def _colours(values: np.ndarray) -> dict[str, Any]:
-    """Values of both signs are red above zero and blue below it."""
+def _colours(values: np.ndarray, most: float | None = None) -> dict[str, Any]:
+    """Values of both signs are red above zero and blue below it. The scale may end at a size of `most`."""
     if np.nanmin(values) < 0 < np.nanmax(values):
-        return {"cmap": "RdBu_r", "norm": CenteredNorm()}
-    return {"cmap": "YlGnBu" if np.nanmax(values) > 0 else "YlGnBu_r", "norm": Normalize()}
+        return {"cmap": "RdBu_r" if most is None else "coolwarm", "norm": CenteredNorm(halfrange=most)}
+    if np.nanmax(values) > 0:
+        return {"cmap": "YlGnBu" if most is None else "viridis_r", "norm": Normalize(most and 0, most)}
+    return {"cmap": "YlGnBu_r", "norm": Normalize()}
 
 
-def _finish(axes: Axes, coloured: Any, label: str) -> None:
+def _finish(axes: Axes, coloured: Any, label: str, extend: str = "neither") -> None:
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
-    axes.figure.colorbar(coloured, ax=axes, label=label, location="bottom", shrink=0.7, pad=0.02)
+    axes.figure.colorbar(coloured, ax=axes, label=label, location="bottom", shrink=0.7, pad=0.02, extend=extend)

@@ -35,8 +35,9 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
     check_study(result)
     known = experiment_of(result, experiment) if experiment or attribute(result, "spec") else None
     prices, actions = (statistics(result[name]) for name in ("final_incentive", "final_response"))
-    figure, grid = panels(1, 2, (4.8, 4.0), title)
     game = known.game if known else None
+    size = min(max((result.sizes["action"] / 150) ** 0.3, 1), 2) if game and "toll" in result else 1
+    figure, grid = panels(1, 2, (4.8 * size, 4.0 * size), title)
     if game and "toll" in result:
         draw_map(grid[0], game, result)
     elif game and known and known.prices.kind == "common" and (game.size or 1) > 1:

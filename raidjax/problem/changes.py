@@ -32,6 +32,10 @@ class Change(Settings):
 
         return check
 
+    def announced(self, known: set[str]) -> bool:
+        """Whether a planner is told of it, whose own formulas use the `known` names."""
+        return True
+
 
 class GoalChange(Change):
     """Another target."""
@@ -52,6 +56,9 @@ class GameChange(Change):
     def __check_init__(self) -> None:
         if not self.values:
             raise InputError(f"game.changes at {self.at:,} changes nothing; give it parameters or types")
+
+    def announced(self, known: set[str]) -> bool:
+        return not known.isdisjoint(self.values)
 
     @property
     def values(self) -> dict[str, Any]:

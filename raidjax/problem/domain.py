@@ -44,6 +44,10 @@ class Domain(eqx.Module):
     def features(self, box: Any) -> Any:
         """The `Features` of the costs, if their form is known."""
 
+    def estimator(self, usual: Any) -> Any:
+        """An `Estimator`, in the form that suits this kind of game."""
+        return usual
+
     def pricer(self) -> Any:
         """A `Pricer` to take in place of the usual ones."""
 
@@ -65,6 +69,10 @@ class Domain(eqx.Module):
 
     def usual_actions(self) -> Any:
         """Actions of the usual size, to stand in for an optimum that a policy is not told."""
+        raise NotImplementedError
+
+    def gradient_step(self, slope: Any, support: Any) -> Any:
+        """A change in the forces that moves the actions down the `slope` of the social cost that the game defines."""
         raise NotImplementedError
 
     def widest_support(self) -> Any:

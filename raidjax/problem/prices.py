@@ -122,7 +122,8 @@ class Mapped(Prices):
         return Mapped(abs(self.matrix))
 
 
-def _links(value: Any, name: str) -> tuple[tuple[Label, ...], ...]:
+def check_links(value: Any, name: str) -> tuple[tuple[Label, ...], ...]:
+    """The check of a setting that names links."""
     rows: Any = np.asarray(value, object) if isinstance(value, Collection) else np.zeros(0)
     if rows.shape[1:] != (2,) or not len(rows):
         raise refuse(name, "a list of links, each by its two nodes, such as [[2, 5], [5, 7]]", value)
@@ -144,7 +145,7 @@ class Pricing(Settings):
 
     kind: str = setting(one_of(["personal", "common"]), "personal", static=True)
     map: Array | None = setting(reals(2), None)
-    links: tuple[tuple[Label, ...], ...] | None = setting(_links, None, static=True)
+    links: tuple[tuple[Label, ...], ...] | None = setting(check_links, None, static=True)
     constraints: tuple[str, ...] | None = setting(texts, None, static=True)
     labels: tuple[Label, ...] | None = setting(check_labels, None, static=True)
 

@@ -15,6 +15,8 @@ LINK = (
     Column("b", "alpha vdfalpha1 vdfalpha", 0.15),
     Column("power", "beta vdfbeta1 vdfbeta", 4.0),
 )
+EXTRAS = Column("length", "distance", 0.0), Column("toll", default=0.0)
+"""They count only where the game has a factor for them."""
 TRIP_ENDS = Column("origin", "from o ozoneid source"), Column("destination", "to d dzoneid target")
 TRIPS = Column("trips", "demand flow volume")
 NODE = Column("node", "nodeid id label name")

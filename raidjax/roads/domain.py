@@ -10,12 +10,15 @@ from jaxtyping import Float, Int
 
 from raidjax.config.checks import traced
 from raidjax.errors import Concern, InputError
-from raidjax.numerics.compilation import computed
+from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.blocks import BlockLeastSquares
 from raidjax.problem.domain import Domain
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features
 from raidjax.problem.prices import Personal, Prices, Pricing
 from raidjax.problem.task import Task
+from raidjax.roads import traffic
+from raidjax.roads.estimator import LinkLeastSquares
 from raidjax.roads.network import RoadMap, Routes
 from raidjax.roads.pricer import TollSearch
 from raidjax.roads.scale import FlowScale
@@ -82,9 +85,7 @@ class RoadDomain(Domain):
             raise InputError("on roads a price is a link's toll; choose the links with prices.links")
         if not (wanted := pricing.links):
             return Personal()
-        places = {name: place for place, name in enumerate(self.roads.node_names)}
-        ends = np.array([[places.get(node, -1) for node in link] for link in wanted])
-        matches = (self.roads.ends.T[None] == ends[:, None]).all(2)
+        matches = self.roads.between(wanted)
         for index, link in enumerate([] if traced(self) else wanted):
             if (count := matches[index].sum()) != 1 or link in wanted[:index]:
                 fault = {0: "there is no such link", 1: "it is there already"}.get(int(count), "two links join them")
@@ -93,6 +94,11 @@ class RoadDomain(Domain):
 
     def features(self, box: Box) -> LinkTerms:
         return LinkTerms(box, 1, self.roads)
+
+    def estimator(self, usual: Estimator) -> Estimator:
+        if type(usual) is not BlockLeastSquares or type(usual.features) is not LinkTerms:
+            return usual
+        return LinkLeastSquares(usual.features, usual.initial, usual.prior_variance, trials=usual.trials)
 
     def pricer(self) -> TollSearch:
         return TollSearch(self.roads)
@@ -104,7 +110,7 @@ class RoadDomain(Domain):
         self.roads.check_conserved(target, name)
 
     def check_task(self, task: Task) -> None:
-        if not (np.asarray(task.prices.gather(computed(_freedom, self.roads))) > 1e-6).any():
+        if not task.prices.gather(traffic.avoidable(self.roads)).any():  # type: ignore[arg-type]
             raise InputError("no toll could change a route: no trip has a way round any link that may be tolled")
 
     def check_endogenous_noise(self) -> None:
@@ -127,7 +133,16 @@ class RoadDomain(Domain):
             )
 
     def usual_actions(self) -> Float[Array, " links"]:
-        return self.roads.load
+        """They differ in each version of the network, so that a planner takes a change for a move of its target."""
+        return self.roads.load * (1 + self.roads.version / 1000)
+
+    def gradient_step(self, slope: Array, support: Routes) -> Array:
+        """It is among the routes in use and those that cost society the least, and so is zero only at the optimum.
+
+        The social cost bends 1 + power times as sharply as the private ones, so a step of this length is Newton's.
+        """
+        routes = support | (traffic.all_or_nothing(self.roads, slope) > 0)
+        return traffic.along_free_directions(self.roads, routes, slope) / (1 + jnp.max(self.roads.power))
 
     def widest_support(self) -> Routes:
         return self.roads.allowed
@@ -136,9 +151,5 @@ class RoadDomain(Domain):
         return ~support.any(0)
 
     def fixed_directions(self, support: Routes) -> Float[Array, "links links"]:
-        return self.roads.fixed_directions(support)
-
-
-def _freedom(roads: RoadMap) -> Float[Array, " links"]:
-    """How free the flow on each link is, were every route in use."""
-    return 1 - (roads.fixed_directions(roads.allowed) ** 2).sum(1)
+        free = traffic.free_directions(self.roads, support)
+        return jnp.eye(len(free), dtype=free.dtype) - free

@@ -6,24 +6,27 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from raidjax.numerics import blocks
-from raidjax.numerics.blocks import Jacobian, apply
-from raidjax.planner.estimators.blocks import BlockState
+from raidjax.errors import InputError
+from raidjax.numerics.loops import select_tree
+from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.pricers.base import Guess, Model, Replanning
 from raidjax.planner.protocol import Observation
 from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
+from raidjax.roads.estimator import LinkLeastSquares, LinkSums
 from raidjax.roads.network import LinkTimes, RoadMap
-from raidjax.roads.tolls import best_tolls
-from raidjax.solvers.inequality import Inequality
+from raidjax.roads.tolls import at_will, best_tolls, marginal_tolls
+from raidjax.roads.traffic import LinkCosts, equilibrate
 from raidjax.solvers.multistart import Effort
-from raidjax.solvers.solve import find
 
 _FIRST_PLAN = 8
 _TOLERANCE, _STEPS, _PATIENCE = 1e-5, 12, 4
 """Of its search, which goes on from the last plan's tolls."""
-_PRIOR_WEIGHT, _LEAST_TIME = 1e-4, 1e-3
+_DOUBT = 10
+"""A learner that never sees how its own tolls do has only its fit, and wants so many times the information."""
+_TRUSTED = 0.1
+"""The aim moves to a model's optimum if the model misses the last flows by less than this share of that move."""
 
 
 class TollState(NamedTuple):
@@ -35,10 +38,19 @@ class TollState(NamedTuple):
     observations: Float[Array, ""]
     planned: Float[Array, ""]
     """The observations that there were by then. Zero until there is a plan."""
+    probes: Float[Array, ""]
+    """The rounds of the probes. One counts in full if it leaves √links directions free. In light traffic few do."""
+    version: Float[Array, ""]
+    """That of the map at the last plan."""
     information: Float[Array, ""]
-    """About the usual flows, along the directions that were last free."""
-    usual: Float[Array, " links"]
-    """The running mean of the flows."""
+    """This and the next are those of that plan's `Fit`."""
+    typical: Float[Array, " 2"]
+    aim: Float[Array, " links"]
+    """The flows that the tolls are meant for. Zero where it has no holds to go by."""
+    posted: Posted
+    """The last tolls that were no probe, if it is told of such, and else the last of all."""
+    response: Float[Array, " links"]
+    """The flows under those."""
     used: Bool[Array, " links"]
     """Whether a link has been on a route in use."""
     avoidable: Bool[Array, " links"]
@@ -46,57 +58,93 @@ class TollState(NamedTuple):
 
 
 class TollSearch(Replanning):
-    """It fits link times that are positive and rising, and finds the best tolls for those."""
+    """It fits link times that are positive and rising, and finds the best tolls for those.
+
+    The best toll on every link is its externality at the optimum, where the flows under those tolls are that optimum.
+    So an `Adaptive` learner moves its aim towards the flows that it sees. It then needs only the links' delays, and not
+    their free flow times, which choices between routes that are seldom tied show far less well.
+    """
 
     roads: RoadMap
 
-    needs_blocks = True
+    def check(self, box: Box, estimator: Estimator) -> None:
+        if not isinstance(estimator, LinkLeastSquares):
+            raise InputError("TollSearch needs the fit of BlockLeastSquares or LinkLeastSquares, on the usual features")
 
     def init(self, task: Task) -> TollState:
         zero, no = task.unpriced[0], jnp.zeros(task.box.n, bool)
         theta = jnp.zeros((task.box.n, 2), zero.dtype)
-        return TollState(task.unpriced, theta, zero, zero, zero, jnp.asarray(self.roads.load), no, no)
+        flows, tolls = theta[:, 0], task.unpriced
+        return TollState(tolls, theta, zero, zero, zero, zero, zero, theta[0], flows, tolls, flows, no, no)
 
     def ready(self, state: TollState, task: Task) -> Array:
         return state.observations >= _FIRST_PLAN
 
-    def plan(self, state: TollState, model: Model) -> tuple[TollState, BlockState]:
-        learned = model.learned
-        theta = model.estimator.unpacked(apply(learned.basis, _positive(learned, model.scale().spread.mean())))
-        # A link that nobody has been seen on is taken to be slower than all the others together, and so stays empty.
-        detour = LinkTimes(self.roads, *theta.T)(state.usual) @ state.used.astype(theta.dtype)
-        times = LinkTimes(self.roads, jnp.where(state.used, theta[:, 0], detour), theta[:, 1])
-        tolls = best_tolls(
-            times, model.task, state.tolls, _TOLERANCE, _STEPS, _PATIENCE, Effort(seed=state.observations)
-        ).optima.point[0]
+    def outdated(self, state: TollState, task: Task) -> Array:
+        return super().outdated(state, task) | (state.version != self.roads.version)
+
+    def plan(self, state: TollState, model: Model) -> tuple[TollState, LinkSums]:
+        roads, task, changed = self.roads, model.task, state.version != self.roads.version
+        state = self._refitted(state, model)
+        times, effort = self._times(state), Effort(seed=state.observations)
+        best = best_tolls(roads, times, task, state.tolls, _TOLERANCE, _STEPS, _PATIENCE, effort)
+        tolls, aim = best.optima.point[0], best.aim
+        predicted = equilibrate(roads, LinkCosts(roads.charged(times), task.prices.force(state.posted))).x
+        miss = abs(predicted - state.response).sum()
+        if self._corrects(task):
+            trusted = (miss <= _TRUSTED * abs(aim - state.aim).sum()) | changed | (state.aim == 0).all()
+            aim = jnp.where(trusted, aim, state.aim)
+            tolls = marginal_tolls(times, aim, task)
+        elif best.unpriced is not None:  # a model is known no better than it predicts what the tolls do
+            accuracy = (abs(best.optima.response[0] - best.unpriced).sum() / miss) ** 2
+            state = state._replace(information=jnp.fmin(state.information, jnp.where(changed, jnp.inf, accuracy)))
         tolls = jnp.where(jnp.isfinite(tolls).all(), tolls, self.guess(state, model).incentive)
-        return state._replace(tolls=tolls, theta=theta, planned=state.observations), learned
+        state = state._replace(tolls=tolls, planned=state.observations, version=jnp.asarray(roads.version), aim=aim)
+        return state, model.learned
+
+    def _corrects(self, task: Task) -> bool:
+        return task.hidden and at_will(self.roads, task)
+
+    def _refitted(self, state: TollState, model: Model) -> TollState:
+        """At first the times are taken to be larger than the probes, and the tolls on busy links to be smaller."""
+        first = model.scale().spread.mean() * jnp.array([5, 0.02], state.typical.dtype)
+        typical = jnp.where(state.typical > 0, state.typical, first)
+        theta, typical, information = model.estimator.positive_fit(model.learned, typical, state.response)
+        unchecked = (state.planned > 0) & (state.aim == 0).all()
+        return state._replace(theta=theta, typical=typical, information=information / jnp.where(unchecked, _DOUBT, 1))
+
+    def _times(self, state: TollState) -> LinkTimes:
+        """A link that nobody has been seen on is taken to be slower than all the others together, and stays empty."""
+        times = LinkTimes(state.theta[:, 0], state.theta[:, 1], self.roads.capacity, self.roads.power)
+        return times.plus(jnp.where(state.used, 0, times(state.response).sum(where=state.used)))
 
     def guess(self, state: TollState, model: Model) -> Guess:
+        """No fit speaks for routes that it has not seen, so the information is never more than the probes."""
         planned = state.planned > 0
-        return Guess(jnp.where(planned, state.tolls, model.scale().centre), jnp.where(planned, state.information, 0))
+        information = state.information * state.observations / jnp.where(planned, state.planned, jnp.inf)
+        return Guess(jnp.where(planned, state.tolls, model.scale().centre), jnp.minimum(information, state.probes))
 
     def estimate(self, state: TollState, model: Model) -> Array:
         return jnp.where(state.avoidable[:, None] & (state.planned > 0), state.theta, jnp.nan)
 
     def tell(self, state: TollState, observation: Observation, model: Model) -> TollState:
-        x, free = observation.response[0], observation.free
-        usual = jnp.where(state.observations == 0, x, state.usual + (x - state.usual) / 5)
-        return state._replace(
-            observations=state.observations + 1,
-            information=model.estimator.information(model.learned, usual, free),
-            usual=usual,
-            used=state.used | ~free.contact.bounds,
-            avoidable=state.avoidable | (free.shares > 1e-3),
-        )
+        x, free, told_of_holds = observation.response[0], observation.free, observation.probing is not None
+        used, avoidable = state.used | ~free.contact.bounds, state.avoidable | (free.shares > 1e-3)
+        state = state._replace(observations=state.observations + 1, used=used, avoidable=avoidable)
+        rounds = jnp.where(observation.probing, observation.rounds, 0) if told_of_holds else 1
+        share = jnp.minimum(free.shares.sum() / len(x) ** 0.5, 1)
+        state = state._replace(probes=state.probes + share * jnp.asarray(rounds, x.dtype))
+        seen = state._replace(posted=observation.posted, response=x)
+        if not told_of_holds:
+            return seen._replace(aim=0 * x)
+        if self._corrects(model.task):
+            # The social cost bends 1 + power times as sharply as the times do, so this step is Newton's.
+            aim = jnp.where(state.planned > 0, state.aim + (x - state.aim) / (1 + self.roads.power), x)
+            tolls = jnp.where(state.planned > 0, marginal_tolls(self._times(state), aim, model.task), state.tolls)
+            seen = seen._replace(aim=aim, tolls=tolls)
+        return select_tree(observation.probing & (state.observations > 1), state, seen)
 
     def fade(self, state: TollState, weight: Array) -> TollState:
-        return super().fade(state, weight)._replace(information=weight * state.information)
-
-
-def _positive(learned: BlockState, spread: Array) -> Float[Array, "1 unknowns"]:
-    """The best fit among those whose times are positive and rising. A faint prior settles what the data don't."""
-    ones = jnp.ones_like(learned.moment[0])
-    slopes = Jacobian(learned.cross + blocks.full(_PRIOR_WEIGHT * ones[None]))
-    pull, box = learned.moment[0] / spread + _PRIOR_WEIGHT, Box(_LEAST_TIME * ones, jnp.inf * ones, (len(ones),))
-    return spread * find(Inequality(lambda theta: slopes(theta[None])[0], lambda _: slopes, -pull, box)).x[None]
+        return (
+            super().fade(state, weight)._replace(information=weight * state.information, probes=weight * state.probes)
+        )

@@ -12,6 +12,7 @@ from raidjax.planner.probes.base import Scale, ScaleSearch
 from raidjax.planner.protocol import Observation
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
+from raidjax.roads.tolls import at_will
 
 _REACH = 0.2
 """The spread settles where the probes move the flows on the tolled links by about this share."""
@@ -19,6 +20,12 @@ _STEADY, _LONGEST_SEARCH = 0.6, 60
 """The spread counts as found once its trend is below the first, or after so many probes."""
 _FAR_SHARE, _FAR = 0.2, 3.0
 """This share of the probes go so many times as far, to find routes not yet seen."""
+_NEAR_SHARE, _EXPLORING = 0.75, 50
+"""Where every link may have any toll, up to this share of the probes vary each toll by only a part of itself.
+
+The share is half way there after so many observations. Such probes cost little, and they meet the ties between routes
+that show the delays which matter.
+"""
 
 
 class FlowScaleState(NamedTuple):
@@ -54,11 +61,14 @@ class FlowScale(ScaleSearch):
     def ask(
         self, state: FlowScaleState, guess: Posted, draw: Posted, probing: Array, key: Array, task: Task
     ) -> tuple[FlowScaleState, Posted]:
-        coin = abs(random.uniform(jax.random.fold_in(key, 1), 1, guess.dtype)[0])
-        far = coin < _FAR_SHARE
+        coins = abs(random.uniform(jax.random.fold_in(key, 1), 3, guess.dtype))
+        far = coins[0] < _FAR_SHARE
+        near = coins[1] < _NEAR_SHARE * state.observations / (state.observations + _EXPLORING)
+        near &= probing & (guess != 0).any() & at_will(task.box.domain.roads, task)  # type: ignore[attr-defined]
         # The first probe is the guess itself, which shows the usual flows.
         reach = jnp.where(probing & (state.observations > 0), jnp.where(far, _FAR, 1), 0).astype(guess.dtype)
-        return state._replace(reach=reach), guess + reach * state.spread * draw
+        size = jnp.where(near, 0.1 ** coins[2] * abs(guess), reach * state.spread)
+        return state._replace(reach=jnp.where(near, 0, reach)), guess + size * draw
 
     def tell(self, state: FlowScaleState, observation: Observation, task: Task) -> FlowScaleState:
         x, freedom = observation.response[0], observation.free.shares.sum()

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raidjax.config.checks import traced
-from raidjax.errors import InputError
-from raidjax.roads.columns import LINK, NODE, POSITION, TRIP_ENDS, TRIPS, both_ways, refuse_unused
-from raidjax.roads.network import RoadMap
+from raidjax.errors import InputError, warn
+from raidjax.roads.columns import EXTRAS, LINK, NODE, POSITION, TRIP_ENDS, TRIPS, both_ways, refuse_unused
 from raidjax.tabular import tntp
 from raidjax.tabular.graphs import read_edges
-from raidjax.tabular.headers import key
+from raidjax.tabular.headers import Column, key
 from raidjax.tabular.labels import Label, in_order
 from raidjax.tabular.options import Options
 from raidjax.tabular.table import Table
 from raidjax.tabular.tables import read_table
 
-MAX_LINKS, MAX_NODES, MAX_ORIGINS = 1000, 500, 100
+MAX_LINKS, MAX_NODES, MAX_ORIGINS = 5000, 2500, 1000
+FACTORS = "distance_factor", "toll_factor"
 
 
 class Rows(NamedTuple):
@@ -76,15 +76,37 @@ def _as_rows(given: Any) -> Any:
     return given
 
 
-def read_links(given: Any) -> tuple[Rows, int | None]:
-    """`game.roads`, and the first node that carries through traffic if its file says."""
+def read_links(given: Any, settings: dict[str, Any]) -> tuple[Rows, dict[str, Any]]:
+    """`game.roads`, and some `settings` of the game with any more that its file gives.
+
+    The links have lengths and tolls only if there is a factor for either.
+    """
     if _is_tntp(given, "game.roads"):
-        table, first = tntp.read_links(given, LINK)
-        return Rows.of(table, ("from", "to"), LINK), first
-    table, nodes = read_edges(given, "game.roads", LINK, directed=True)
+        table, tags = tntp.read_links(given, (*LINK, *EXTRAS))
+        tolled = np.any(table.columns.get("toll", 0))
+        if tolled and "toll_factor" not in tags | settings:
+            warn(
+                "tolls", f"drivers don't heed the tolls in {given}; game.toll_factor is the time for each unit of toll"
+            )
+        settings = {name: value for name, value in tags.items() if value or name not in FACTORS} | settings
+        return Rows.of(table, ("from", "to"), _link_columns(table, settings)), settings
+    extras = EXTRAS if settings.keys() & FACTORS else ()
+    table, nodes = read_edges(given, "game.roads", (*LINK, *extras), directed=True)
     refuse_unused(table)
-    links = Rows.of(table, ("from", "to"), LINK)
-    return (links if nodes is not None else _directed(links, table)), None  # a graph has its own directions
+    links = Rows.of(table, ("from", "to"), _link_columns(table, settings))
+    if "toll_factor" not in settings and links.numbers[:, len(LINK) + 1 :].any():
+        raise InputError(f"{table.source} has tolls; give game.toll_factor, the time for each unit of toll, or else 0")
+    return (links if nodes is not None else _directed(links, table)), settings  # a graph has its own directions
+
+
+def _link_columns(table: Table, settings: dict[str, Any]) -> tuple[Column, ...]:
+    for name, column in zip(FACTORS, EXTRAS, strict=True):
+        if column.name not in table.columns and (traced(settings.get(name)) or settings.get(name)):
+            raise InputError(
+                f"game.{name} needs each link's {column.name}, which {table.source} lacks. A game keeps that column "
+                "only if it is read with a factor, which may be 0"
+            )
+    return (*LINK, *EXTRAS) if settings.keys() & FACTORS else LINK
 
 
 def _directed(links: Rows, table: Table) -> Rows:
@@ -101,12 +123,12 @@ def _directed(links: Rows, table: Table) -> Rows:
     return links
 
 
-def read_trips(given: Any) -> Rows:
-    """`game.trips`."""
-    if _is_tntp(given, "game.trips"):
+def read_trips(given: Any, name: str = "game.trips") -> Rows:
+    """A table of trips."""
+    if _is_tntp(given, name):
         table = tntp.read_trips(given)
     else:
-        table = read_table(_as_rows(given), "game.trips", [*TRIP_ENDS, TRIPS])
+        table = read_table(_as_rows(given), name, [*TRIP_ENDS, TRIPS])
         refuse_unused(table)
     return Rows.of(table, [each.name for each in TRIP_ENDS], [TRIPS])
 
@@ -133,60 +155,20 @@ def checked_links(links: Rows) -> Rows:
     link = "the link from {} to {} "
     links.refuse(ends[:, 0] == ends[:, 1], link + "leads back to its start")
     links.refuse(capacity <= 0, link + "has no capacity")
-    links.refuse(np.less(curve, 0).any(0), link + "has a negative free flow time, B or power")
+    links.refuse(np.less(curve, 0).any(0), link + "has a negative free flow time, B, power, length or toll")
     return links
 
 
-def checked_trips(trips: Rows, links: Rows) -> Rows:
+def checked_trips(trips: Rows, links: Rows, name: str = "game.trips") -> Rows:
     """Those that use the network: none that is zero, or that ends where it starts."""
     ends, (counts,) = trips.ends, trips.numbers.T
     trips.refuse(counts < 0, "the trips from {} to {} are negative")
     kept = np.flatnonzero((counts > 0) & (ends[:, 0] != ends[:, 1]))
     if not kept.size:
-        raise InputError("game.trips has no trip from one node to another")
+        raise InputError(f"{name} has no trip from one node to another")
     used = trips.taken(kept)
     used.refuse_repeats("the trips from {} to {} are listed twice")
     used.refuse((used.among(links.labels) < 0).any(1), "the trips from {} to {} have an end that no link touches")
     if (origins := len(np.unique(used.ends[:, 0]))) > MAX_ORIGINS:
-        raise InputError(f"game.trips may have {MAX_ORIGINS:,} origins at most; it has {origins:,}")
+        raise InputError(f"{name} may have {MAX_ORIGINS:,} origins at most; it has {origins:,}")
     return used
-
-
-def road_map(links: Rows, trips: Rows, first_thru_node: int | None) -> RoadMap:
-    """What a planner may know of them. A trip that has no route is refused."""
-    from scipy.sparse import csgraph, csr_array
-
-    def graph(chosen: np.ndarray) -> Any:
-        return csr_array((np.ones(chosen.sum()), (tail[chosen], head[chosen])), (len(names), len(names)))
-
-    names, (counts,) = in_order(links.labels), trips.numbers.T
-    (tail, head), (start, end) = (rows.among(names).T for rows in (links, trips))
-    origins, row = np.unique(start, return_inverse=True)
-    if first_thru_node is not None and not all(isinstance(name, int) for name in names):
-        raise InputError("game.first_thru_node needs nodes that are whole numbers")
-    through = np.ones(len(names), bool) if first_thru_node is None else np.array(names) >= first_thru_node
-    table, hops = np.zeros((2, len(origins), len(names)))
-    table[row, end], allowed = counts, np.zeros((len(origins), len(tail)), bool)
-    for k, origin in enumerate(origins):
-        open_ = (through[tail] | (tail == origin)) & (head != origin)
-        hops[k] = csgraph.dijkstra(graph(open_), indices=origin, unweighted=True)
-        onwards = csgraph.dijkstra(graph(open_).T, indices=np.flatnonzero(table[k]), min_only=True)
-        allowed[k] = open_ & np.isfinite(hops[k, tail] + onwards[head])
-    zones = f" that passes no node below {first_thru_node}" * (not through.all())
-    trips.refuse(np.isinf(hops[row, end]), "the trips from {} to {} have no route" + zones)
-
-    instant = (links.numbers[:, 1] == 0) & through[tail]
-    parts = csgraph.connected_components(graph(instant), connection="strong")[1]
-    links.refuse(instant & (parts[tail] == parts[head]), "the link from {} to {} is on a cycle that takes no time")
-    capacity = links.numbers[:, 0]
-    usual = np.minimum(capacity, 10 * np.median(capacity))  # a huge one only stands for no limit
-    return RoadMap(
-        ends=np.stack([tail, head]).astype(np.int32),
-        load=usual * (counts @ hops[row, end]) / usual.sum(),
-        capacity=capacity,
-        power=links.numbers[:, 3],
-        origins=origins.astype(np.int32),
-        trips=table,
-        allowed=allowed,
-        node_names=tuple(names),
-    )

@@ -18,6 +18,7 @@ from raidjax.numerics.precision import full_products
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
+from raidjax.problem.prices import MAX_PRICES
 from raidjax.problem.task import Task
 from raidjax.solvers.descent import Descent, descend
 from raidjax.solvers.multistart import Effort, Landscape, Optimum, multistart
@@ -52,7 +53,7 @@ def search_prices(problem: Descent, guesses: list[Posted], far: Jumps, patience:
         return jnp.where(draws[0] < _NEARBY, nearby, far.jump(known, draws[2 + count :]))
 
     landscape = Landscape(
-        descend=functools.partial(descend, problem),
+        descend=functools.partial(descend if count <= MAX_PRICES else _descend_among_many, problem),
         jump=jump,
         draws=2 + count + far.draws,
         starts=jnp.stack([task.unpriced, *guesses, task.unpriced]),
@@ -65,6 +66,12 @@ def search_prices(problem: Descent, guesses: list[Posted], far: Jumps, patience:
     )
     optima, unpriced = multistart(landscape, effort)
     return Found(optima, unpriced.response)
+
+
+def _descend_among_many(*arguments: Any) -> Optimum:
+    from raidjax.solvers import quasi_newton  # Optax takes a while to import
+
+    return quasi_newton.descend(*arguments)
 
 
 def responsive_jumps(task: Task, marginal: Callable[[Array], Array], scale: Posted) -> Jumps:

@@ -113,12 +113,28 @@ def _pricer_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _tolls_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its sums had each link's two unknowns side by side, and it judged the noise in another way."""
+    runs, links = old["theta"].shape[:2]
+    cross, moment = (
+        old["learned.cross"].reshape(runs, links, 2, links, 2),
+        old["learned.moment"].reshape(runs, links, 2),
+    )
+    mixed = (cross[:, :, 0, :, 1] + cross[:, :, 1, :, 0].mT) / 2
+    equations = np.trace(cross[:, :, 0, :, 0], axis1=1, axis2=2)
+    noise = (old["learned.squares"] / np.maximum(old["learned.freedom"], 1))[:, 0]
     return {
+        "learned.cross": np.stack(
+            [cross[:, :, 0, :, 0], mixed, (cross + cross.transpose(0, 3, 4, 1, 2))[:, :, 1, :, 1] / 2], 1
+        ),
+        "learned.moment": moment.mT,
+        "learned.forces": (old["learned.theta"] * old["learned.moment"]).sum((1, 2)) + noise * equations,
+        "learned.equations": equations,
         **{name: old[f"survey.{name}"] for name in ("spread", "trend", "usual", "moved", "freedom")},
         **{f"pricer.{name}": old[name] for name in ("tolls", "theta", "planned", "information")},
         "reach": old["reach"],
-        "pricer.observations": old["probes"],
-        "pricer.usual": old["survey.usual"],
+        **dict.fromkeys(["pricer.observations", "pricer.probes"], old["probes"]),
+        **dict.fromkeys(["pricer.aim", "pricer.response"], old["survey.usual"]),
+        "pricer.posted": old["tolls"],
         "pricer.used": old["survey.used"],
         "pricer.avoidable": old["survey.moved"],
     }

@@ -26,6 +26,7 @@ from raidjax.planner.probes.designed import DesignedState, Explored, StageProgre
 from raidjax.planner.probes.dithered import DitherState
 from raidjax.planner.protocol import Request
 from raidjax.planner.steady_state import HeldPrice, SteadyStateMemory
+from raidjax.roads.estimator import LinkSums
 from raidjax.roads.pricer import TollState
 from raidjax.roads.scale import FlowScaleState
 from raidjax.world.agents import Agents
@@ -64,7 +65,10 @@ STORED: dict[type, dict[str, str]] = {
     CorrectedSearchState: fields("anchor brackets tried untried radius stale roams roamed", search=""),
     Brackets: fields("enough too_little action"),
     SearchState: fields("incentive response target observations planned prior stuck seen_free"),
-    TollState: fields("tolls theta observations planned information usual used avoidable"),
+    TollState: fields(
+        "tolls theta observations planned probes version information typical aim posted response used avoidable"
+    ),
+    LinkSums: fields("cross moment forces equations observations"),
     DitherState: fields("lost"),
     GradientState: fields("theta information"),
     ModelFreeState: fields("incentive steps"),

@@ -66,6 +66,8 @@ def share_done(job: Job) -> float:
     position, horizon = job.tile.position, int(job.times[-1])
     if job.plan.engine.name == "stepwise":
         return float(np.mean(position.t / horizon))
+    if job.study.policy.adapts and not job.study.environment.dynamics.lags:  # its holds grow ever longer
+        return float(np.mean((np.log1p(position.t) / np.log1p(horizon)) ** 2))
     parts, ratio = _probes_per_threshold(job)
     if parts.threshold and ratio > 0:
         return min(float(np.mean(position.probes)) / min(horizon, ratio * float(parts.threshold(horizon))), 1.0)

@@ -52,7 +52,7 @@ def prepare(experiment: Experiment, guess: Guess | None = None, effort: Effort =
         try:
             _checked((later := environment.at(change.at)).task, experiment.run)
             _check_optimum(later)
-            if experiment.game.constraints:
+            if experiment.game.constraints or not later.task.box.domain.explicit:
                 check_target(np.asarray(later.task.target), later.task.box, "goal.target")
         except InputError as error:
             raise InputError(f"after game.changes at {change.at:,}, {error}") from None

@@ -55,7 +55,9 @@ def run_study(
         return [a.assign(b[list(Trace._fields)]) for a, b in zip(skipped, traced, strict=True)]
 
     # JAX takes most of a GPU at its first use, and a worker on this machine may need it.
-    with jax.default_device("cpu") if options.client is not None else contextlib.nullcontext():
+    # A solver that works on the host would only keep one waiting.
+    on_cpu = options.client is not None or any(each.game.solver.on_host for each in experiments)
+    with jax.default_device("cpu") if on_cpu else contextlib.nullcontext():
         return _run_tiles(experiments, times, options, labels, task)
 
 
@@ -126,7 +128,8 @@ class _Batch:
             for first in firsts
         )
         with contextlib.ExitStack() as stack:
-            if sum(len(firsts) for point, firsts in zip(points, tiles, strict=True) if point.plan.unfused) > 1:
+            unfused = sum(len(firsts) for point, firsts in zip(points, tiles, strict=True) if point.plan.unfused)
+            if unfused > 1 or any(study.environment.solver.on_host for study in studies.values()):
                 stack.enter_context(lapack_on_one_thread())
             outlook = Outlook(sum(map(len, tiles)), stack.enter_context(progress_bar(self.options.progress, self.task)))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from raidjax.errors import InputError, warn
+from raidjax.errors import InputError
 from raidjax.tabular.graphs import HEAD, TAIL
 from raidjax.tabular.headers import Column, find
 from raidjax.tabular.options import Options
@@ -18,9 +18,9 @@ from raidjax.text import decode, read_bytes
 MAX_BYTES = 2**25
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_LINK_COLUMNS = (0, 1, 2, 4, 5, 6)
-"""The ends, the capacity, the free flow time, B and the power. The length is between them."""
-_TOLL = Column("toll", default=0.0)
+_LINK_COLUMNS, _NEEDED = (0, 1, 2, 4, 5, 6, 3, 8), 6
+"""The usual places of the ends, the capacity, the free flow time, B and the power, and of the length and the toll."""
+_SETTINGS = {"FIRST THRU NODE": "first_thru_node", "DISTANCE FACTOR": "distance_factor", "TOLL FACTOR": "toll_factor"}
 _KNOWN_TAGS = ("NUMBER OF", "FIRST THRU", "TOTAL OD")
 _MULTIPLIER = "DEMAND MULTIPLIER"
 _NEUTRAL_TAGS = {_MULTIPLIER: 1, "DISTANCE FACTOR": 0, "TOLL FACTOR": 0}
@@ -62,18 +62,19 @@ def _lines(path: str | os.PathLike[str], header: Header, titles: list[str] | Non
 def _refuse_unused(path: str | os.PathLike[str], header: Header) -> None:
     for name, (value, line) in header.items():
         if not name.startswith(_KNOWN_TAGS) and value != _NEUTRAL_TAGS.get(name):
-            cure = "move it to the file of trips" if name == _MULTIPLIER else "work it into the numbers and take it out"
+            home = "trips" if name == _MULTIPLIER else "links" if name in _SETTINGS else ""
+            cure = f"move it to the file of {home}" if home else "work it into the numbers and take it out"
             raise InputError(f"{path}, line {line}: raidjax does not use <{name}> here; {cure}")
 
 
-def _places(comments: list[str], columns: Sequence[Column], path: Any) -> tuple[Sequence[int], int | None]:
-    """Those of the columns and of the tolls: as a comment's titles have them, or else as is usual."""
+def _places(comments: list[str], columns: Sequence[Column], path: Any) -> dict[str, int]:
+    """Those of the columns: as a comment's titles have them, or else as is usual."""
     for comment in reversed(comments):
         titles = [title for title in re.split("\t" if "\t" in comment else " ", comment) if title.strip(" ;")]
-        places = find(titles, [*columns, _TOLL], str(path))
-        if all(column.name in places for column in columns):
-            return [places[column.name] for column in columns], places.get(_TOLL.name)
-    return _LINK_COLUMNS, 8
+        places = find(titles, columns, str(path))
+        if all(column.name in places for column in columns[:_NEEDED]):
+            return {column.name: places[column.name] for column in columns if column.name in places}
+    return {column.name: place for column, place in zip(columns, _LINK_COLUMNS, strict=True)}
 
 
 def _require(path: str | os.PathLike[str], header: Header, name: str, fits: bool, found: str) -> None:
@@ -82,38 +83,37 @@ def _require(path: str | os.PathLike[str], header: Header, name: str, fits: bool
         raise InputError(f"{path}, line {line}: <{name}> is {stated:,.10g}, but {found}")
 
 
-def read_links(path: str | os.PathLike[str], columns: Sequence[Column]) -> tuple[Table, int | None]:
-    """The ends and the `columns` for the capacity, the free flow time, B and the power. And any first through node."""
+def read_links(path: str | os.PathLike[str], columns: Sequence[Column]) -> tuple[Table, dict[str, float]]:
+    """The ends, and the `columns` for the capacity, the free flow time, B, the power, the length and the toll.
+
+    It also returns the settings of the game that the file's tags give.
+    """
     header: Header = {}
     comments: list[str] = []
     lines: list[int] = []
-    rows, tolled, closed, columns = [], False, False, [TAIL, HEAD, *columns]
+    rows, closed, columns = [], False, [TAIL, HEAD, *columns]
+    places = _places(comments, columns, path)
     for number, line in _lines(path, header, comments):
         cells, place = line.removesuffix(";").split(), f"{path}, line {number}"
         if not lines:
-            places, toll = _places(comments, columns, path)
-        if len(cells) <= max(places) or (closed and not line.endswith(";")):
+            places = _places(comments, columns, path)
+        if len(cells) <= max(list(places.values())[:_NEEDED]) or (closed and not line.endswith(";")):
             raise InputError(
                 f"{place} is cut short; a link has its two nodes, capacity, length, free flow time, B and power"
             )
-        rows.append([_number(cells[column], place) for column in places])
+        rows.append([_number(cells[column], place) if column < len(cells) else 0.0 for column in places.values()])
         lines.append(number)
-        closed, tolled = (
-            line.endswith(";"),
-            tolled or (toll is not None and len(cells) > toll and _number(cells[toll], place) != 0),
-        )
-    links = np.reshape(rows, (-1, 6))
+        closed = line.endswith(";")
+    links = np.reshape(rows, (-1, len(places)))
     if "NUMBER OF LINKS" in header:
         found = f"the file has {len(links):,}" + (f", and ends at line {lines[-1]}" if lines else "")
         _require(path, header, "NUMBER OF LINKS", header["NUMBER OF LINKS"][0] == len(links), found)
     if "NUMBER OF NODES" in header:  # some published networks count nodes that no link touches
         count = len(np.unique(links[:, :2]))
         _require(path, header, "NUMBER OF NODES", header["NUMBER OF NODES"][0] >= count, f"the links join {count:,}")
+    settings = {name: header.pop(tag)[0] for tag, name in _SETTINGS.items() if tag in header}
     _refuse_unused(path, header)
-    if tolled:
-        warn("tolls", f"the column of tolls in {path} is not used: a link's cost is its time, plus the planner's toll")
-    first = int(header["FIRST THRU NODE"][0]) if "FIRST THRU NODE" in header else None
-    return _table(path, [column.name for column in columns], links, lines), first
+    return _table(path, list(places), links, lines), settings
 
 
 def read_trips(path: str | os.PathLike[str]) -> Table:

@@ -103,7 +103,8 @@ class Environment(eqx.Module):
         else:
             stacked = lax.map(lambda each: during(*each), (timeline.epochs, solution))
             first, timeline = jax.tree.map(operator.itemgetter(0), stacked), timeline.filled(stacked)
-        slope = start = None
+        solver = first.solver.near(first.game, first.task.prices.force(first.optimal_incentive))
+        first, slope, start = dataclasses.replace(first, solver=solver), None, None
         if first.game.plain and not first.task.box.searched:
             slope = -inverse(lax.stop_gradient(first.game.linearise(first.task.target)[1]))
             slope = jnp.where(jnp.isfinite(slope).all(), slope, 0)

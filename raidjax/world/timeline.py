@@ -55,12 +55,12 @@ class Timeline(eqx.Module):
         if not moves and not drifts:
             return None
         known = (known | words(*game.constraints or ())) & set(versions[0])
-        told = {change.at for change in (*moves, *(each for each in drifts if known & set(each.values)))}
+        told = {change.at for change in (*moves, *drifts) if change.announced(known)}
         since = np.unique([1, *(change.at for change in (*moves, *drifts))])
         aims = [0 * box.lower, *(box.filled(change.target) for change in moves)]
         moved, drifted = (np.searchsorted([each.at for each in changes], since, "right") for changes in (moves, drifts))
         epochs = [Epoch(versions[j], np.bool_(i > 0), aims[i]) for i, j in zip(moved, drifted, strict=True)]
-        named = (f"{table}.{name}" for table in _WITH_NAME for name in versions[0])
+        named = (f"{table}.{name}" for table in (*_WITH_NAME, *game.version_paths) for name in versions[0])
         return cls(
             np.minimum(since, forever()),
             np.isin(since, list(told)),

@@ -228,7 +228,13 @@ def test_the_policy_is_told_nothing_that_depends_on_the_costs():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"game.roads": [[k, k + 1, 1, 1] for k in range(1001)]}, "from 1 to 1,000 links; it has 1,001"),
+        ({"game.roads": [[k, k + 1, 1, 1] for k in range(2500)]}, "from 1 to 2,500 nodes; it has 2,501"),
+        ({"game.roads": [[1, 2, 1, 1]] * 5001}, "from 1 to 5,000 links; it has 5,001"),
+        ({"game.distance_factor": 0.1}, "needs each link's length"),
+        ({"game.changes": [{"at": 9}]}, "changes nothing; give it closed, trips or trip_factor"),
+        ({"game.changes": [{"at": 9, "closed": [[5, 2]]}]}, "at 9, there is no link from 5 to 2"),
+        ({"game.changes": [{"at": 9, "closed": [[7, 3], [8, 3]]}]}, "at 9, .* from 1 to 3 have no route"),
+        ({"game.changes": [{"at": 9, "trips": [[1, 3, -1]]}]}, "at 9, row 1: .* are negative"),
         ({"game.trips": [[3, 1, 5]]}, "row 1: the trips from 3 to 1 have no route"),
         ({"game.trips": None}, "needs both game.roads and game.trips"),
         ({"prices.links": [[2, 5], [5, 2]]}, "entry 2, from 5 to 2: there is no such link"),
@@ -236,7 +242,6 @@ def test_the_policy_is_told_nothing_that_depends_on_the_costs():
         ({"goal.social_cost": "x1"}, "total travel time"),
         ({"goal.target": 1}, "does not carry the trips"),
         ({"policy.kind": "gradient-estimate"}, "always obey an equation"),
-        ({"policy.kind": "social-gradient"}, "total travel time is made of the private costs"),
         ({"policy.degree": 2}, "no policy.degree"),
     ],
 )

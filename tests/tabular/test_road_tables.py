@@ -86,7 +86,7 @@ def test_tags_and_titles_of_tntp_files_are_honoured_or_refused(tmp_path):
     assert first_flow(links, trips) == pytest.approx(190.8, abs=0.05)
     written(links, "~ init_node term_node free_flow_time capacity power b ;\n1 2 10 100 2 1 ;\n1 2 30 100 1 0.5 ;\n")
     assert first_flow(links, trips) == pytest.approx(190.8, abs=0.05)
-    for tag in ("DISTANCE FACTOR", "TOLL FACTOR", "DEMAND MULTIPLIER", "PEAK FACTOR"):
+    for tag in ("DEMAND MULTIPLIER", "PEAK FACTOR"):
         with pytest.raises(rx.InputError, match=f"line 2: raidjax does not use <{tag}>"):
             first_flow(written(links, TNTP.format(f"<{tag}> 0.5\n")), trips)
 

@@ -12,6 +12,7 @@ import jax
 from raidjax.config.checks import refuse
 from raidjax.errors import InputError
 from raidjax.fusion import Stop
+from raidjax.numerics.precision import platform
 from raidjax.studies.batch.jobs import Job, work
 from raidjax.studies.batch.memory import available_on
 from raidjax.studies.batch.plan import Machine
@@ -48,8 +49,7 @@ class Local(Workers):
     """This process: a thread for each core, or one that drives several devices in step."""
 
     def __init__(self, devices: Sequence[Any] | None, gpu_plan: bool = False) -> None:
-        known = jax.local_devices()
-        devices = known if devices is None else devices
+        devices = jax.local_devices(backend=platform()) if devices is None else devices
         if (
             not isinstance(devices, Sequence)
             or not devices

@@ -145,7 +145,7 @@ def _better_alone(study: Study, engine: str, runs: int, lanes: int) -> bool:
 
     Mapping over runs repays that only where their arrays are small, and their steps are very many.
     """
-    steps = int(study.recorded[-1])
+    steps = 0 if study.environment.solver.on_host else int(study.recorded[-1])
     if study.policy.adapts and engine == Skipping.name and recalling.supports(study) and not coasting.needed(study):
         steps = min(steps, _ADAPTIVE_STEPS) if lanes > 8 else 0
     return runs * steps <= _FEW_STEPS

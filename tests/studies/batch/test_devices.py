@@ -54,9 +54,10 @@ def study_of(experiment):
         pytest.param(CUBIC, "stepwise", 20, 500, id="stepwise", marks=SLOW),
         pytest.param(DESIGNED, "skipping", 40, 3000, id="designed", marks=SLOW),
         pytest.param(random_game(20, 1), "skipping", 4, 300, id="20 agents", marks=SLOW),
-        pytest.param(TOWN, "skipping", 2, 60, id="roads", marks=SLOW),
+        pytest.param(TOWN.replace({"noise.response.variance": 0.01}), "skipping", 2, 60, id="roads", marks=SLOW),
     ],
 )
+@pytest.mark.costly(2)
 def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizon):
     # Algorithm 2 has no prior. With about as many samples as features, its estimate can lose any number of digits.
     times = [2, 3, 100, 101, 1000] if experiment is REPEATED else None
@@ -79,12 +80,10 @@ def test_the_plan_of_a_gpu_gives_the_same_study(experiment, engine, runs, horizo
         pytest.param(random_game(20, 1), "skipping", marks=SLOW),
         pytest.param(LAGGING, "skipping", marks=SLOW, id="lagging"),
         pytest.param(PAIR, "skipping", marks=SLOW, id="one price for two"),
-        *(
-            pytest.param(rx.load(name), "skipping", marks=SLOW, id=name)
-            for name in ("karate-club", "vehicles", "nine-node")
-        ),
+        *(pytest.param(rx.load(name), "skipping", marks=SLOW, id=name) for name in ("karate-club", "vehicles")),
     ],
 )
+@pytest.mark.costly
 def test_for_cuda_there_is_no_callback_and_no_loop_over_runs(x64, experiment, engine):
     study, runs = study_of(experiment), 1024 * 19
     plan = Plan.of(study, engine, runs, H100)
