@@ -9,7 +9,7 @@ PINS ?=
 # Neighbouring tests share compiled code, so each worker keeps to a stretch of them.
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs bench studies
+.PHONY: demo test test-slow test-long lint docs bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/raidjax run cubic --out results/demo-$$(date +%Y%m%d-%H%M%S)
@@ -18,7 +18,10 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest $(PARALLEL)
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/pytest $(PARALLEL) -m slow
+	$(BIN)/pytest $(PARALLEL) -m 'slow and not long'
+
+test-long: $(VENV)/.has-test
+	$(BIN)/pytest $(PARALLEL) -m 'slow and long'
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import collections
 import gc
 import os
 
@@ -24,6 +25,17 @@ def pytest_configure(config):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of the slow cases of a test that is `costly(n)`, all but the first n are `long`."""
+    counts = collections.Counter()
+    for item in items:
+        if (costly := item.get_closest_marker("costly")) and item.get_closest_marker("slow"):
+            counts[item.function] += 1
+            if counts[item.function] > sum(costly.args):
+                item.add_marker("long")
 
 
 @pytest.fixture

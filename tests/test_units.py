@@ -87,6 +87,7 @@ def answers(corner, side, money, shape, prices):
 @SLOW
 @pytest.mark.filterwarnings("ignore:payments weigh")  # regret has units, and is not compared
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.costly(2)
 def test_every_tool_gives_the_moved_answer_to_a_moved_game(x64, seed):
     rng = np.random.default_rng(seed)
     shape, prices = rng.uniform(-0.5, 0.5, 2), 0.4 * rng.normal(size=(64, 2))
@@ -143,6 +144,7 @@ def test_advice_for_a_game_in_real_units_works():
 
 
 @SLOW
+@pytest.mark.costly
 def test_tuning_keeps_its_ceiling_or_fails_and_writes_nothing(tmp_path):
     (tmp_path / "water.toml").write_text(WATER)
     done = raidjax("tune", tmp_path / "water.toml", "--steps", 20, "--runs", 16, "--out", tmp_path, "--json")

@@ -73,6 +73,7 @@ def test_the_river_basin_calls_for_the_published_taxes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["river-basin", "congestion", "demand-response"])
+@pytest.mark.costly(1)
 def test_the_presets_from_the_field_meet_the_assumptions_and_the_rates(preset):
     assert rx.predict(rx.load(preset)).holds.all()
     assert rx.verify(rx.simulate(rx.load(preset))).verdict.isin(["consistent"]).all()

@@ -68,6 +68,7 @@ def independent_difference(experiment, of, path, step, runs):
         ),
     ],
 )
+@pytest.mark.costly(1)
 def test_each_kind_of_setting_agrees_with_an_independent_difference(preset, changes, of, kinds):
     experiment = rx.load(preset, changes)
     found = rx.sensitivity(experiment, of, list(kinds))
@@ -80,6 +81,7 @@ def test_each_kind_of_setting_agrees_with_an_independent_difference(preset, chan
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_the_standard_errors_are_neither_too_small_nor_too_large():
     experiment, wrt = rx.load("cubic", {"run.horizon": 1e4}), list(KINDS)[:4]
     truth = rx.sensitivity(experiment, "regret", wrt, runs=8192, seed=1000).gradient

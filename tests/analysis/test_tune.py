@@ -29,6 +29,7 @@ def test_tuning_the_cubic_game(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_tuning_over_a_family_helps_games_outside_it():
     experiment = rx.load("oscillator", {"run.runs": 256})
     spread = {"game.parameters.a1": {"low": 5, "high": 7}, "game.parameters.a2": {"deviation": 0.3}}
@@ -45,6 +46,7 @@ def test_tuning_over_a_family_helps_games_outside_it():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_tuning_algorithm_2_keeps_the_papers_margin():
     tuning = rx.tune(rx.load("cubic-endogenous"), runs=128, steps=150)
     assert tuning.meets_ceiling

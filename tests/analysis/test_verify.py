@@ -47,6 +47,7 @@ def test_a_transient_is_not_called_inconsistent(scale, horizon):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_true_case_is_seldom_called_inconsistent():
     result = rx.simulate(rx.load("cubic"), runs=50 * 16)
     verdicts = [rx.verify(result.isel(run=slice(i, None, 50))).attrs["verdict"] for i in range(50)]

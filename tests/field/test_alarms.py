@@ -40,6 +40,7 @@ def of_log(planner, **more):
 
 @SLOW
 @pytest.mark.parametrize("fault", [None, "drift", "lag"])
+@pytest.mark.costly
 def test_over_200_campaigns_alarms_are_seldom_false_and_seldom_missed(fault):
     planners = [campaign(seed, fault) for seed in range(200)]
     for sounded in ([alarms(each.status) for each in planners], [of_log(each) for each in planners]):

@@ -62,6 +62,7 @@ def test_estimates_and_errors_agree_with_linearmodels(make):
 
 @pytest.mark.parametrize("make", [measured, repeated])
 @pytest.mark.slow
+@pytest.mark.costly
 def test_the_errors_are_neither_too_small_nor_too_large(make):
     """A miss over its standard error has a mean square of one, and the interval covers as it says."""
     truth = -THETA @ monomials(np.array([[0.2, 0.1]]))[0]

@@ -46,6 +46,7 @@ def assert_covers(covered, most=0.99):
         (few_rows, {}),
     ],
 )
+@pytest.mark.costly(1)
 def test_a_fits_interval_covers(make, options):
     covered = []
     for seed in range(200):
@@ -62,6 +63,7 @@ def test_a_fits_interval_covers(make, options):
     [(lambda p: (13 - p) / 2, 5), (lambda p: np.exp(-p / 5) - 1, -5 * np.log(5))],
     ids=["linear", "logarithmic"],
 )
+@pytest.mark.costly
 def test_a_live_planners_interval_covers_under_shocks_to_demand(response, truth):
     covered = []
     for seed in range(40):

@@ -49,6 +49,7 @@ def play(planner, agents, rounds):
     ],
     ids=lambda value: value.get("kind", len(value)),
 )
+@pytest.mark.costly(3)
 def test_it_issues_the_incentives_of_simulate_though_saved_at_every_call(tmp_path, policy, changes):
     experiment, path = LINE.replace({"policy": policy, "run.seed": 2**40, **changes}), tmp_path / "state.json"
     with quiet():

@@ -309,6 +309,7 @@ def test_every_primitive_that_it_knows_is_compared():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24, 120))
+@pytest.mark.costly(20)
 def test_more_random_programs(seed):
     assert check_program(seed)
 

@@ -153,7 +153,7 @@ def test_nothing_that_is_traced_grows_with_the_agents():
         game = network_game(types={"value": np.ones(agents)}, network=edges)
         return str(jax.make_jaxpr(lambda game, p: rx.solve_nash(game, p).x)(game, np.zeros(agents, np.float32)))
 
-    small, large = traced(50), traced(5000)
+    small, large = traced(500), traced(5000)
     assert small.count(" = ") == large.count(" = ")
     assert "5000,5000" not in large
 

@@ -96,6 +96,7 @@ def test_the_constants_of_the_endogenous_game():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_only_algorithm_2_survives_strong_endogenous_noise():
     changes = {**UNIFORM_SHOCKS, "policy.threshold_scale": 1e-3, "run.runs": 64, "run.horizon": 1e7}
     with pytest.warns(rx.RaidWarning, match="least squares is biased"):
@@ -145,6 +146,7 @@ def test_algorithm_2_goes_on_probing_with_fewer_samples_than_features():
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.slow
+@pytest.mark.costly
 def test_least_squares_stays_accurate_with_a_huge_prior_and_ten_million_updates():
     experiment = rx.load("cubic", {"policy.prior_variance": 1e8})
     policy, task, rng = experiment.policy, prepare(experiment).task, np.random.default_rng(0)

@@ -117,6 +117,7 @@ def test_a_ring_of_a_thousand_agents():
 
 
 @SLOW
+@pytest.mark.costly
 def test_the_right_terms_take_away_the_oscillators_floor():
     oscillator = rx.load("oscillator", {"run.runs": 64, "run.horizon": 1e7})
     terms = ["1", "sin(x1)", "sin(x2)", "sin(x1 - x2)"]
@@ -132,6 +133,7 @@ def test_the_right_terms_take_away_the_oscillators_floor():
 
 
 @SLOW
+@pytest.mark.costly
 def test_every_way_of_running_a_population_gives_the_same_study(tmp_path):
     club = rx.load("karate-club", {"run.runs": 2, "run.horizon": 300})
     # With fewer probes than unknowns, a faint ridge decides the estimate, and leaves it only six digits.

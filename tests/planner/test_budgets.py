@@ -20,6 +20,7 @@ KINDS = sorted(set(BUILT_IN) - {"always-probe", "explore-then-commit", "certaint
 
 
 @pytest.mark.parametrize("kind", [pytest.param(kind, marks=[SLOW] * (kind != "social-gradient")) for kind in KINDS])
+@pytest.mark.costly(1)
 def test_every_round_of_every_policy_meets_the_constraints(kind):
     with quiet():
         posted = rx.simulate(
@@ -30,6 +31,7 @@ def test_every_round_of_every_policy_meets_the_constraints(kind):
 
 @SLOW
 @pytest.mark.parametrize("budget", [{"prices.constraints": ["sum(p) == 0"]}, {"goal.constraints": ["revenue == 0"]}])
+@pytest.mark.costly(1)
 def test_a_tariff_with_a_budget_is_learned(budget):
     result = rx.simulate(
         HOUSEHOLDS.replace({"policy": {"kind": "raid-auto"}, "goal.social_cost": PEAK} | budget), 8, 1e4

@@ -69,6 +69,7 @@ def test_heavy_noise_does_not_trap_it(variance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.costly(3)
 def test_no_run_of_a_random_game_fails_to_learn_under_any_noise(seed):
     experiment = random_monotone(seed)  # the prices that keep an action inside its box span 6 to 16
     for deviation in (1, 5, 20):

@@ -39,6 +39,7 @@ def test_regret_is_measured_from_the_best_that_the_prices_can_reach():
         ({"goal.constraints": ["x1 + x2 <= 3"]}, [2]),
     ],
 )
+@pytest.mark.costly(1)
 def test_the_best_prices_under_limits_maps_and_constraints_are_found_and_learned(changes, best):
     result = rx.simulate(PAIR.replace(changes), 8, 1e4)
     assert_allclose(result.optimal_incentive, best, rtol=1e-6)
@@ -52,6 +53,7 @@ def test_the_social_gradient_finds_them_too():
 
 
 @SLOW
+@pytest.mark.costly
 def test_the_charging_game_has_its_known_answers_and_they_are_learned():
     result = rx.simulate(rx.load(CHARGING), 32, 1e4)
     loads = [29.369605, 28.370328, 25.742616, 29.431568, 30.373690, 26.965550, 26.480342, 26.166302]
@@ -119,6 +121,7 @@ def test_a_fit_learns_from_each_free_coordinate_and_its_errors_are_right():
 
 
 @SLOW
+@pytest.mark.costly
 def test_a_fit_says_what_a_tariff_cannot_identify_and_its_interval_covers_the_best_one(tmp_path, x64):
     types, known = {"wear": [1, 2, 1.5], "energy": [5, 6, 7]}, {"habit": [0, 0.5, 1], "base": [6, 4, 3]}
     game = rx.Game.from_population(

@@ -81,6 +81,7 @@ def test_another_machine_goes_on_with_other_tiles(tmp_path, monkeypatch, first, 
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_cpu_goes_on_from_the_widest_tiles_of_a_gpu_in_tiles_of_its_own(tmp_path, monkeypatch):
     experiment = rx.load("cubic-endogenous")
     with quiet():

@@ -60,6 +60,7 @@ def test_reverse_mode_gives_each_paths_derivative_in_every_leaf(preset, changes)
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_smoothing_recovers_the_derivatives_that_hard_switching_misses():
     experiment, names = rx.load("cubic", SMALL), ["policy.gamma", "policy.probe_variance", "game.parameters.a"]
 
@@ -78,6 +79,7 @@ def test_smoothing_recovers_the_derivatives_that_hard_switching_misses():
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["cubic", "cubic-endogenous"])
 @pytest.mark.parametrize("temperature", [None, 0.02])
+@pytest.mark.costly(1)
 def test_reverse_mode_is_finite_at_the_target_and_fits_in_memory(preset, temperature):
     """The estimate starts at the truth, so that round 1 has x = x† and no error."""
     theta = 3 * np.array(
@@ -97,6 +99,7 @@ def test_reverse_mode_is_finite_at_the_target_and_fits_in_memory(preset, tempera
 @pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("table", ["game", "goal"])
+@pytest.mark.costly(1)
 def test_constraints_are_checked_inside_a_callers_jit_and_have_derivatives(table):
     game = {"marginal_costs": ["a*x1 - 4", "2*x2 - 4"], "parameters": {"a": 1}, "lower": 0, "upper": 5}
     experiment = rx.Experiment(game, {"target": [1, 1]}, policy={"kind": "social-gradient", "step_size": 0.3})

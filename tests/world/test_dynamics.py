@@ -143,6 +143,7 @@ def on_budget(points):
 
 @SLOW
 @pytest.mark.parametrize("dynamics", [GRADIENT, BEST], ids=["gradient", "best-response"])
+@pytest.mark.costly(1)
 def test_a_population_with_budgets_moves_as_in_numpy(dynamics):
     found, value = rx.simulate(CROWD.replace(dynamics), 1, 20, trace=True).isel(run=0), CROWD.game.types["value"]
     price, x = found.incentive.values[0].reshape(4, 3), np.ones((4, 3))

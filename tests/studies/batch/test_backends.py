@@ -47,6 +47,7 @@ def simulate(*arguments, **options):
         ),
     ],
 )
+@pytest.mark.costly(3)
 def test_the_backends_agree(experiment, horizon):
     fused, mapped = (simulate(experiment, 5, horizon, backend=name) for name in ("auto", "vmap"))
     assert (fused.backend, mapped.backend, mapped.backend_reason) == ("fused", "vmap", "it was asked for")
@@ -128,6 +129,7 @@ def test_a_large_problem_is_left_to_xla():
         pytest.param("cubic", {"policy.threshold_scale": 0.02}, 3, "vmap", marks=SLOW),
     ],
 )
+@pytest.mark.costly(1)
 def test_stretches_of_a_long_run_give_the_path_in_order(monkeypatch, preset, changes, runs, backend):
     experiment, leap, gains = rx.load(preset, changes), stretches.leap, []
     in_order = simulate(experiment, 16, 3e6).isel(run=slice(runs))
