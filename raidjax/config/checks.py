@@ -114,6 +114,13 @@ def _is_text(value: Any) -> bool:
     return isinstance(getattr(value, "text", value), str)
 
 
+def truth(value: Any, name: str) -> bool:
+    """Check a setting that is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise refuse(name, "true or false", value)
+    return bool(value)
+
+
 def wholes(least: int, most: int, rank: int = 0) -> Check:
     """Check a whole number from `least` to `most`, or with rank 1 a list of them."""
     wanted = f"{('a whole number', 'a list of whole numbers')[rank]} from {least:,} to {most:,}"

@@ -11,17 +11,18 @@ from raidjax.config.checks import canonical, reals, refuse, traced
 from raidjax.config.settings import Settings, Variant, entries, unknown
 from raidjax.errors import InputError
 
-_NAMED = ("game.parameters", "game.types")
+_NAMED = ("game.parameters", "game.types", "context")
 """The tables whose keys are the user's own."""
 _FORMULAS = ("costs", "marginal_costs", "cost", "constraints", "social_cost", "terms", "agent_terms")
 
 
 def split(path: Any) -> list[str]:
-    """The keys along a dotted path. Only the names of a game's parameters and types keep their letter case."""
+    """The keys along a dotted path. Only the names of parameters, types and series keep their letter case."""
     if not isinstance(path, str) or not all(path.split(".")):
         raise refuse("a setting's name", "a dotted path such as policy.gamma", path)
     keys = [canonical(key) for key in path.split(".")]
-    return [*keys[:2], *path.strip().split(".")[2:3], *keys[3:]] if ".".join(keys[:2]) in _NAMED else keys
+    typed = [key.strip() for key in path.split(".")]
+    return [typed[k] if ".".join(keys[:k]) in _NAMED else key for k, key in enumerate(keys)]
 
 
 def override(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,10 +52,12 @@ def _assign(table: Any, keys: list[str], value: Any, where: str, new_formulas: b
     if not isinstance(table, Mapping):
         raise InputError(f"{where}.{'.'.join(keys)} is not a setting, since {where} is not a table")
     table = dict(table) if where in _NAMED else entries(table, where)
-    if where in _NAMED and key not in table and not new_formulas:
+    if where in _NAMED and key not in table and not new_formulas and (table or where != "context"):
         raise unknown(key, table or [f"none: the game has no {where.removeprefix('game.')}"], where)
     if rest:
-        table[key] = _assign(table.get(key, {}), rest, value, f"{where}.{key}".lstrip("."), new_formulas)
+        table[key] = _assign(
+            {} if table.get(key) is None else table[key], rest, value, f"{where}.{key}".lstrip("."), new_formulas
+        )
     elif index:
         table[key] = _with_entry(table.get(key), index, value, f"{where}.{key}")
     elif value is None:

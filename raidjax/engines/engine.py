@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from raidjax.engines.rounds import Position, Run
 from raidjax.engines.variables import Moment
 from raidjax.numerics.loops import any_run
 from raidjax.planner.protocol import Report
+from raidjax.problem.task import Task
 from raidjax.world.scoring import Tally
 
 
@@ -25,6 +26,12 @@ class Trace(NamedTuple):
     incentive: Float[Array, "rounds n"]
     response: Float[Array, "rounds n"]
     probing: Bool[Array, " rounds"]
+    context: Float[Array, "rounds series"] | None = None
+
+    @classmethod
+    def of(cls, task: Task, incentive: Array, response: Array, probing: Any) -> "Trace":
+        """That of one round."""
+        return cls(incentive, response, probing, task.context and jnp.asarray(task.context.values))
 
 
 class Move(NamedTuple):
@@ -70,6 +77,7 @@ class Engine(abc.ABC):
     ) -> tuple[Progress, Trace | None]:
         """Take so many steps, or fewer if the records are then complete. A traced study takes one, and returns it."""
         run = Run.of(study.environment, study.policy, key)
+        study = dataclasses.replace(study, environment=run.environment)
         if study.trace:
             return self.step(study, run, progress)
 

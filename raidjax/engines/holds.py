@@ -52,7 +52,8 @@ def play_round(run: Run, position: Position, until: Int[Array, ""] | None = None
     seen = first if played.hold is None or played.hold.mean is None else first._replace(**played.hold.mean._asdict())
     telling = request.learns & (played.t == last)
     position = lax.cond(telling, lambda: run.learn(played, request, seen, rounds), lambda: played)
-    return position, Trace(request.incentive, jnp.where(first.converged, first.x, jnp.nan), request.probing)
+    response = jnp.where(first.converged, first.x, jnp.nan)
+    return position, Trace.of(run.task, request.incentive, response, request.probing)
 
 
 def _answer(run: Run, posed: Posed, request: Request, position: Position, end: Any) -> tuple[Position, Equilibrium]:

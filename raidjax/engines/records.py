@@ -51,7 +51,8 @@ class Study(eqx.Module):
     def finals(self) -> dict[str, tuple[int, ...]]:
         """The shapes, for one run, of the variables that are kept only at the horizon."""
         (n, features), prices = self.environment.theta.shape, len(self.environment.optimal_incentive)
-        sizes = {"action": n, "feature": features, "price": prices}
+        context = self.environment.task.context
+        sizes = {"action": n, "feature": features, "price": prices, "series": len(context.names) if context else 0}
         kept = {name: each for name, each in recorded(self.environment).items() if each.dims != CURVE}
         return {name: tuple(sizes[dim] for dim in each.dims_where(personal=False)[1:]) for name, each in kept.items()}
 

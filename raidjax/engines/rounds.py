@@ -118,7 +118,8 @@ class Run(NamedTuple):
     @classmethod
     def of(cls, environment: Environment, policy: Policy, key: Key[Array, ""]) -> "Run":
         """The run that has this key."""
-        return cls(environment, policy, Draws.of(key, policy.trials, environment.noise.response is not None))
+        draws = Draws.of(key, policy.trials, environment.noise.response is not None)
+        return cls(environment.of_run(key), policy, draws)
 
     @property
     def task(self) -> Task:
@@ -158,6 +159,7 @@ class Run(NamedTuple):
         for any.
         """
         environment, repeats, handed = self.environment, self.policy.trials - 1, None
+        metered = self.task.box.meters is not None
         if environment.noise.endogenous is not None and repeats:
             keys = jnp.stack([stream.key(told) for stream in self.draws.endogenous[1:]])
             later = map_rows(lambda key: environment.retry(incentive, key, first.x, self.agents), keys)
@@ -170,15 +172,15 @@ class Run(NamedTuple):
             errors = errors / (root := jnp.sqrt(rounds.astype(errors.dtype)))
         if self.policy.reads_externality:
             handed = map_rows(lambda x: environment.externality(x, incentive), trials.x)
-        if self.draws.response:
-            keys = jnp.stack([stream.key(told) for stream in self.draws.response])
-            trials = map_rows(lambda trial, key: environment.reading(trial, key, 1 / root), trials, keys)
+        if self.draws.response or metered:
+            misread = jnp.stack([stream.key(told) for stream in self.draws.response]) if self.draws.response else None
+            trials = map_rows(lambda trial, key: environment.reading(trial, key, 1 / root), trials, misread)
         seen = Observation(
             trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds, incentive, None, handed
         )
         if self.policy.reads_social_slope and self.task.hidden:
             seen = seen._replace(social_slope=environment.task.social_slope(first.x, incentive))
-        return seen.with_directions(self.task, self.policy.settling is not None, first.routes)
+        return seen.with_directions(self.task, self.policy.settling is not None, None if metered else first.routes)
 
     def tally(self, observation: Observation, probes: Any = 1) -> Tally:
         """What an observation of so many probing rounds adds to a run's sums."""

@@ -35,7 +35,7 @@ class Stepwise(Engine):
 
     def move(self, run: Run, position: Position, until: Int[Array, ""]) -> Move:
         """Play so many `rounds`, but not beyond round `until`."""
-        blank = Trace(run.task.unpriced, jnp.zeros_like(run.task.target), jnp.bool_(False))
+        blank = Trace.of(run.task, run.task.unpriced, jnp.zeros_like(run.task.target), jnp.bool_(False))
 
         due = position.t < until
 

@@ -206,6 +206,12 @@ VARIABLES = {
     "final_response": Variable(
         _ACTIONS, "equilibrium under that guess", lambda now: now.response, solves=True, since=2
     ),
+    "final_context": Variable(
+        ("run", "series"),
+        "context of the last round, which that guess is for",
+        lambda now: now.environment.task.context.values,
+        applies=lambda environment: environment.task.context is not None,
+    ),
     "toll": Variable(_ACTIONS, "that guess, as a toll on every link", derived=_toll),
     "revenue": Variable(
         _RUN,
@@ -215,6 +221,7 @@ VARIABLES = {
     "incentive": Variable(_TRACE, "incentive issued", posted=True),
     "response": Variable(_TRACE, "the agents' response, in the first trial"),
     "probing": Variable(_TRACE[:2], "whether the round was a probe", dtype=bool),
+    "context": Variable((*_TRACE[:2], "series"), "context of the round"),
 }
 
 _UNSOLVED = [name for name, each in VARIABLES.items() if each.dims == CURVE and each.always and not each.solves]
@@ -223,7 +230,7 @@ Curves = cast(Any, collections.namedtuple("Curves", _UNSOLVED))
 
 RESERVED = {*VARIABLES, "run", "t", "round", "action", "feature", "statistic", "point", "member", "policy", "measure"}
 RESERVED |= {"target", "optimal_incentive", "spec", "fingerprint", "mean", "lower", "upper", "worst", "tuned"}
-RESERVED |= {"optimal_response", "unpriced_response"}
+RESERVED |= {"optimal_response", "unpriced_response", "series"}
 RESERVED |= {"price", "optimal_social_cost", "personal_social_cost", "unpriced_social_cost", "price_of_anarchy"}
 """The names that results, sweeps and comparisons use, and that a metric therefore can't."""
 

@@ -22,6 +22,7 @@ from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
 from raidjax.problem.labels import keyed
+from raidjax.problem.meters import Metering
 from raidjax.problem.prices import Pricing
 from raidjax.problem.task import Task
 from raidjax.problem.types import check_parameters
@@ -64,7 +65,7 @@ class Campaign(Settings):
     @property
     def box(self) -> Box:
         """The actions, in NumPy's arrays."""
-        return planner_box(self.game, self.goal, self.policy, self.prices)
+        return planner_box(self.game, self.goal, self.policy, self.prices, Metering())
 
     def task(self) -> Task:
         """What the policy is told at the start."""

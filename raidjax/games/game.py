@@ -275,7 +275,7 @@ class Game(Actions):
 
     def as_now(self) -> Self:
         """The game with what its Python functions compute now, which may not be what they once did."""
-        return as_now(self, np.zeros(self.n), *([] if self.parameters is None else [self.parameters]))
+        return as_now(self, np.zeros(self.n), *([] if self.parameters is None else [self._named]))
 
     def _formula(self, formula: Any, form: str, index: int) -> Any:
         name = f"game.{form}, entry {index + 1}"
@@ -374,6 +374,10 @@ class Game(Actions):
         return jnp.concatenate(list(map(own_slopes, formulas, self._bounds.owned)))
 
     @property
+    def _named(self) -> dict[str, Any]:
+        return self.scope().shared
+
+    @property
     def _bounds(self) -> Box:
         return Box.of(self.lower, self.upper, self.agent_sizes)
 
@@ -384,10 +388,10 @@ class Game(Actions):
 
     def _call(self, formula: Any, x: Any, shape: tuple[int, ...] = ()) -> Array:
         if isinstance(formula, Expression):
-            value = formula(numbered("x", x) | (self.parameters or {}))
+            value = formula(numbered("x", x) | self._named)
         else:
             x = jnp.asarray(x)
-            value = jnp.asarray(formula(x) if self.parameters is None else formula(x, self.parameters))
+            value = jnp.asarray(formula(x) if self.parameters is None else formula(x, self._named))
         if value.shape != shape:
             wanted = f"a vector of {shape[0]}" if shape else "one number"
             raise InputError(f"a function of the game must return {wanted}; it returned shape {value.shape}")

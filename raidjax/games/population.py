@@ -66,7 +66,7 @@ class Population(Game):
         if isinstance(self.cost, Expression):
             return self
         population, own = self._scope, np.zeros(self.size or 1)
-        values = population.parameters | {name: rows[0] for name, rows in population.types.items()}
+        values = population.shared | {name: rows[0] for name, rows in population.types.items()}
         return as_now(self, *self._arguments(population.with_actions(values, own, own, own)))  # type: ignore[arg-type]
 
     def _arguments(self, values: Values) -> list[Any]:

@@ -124,7 +124,7 @@ class Roads(Game):
 
     def _settle_costs(self) -> None:
         for key in Game.names():
-            if key not in ("lower", "upper", "changes") and getattr(self, key) is not None:
+            if key not in ("lower", "upper", "changes", "context") and getattr(self, key) is not None:
                 raise InputError(f"game.{key} can't go with game.roads")
         if self.roads is None or self.trips is None:
             raise InputError("a road network needs both game.roads and game.trips")

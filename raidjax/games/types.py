@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from raidjax.games.game import Game
 from raidjax.numerics.loops import over_columns
+from raidjax.problem.context import under
 from raidjax.problem.features import Features, Monomials
 
 
@@ -20,7 +21,9 @@ def type_matrix(game: Game, features: Features) -> Float[Array, "n D"]:
         padded = jnp.pad(theta, ((0, 0), (0, max(0, count - theta.shape[1]))))
         return padded[:, :count] + jnp.where((padded[:, count:] == 0).all(), 0, jnp.nan)
     unit, dtype = features.nodes(), game.box.lower.dtype
-    values = over_columns(game.pseudo_gradient)(over_columns(game.box.from_unit)(jnp.asarray(unit, dtype)))
+    points = over_columns(game.box.from_unit)(jnp.asarray(unit, dtype))
+    contexts = game.context and game.context.samples(points.shape[1]).T
+    values = over_columns(lambda x, context: under(game, context).pseudo_gradient(x))(points, contexts)
     theta, fitted = features.regress(unit, values)
     # Far from zero, the points themselves are rounded by a fair share of the box.
     box, eps = game.box, float(jnp.finfo(dtype).eps)

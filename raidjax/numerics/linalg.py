@@ -99,6 +99,7 @@ def _cramer(rows: list[list[Array]], rhs: list[Array]) -> Array:
     return jnp.stack(list(map(determinant, replaced))) * (1 / determinant(rows))
 
 
+@jax.jit  # JAX 0.10.2 loses the type of a call of LAPACK that lies deep inside a very long function
 def _solve_by_lu(table: Float[Array, "n columns"]) -> Float[Array, "n columns-n"]:
     """Factoring [A | B] applies the pivots to B. `jnp.linalg.solve` does that in a loop, which outlasts the rest."""
     factors, n = lax.linalg.lu(table)[0], len(table)

@@ -1,26 +1,37 @@
 """A learner that goes by steady responses, tests its model against them, and corrects its prices by what it sees."""
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.errors import InputError
-from raidjax.numerics.loops import when
+from raidjax.numerics.loops import select_tree, when
+from raidjax.planner.each_round import EachRound
+from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockLeastSquares
 from raidjax.planner.learner import Learner, LearnerState
+from raidjax.planner.pricers.anticipating import Anticipating, unexplained
 from raidjax.planner.pricers.base import Pricer
 from raidjax.planner.pricers.corrected import Corrected
+from raidjax.planner.pricers.search import Search
 from raidjax.planner.pricers.trust_region import CorrectedSearch
-from raidjax.planner.probes.base import Belief, Scale
+from raidjax.planner.probes.base import Belief
 from raidjax.planner.protocol import Observation, Request, State, forever
 from raidjax.planner.steady_state import SteadyState
 from raidjax.problem.feasible import Box
+from raidjax.problem.prices import MAX_PRICES
 from raidjax.problem.task import Task
 
 _PROBES_IN_A_ROW = 4
 """After so many it tries its best guess, and so corrects that."""
 _WATCHED = 4
 """Of a long hold it reads so many times the threshold's rounds, and skips the rest."""
+_DRIFT = 10.0
+"""The misfit that responses stand for which have long missed to one side, by less than their noise."""
+
 _LOOKS = 16
 """With a `memory`, it looks at the response at least so often in one."""
 
@@ -30,6 +41,8 @@ class Adaptive(Learner):
 
     It holds each price until the response is steady, so its parts are told of whole holds. Its estimator must be a
     `BlockLeastSquares`, which forgets whatever a response refutes. Its `settle` is only the least that it waits.
+
+    With a context no response is steady. It then learns from every round, and its parts are told of each.
     """
 
     @property
@@ -54,25 +67,52 @@ class Adaptive(Learner):
         super().check(box)
 
     def _usual_pricer(self, box: Box) -> Pricer:
-        return CorrectedSearch() if box.searched else Corrected()
+        if box.context is None:
+            return CorrectedSearch() if box.searched else Corrected()
+        return Search() if box.searched or (self.price_range.limited and 1 < box.n <= MAX_PRICES) else Anticipating()
+
+    def _suited(self, estimator: Estimator, box: Box) -> Estimator:
+        wanted = box.context and isinstance(estimator, BlockLeastSquares)
+        return dataclasses.replace(estimator, instrumented=True) if wanted else estimator  # type: ignore[call-arg]
 
     def _first_hold(self, task: Task) -> State:
-        return self._steady.init(task)
+        return (EachRound() if task.context else self._steady).init(task)
 
-    def replans(self, state: LearnerState, t: Array, key: Array, task: Task) -> Array:
+    def _information(self, claimed: Array, state: LearnerState, task: Task) -> Array:
+        """Under a context only the probes show the slopes, and they do so even if the model keeps being refuted."""
+        if not task.context or task.box.obscured:
+            return claimed
+        probes = state.steady.probes.astype(claimed.dtype)
+        return jnp.clip(claimed, probes / (6 + task.box.price_count * task.box.searched), probes / 5)
+
+    def replans(self, state: LearnerState, t: Array, key: Array, task: Task) -> Any:
         """Runs that begin their holds together also learn from them together."""
-        return ~self._steady.is_open(state.steady, task)
+        return False if task.context else ~self._steady.is_open(state.steady, task)
 
     def _ask(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
+        if task.context:
+            return self._next_round(state, t, key, task)
         state = when(~self._steady.is_open(state.steady, task), lambda: self._next_hold(state, t, key, task), state)
         return state, self._steady.request(state.steady, t)
+
+    def _next_round(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
+        """A probe or the best guess, for one round of a context."""
+        parts, state = self.assembled(task.box), self._replanned(state, task)
+        model, memory = self.model(state, task), state.steady
+        scale, guess, expected = model.scale(), self.exploit(state, task), parts.pricer.expected(state.pricer, model)
+        threshold = parts.threshold(t) if parts.threshold else t.astype(float)
+        affordable = self._can_probe(memory.probes, t, threshold, 0, task) | ~scale.found
+        state, request = self._choose(state, t, key, task, lambda _: affordable & (memory.in_a_row < _PROBES_IN_A_ROW))
+        memory = EachRound().begin(memory, request, guess, expected, scale, task)
+        return state._replace(steady=memory), Request(request.incentive, request.probing, 1, True)
 
     def _next_hold(self, state: LearnerState, t: Array, key: Array, task: Task) -> LearnerState:
         """Any prices that the pricer wants tried, or else a probe, or else the best guess."""
         parts, state = self.assembled(task.box), self._replanned(state, task)
         scale, memory = self.model(state, task).scale(), state.steady
         threshold = parts.threshold(t) if parts.threshold else t.astype(float)
-        affordable = self._can_probe(state, t, threshold, scale, task)
+        wait, block = self._steady.shortest(memory, scale.reach)
+        affordable = self._can_probe(memory.probes, t, threshold, wait + 2 * block, task)
         trying, trial = parts.pricer.trial(state.pricer) or (jnp.bool_(False), task.unpriced)
         trying &= affordable | (memory.probes < t // 3)
 
@@ -91,30 +131,40 @@ class Adaptive(Learner):
         watched = (_WATCHED * threshold).astype(int)
         return state._replace(steady=self._steady.begin(memory, wanted, t, scale, watched, task))
 
-    def _can_probe(
-        self, state: LearnerState, t: Array, threshold: Float[Array, ""], scale: Scale, task: Task
-    ) -> Bool[Array, ""]:
-        """A model that keeps being refuted never meets the threshold, so probes stop at a few times the usual need."""
-        features, (wait, block) = (
-            self.assembled(task.box).estimator.features.count,
-            self._steady.shortest(state.steady, scale.reach),
-        )
-        # However slow the agents are, it takes some holds for each unknown. A search needs more of them.
-        holds = (
-            (features + min(task.box.price_count, 30))
-            * jnp.log(2 + t.astype(float))
-            * (2 if task.box.searched else 0.5)
-        )
-        allowance = (10 + features / 2) * threshold + holds * (10 + wait + 2 * block).astype(float)
-        return state.steady.probes.astype(float) < allowance
+    def _can_probe(self, probes: Array, t: Array, threshold: Array, length: Any, task: Task) -> Bool[Array, ""]:
+        """A model that keeps being refuted never meets the threshold, so probes stop at a few times the usual need.
+
+        However slow the agents are, it takes some holds of this `length` for each unknown. A search needs more.
+        """
+        features = self.assembled(task.box).estimator.features.count
+        holds = (features + min(task.box.price_count, 30)) * jnp.log(2 + t.astype(float))
+        holds *= 2 if task.box.searched or task.box.obscured else 0.5
+        return probes.astype(float) < (10 + features / 2) * threshold + holds * (10 + jnp.asarray(length, float))
 
     def _tell(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
+        if task.context:
+            return select_tree(observation.valid.all(), self._after_round(state, observation, task), state)
         memory, reading, done = self._steady.tell(state.steady, observation, task)
         state = state._replace(steady=memory)
-        if task.box.domain.features(task.box) is not None:
-            # The form of the costs is known, and they never change. So even the least move of the prices is telling.
+        if not self.assembled(task.box).estimator.refutable:  # to such a one, even the least move is telling
             return when(done, lambda: self._learn(state, reading, task), state)
         return when(done, lambda: self._learn(*self._tested(state, reading, task), task, memory.hold.novel), state)
+
+    def _after_round(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
+        model, estimator = self.model(state, task), self.assembled(task.box).estimator
+        noise = unexplained(model) if estimator.refutable else task.box.side
+        memory, reading = EachRound().tell(state.steady, observation, noise, task)
+        state = state._replace(steady=memory)
+        if not estimator.refutable:
+            return self._learn(state, reading, task)
+        # Among so many rounds, noise alone would often refute the model by the usual margin.
+        state, tested = self._tested(state, reading._replace(error=2 * reading.error), task)
+        misfit = jnp.where(reading.drifting, _DRIFT, 0).astype(reading.error.dtype)
+        learned = when(reading.drifting.any(), lambda: estimator.forgetting(state.learned, misfit), state.learned)
+        # A round that the model foretold but for rounding would only add more of that to the sums.
+        rounding = 1e3 * jnp.finfo(misfit.dtype).eps * abs(task.prices.force(reading.posted)).max()
+        novel = reading.probing | (abs(tested.surprise) > rounding).any()
+        return self._learn(state._replace(learned=learned), tested._replace(error=reading.error), task, novel)
 
     def _tested(self, state: LearnerState, reading: Observation, task: Task) -> tuple[LearnerState, Observation]:
         """Test the model against a steady response. The more is known of it, the smaller an error is tolerated."""

@@ -11,6 +11,7 @@ from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockLeastSquares
 from raidjax.planner.estimators.least_squares import LeastSquares
 from raidjax.planner.learner import Learner
+from raidjax.problem.context_features import with_context
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import FEATURES, MAX_DEGREE, Features, Polynomials, check_count
 from raidjax.problem.terms import cost_features
@@ -64,5 +65,5 @@ class Composed(Learner):
         if self.terms is not None or not box.domain.explicit:
             return cost_features(box, None if self.degree == _DEGREE else self.degree, self.terms)
         if box.scope.population and not box.as_in_paper and issubclass(kind, Polynomials):
-            return cost_features(box, self.degree)
-        return kind(box, self.degree)
+            return cost_features(box, self.degree, context_degree=1)
+        return with_context(kind(box, self.degree), 1)

@@ -12,10 +12,16 @@ from raidjax.config.checks import reals, traced, wholes
 from raidjax.config.settings import setting
 from raidjax.errors import InputError
 from raidjax.numerics.loops import select_tree, when
+from raidjax.planner.estimators.base import Estimator
+from raidjax.planner.estimators.blocks import BlockLeastSquares
+from raidjax.planner.estimators.least_squares import LeastSquares
+from raidjax.planner.estimators.readings import ReadingsFit
+from raidjax.planner.estimators.repeated_sampling import RepeatedSampling
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
 from raidjax.planner.pricers.base import Model, Pricer
 from raidjax.planner.pricers.closed_form import ClosedForm
+from raidjax.planner.pricers.readings import ReadingsSearch
 from raidjax.planner.pricers.search import Search
 from raidjax.planner.probes.base import Belief
 from raidjax.planner.protocol import Observation, Report, Request, State, refuse_overrides
@@ -24,6 +30,9 @@ from raidjax.problem.features import Features, check_count
 from raidjax.problem.task import Task
 
 _CLOSED_FORM = ClosedForm()
+
+_STOCK = LeastSquares, RepeatedSampling, BlockLeastSquares
+"""The estimators whose place `ReadingsFit` takes, where the meters hide something."""
 _TICKS = 16
 """Observations fade in so many steps over a memory, so that the rounds between those can be skipped."""
 
@@ -83,8 +92,14 @@ class Learner(Policy):
         estimator, probes, schedule, pricer = self.parts(box)
         if estimator is None or probes is None or schedule is None:
             raise InputError(f"the parts of {self.label} must have an estimator, a source of probes and a schedule")
-        pricer = pricer or box.domain.pricer() or self._usual_pricer(box)
-        return Parts(box.domain.estimator(estimator), probes, schedule.with_memory(self.memory), pricer)
+        if box.obscured and type(estimator) in _STOCK:
+            estimator = ReadingsFit(estimator.features)
+        pricer = pricer or (ReadingsSearch() if estimator.fits_readings else box.domain.pricer())
+        estimator, schedule = self._suited(box.domain.estimator(estimator), box), schedule.with_memory(self.memory)
+        return Parts(estimator, probes, schedule, pricer or self._usual_pricer(box))
+
+    def _suited(self, estimator: Estimator, box: Box) -> Estimator:
+        return estimator
 
     def _usual_pricer(self, box: Box) -> Pricer:
         return Search() if box.searched else _CLOSED_FORM
@@ -103,6 +118,10 @@ class Learner(Policy):
     def check(self, box: Box) -> None:
         estimator, probes, _, pricer = self.assembled(box)
         check_count(estimator.features.count, box.n, estimator.features.degree, "policy.degree")
+        if box.obscured and not estimator.fits_readings:
+            raise InputError(
+                f"{type(estimator).__name__} needs every action, which the meters hide; ReadingsFit does not"
+            )
         probes.check(box, estimator)
         estimator.check(box)
         pricer.check(box, estimator)
@@ -183,6 +202,7 @@ class Learner(Policy):
         model = self.model(state._replace(learned=estimator.completed(state.learned)), task)
         incentive, information = pricer.guess(state.pricer, model)
         theta = estimator.features.to_reported(pricer.estimate(state.pricer, model))
+        information = self._information(information, state, task)
         return Report(incentive, theta, information, estimator.min_eigenvalue(state.learned) if eigenvalue else jnp.nan)
 
     def request(self, state: LearnerState, t: Array, key: Array, task: Task) -> tuple[LearnerState, Request]:
@@ -221,7 +241,11 @@ class Learner(Policy):
             return pricer.best_prices(state.pricer, model._replace(learned=learned))
 
         incentive, information = pricer.guess(state.pricer, model)
+        information = self._information(information, state, task)
         return Belief(t, task, estimator, state.learned, incentive, information, best_prices, schedule, self.aggregates)
+
+    def _information(self, claimed: Array, state: LearnerState, task: Task) -> Array:
+        return claimed
 
     def _faded(self, state: LearnerState, weight: Array, task: Task) -> LearnerState:
         estimator, probes, _, pricer = self.assembled(task.box)

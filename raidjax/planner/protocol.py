@@ -36,7 +36,7 @@ class Observation(NamedTuple):
     """The outcome of a request, with a row for each trial."""
 
     response: Float[Array, "trials n"]
-    """The agents' actions x̂."""
+    """The agents' actions x̂. With meters they are `task.imputed`, and `task.read` gives the readings back."""
     incentive: Float[Array, "trials prices"]
     """The prices as they were observed, p̂ = p + e."""
     interior: Bool[Array, " trials"]
@@ -61,6 +61,12 @@ class Observation(NamedTuple):
     """For each coordinate, the square of how far that is beyond noise, in units of what can be tolerated."""
     social_slope: Any = None
     """For a policy that `reads_social_slope`, and whose task is `hidden`, ∇Ψ(x) at the first trial's true actions."""
+    expected: Any = None
+    """This and the rest are for those parts under a context. It is the response to the best guess, as planned."""
+    instrument: Any = None
+    """Actions like the first response that owe nothing to its noise."""
+    drifting: Any = None
+    """Whether an action has missed the planned ones to one side for long."""
 
     def with_directions(self, task: Task, creeping: bool, support: Any = None) -> "Observation":
         """With `free` filled in, from the response and any `support`. The agents may still be `creeping` to a bound."""

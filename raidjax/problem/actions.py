@@ -1,7 +1,8 @@
 """The part of the table `[game]` that a planner may know: who the agents are, and what they can do."""
 
+import copy
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,11 +10,12 @@ import numpy as np
 
 from raidjax.config.checks import texts, traced, wholes
 from raidjax.config.expressions import words
-from raidjax.config.settings import Settings, setting
+from raidjax.config.settings import Settings, entries, setting
 from raidjax.errors import InputError
 from raidjax.numerics.compilation import computed
 from raidjax.numerics.precision import namespace
 from raidjax.problem.constraints import Constraints, check_linear, matrices, named, parse_relations
+from raidjax.problem.context import Context
 from raidjax.problem.domain import USUAL_DOMAIN, Domain
 from raidjax.problem.edges import Edges
 from raidjax.problem.feasibility import check_feasible
@@ -26,6 +28,12 @@ from raidjax.tabular.labels import Label, to_label
 
 MAX_COORDINATES, MAX_POPULATION, MAX_SIZE = 1000, 10**6, 200
 """The most coordinates in a game of separate formulas, in a population, and of one agent in that."""
+
+
+def _of_experiment(given: Any, name: str) -> Context:
+    if not isinstance(given, Context):
+        raise InputError(f"{name} is not a setting; [context] is a table of its own")
+    return given
 
 
 class Actions(Settings):
@@ -41,6 +49,8 @@ class Actions(Settings):
     labels: tuple[Label, ...] | None = setting(check_labels, None, static=True, keyword=True)
     action_labels: tuple[Label, ...] | None = setting(check_labels, None, static=True, keyword=True)
 
+    context: Context | None = setting(_of_experiment, None, keyword=True)
+    """An experiment puts that of a round here."""
     has_fixed: bool = eqx.field(default=False, init=False, static=True, repr=False)
     """Whether some coordinate's bounds are equal."""
 
@@ -95,8 +105,18 @@ class Actions(Settings):
             return given.values  # the game has no names of its own to match them with
         return given.arranged(order, "actions")
 
+    @classmethod
+    def in_context(cls, given: Any, context: Context | None) -> Self:
+        """From a table or an instance, with formulas that may name the series of a context."""
+        if isinstance(given, cls) and (given.context and given.context.names) == (context and context.names):
+            object.__setattr__(given := copy.copy(given), "context", context)
+            return given
+        table = given.to_table() if isinstance(given, cls) else given
+        return cls.from_table(table if context is None else entries(table, "game") | {"context": context})
+
     def to_table(self) -> dict[str, Any]:
         table = super().to_table()
+        table.pop("context", None)
         if self.network is not None and self.network.labels == self.labels:  # so that another network brings its own
             table.pop("labels", None)
         return table
@@ -104,7 +124,7 @@ class Actions(Settings):
     def written(self, name: str, labelled: bool) -> Any:
         if name == "network" and self.network is not None:
             return self.network.plain(self.labels if labelled else None)
-        return super().written(name, labelled)
+        return None if name == "context" else super().written(name, labelled)
 
     def scope(self, names: Collection[str] | None = None) -> Scope:
         """What formulas can speak of: all the parameters and types, or only those among some `names`."""
@@ -113,9 +133,9 @@ class Actions(Settings):
             for table in (self.parameters, self.types)
         )
         if not self.agents:
-            return Scope(parameters)
+            return Scope(parameters, context=self.context)
         rows = {name: in_rows(each, self.agents, name) for name, each in types.items()}
-        return PopulationScope(parameters, rows, self.network, (self.agents, self.size or 1))
+        return PopulationScope(parameters, rows, self.network, (self.agents, self.size or 1), context=self.context)
 
     def known_box(self, names: Collection[str]) -> Box:
         """The feasible actions as a planner knows them, whose formulas use these names. Traceable."""
@@ -166,8 +186,13 @@ class Actions(Settings):
             object.__setattr__(self, name, value)
         self._settle_labels()
         size = self.size or 1
-        for name in {*(self.types or ()), *(self.parameters or ())} & {"x", "sum", *AGGREGATES}:
-            raise InputError(f"{name} has a meaning in a population's formulas, so it can't name a type or a parameter")
+        series = self.context.names if self.context else ()
+        for name in {*(self.types or ()), *(self.parameters or ()), *series} & {"x", "sum", *AGGREGATES}:
+            raise InputError(
+                f"{name} has a meaning in a population's formulas, so it can't name a type, a parameter or a series"
+            )
+        for name in {*(self.types or ())} & {*series}:
+            raise InputError(f"{name} is in both game.types and context")
         for name in {*(self.types or ())} & {*(self.parameters or ())}:
             raise InputError(f"{name} is in both game.types and game.parameters")
         for name, value in (self.parameters or {}).items():

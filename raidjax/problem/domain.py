@@ -41,12 +41,19 @@ class Domain(eqx.Module):
         if pricing.links:
             raise InputError("prices.links is for road networks; in other games give prices.map")
 
+    def counted(self, links: Any) -> Any:
+        """The transpose, as `Prices`, of the map that counts these links, or all."""
+        raise InputError('counts are for road networks; in other games give meters.kind = "total" or meters.map')
+
     def features(self, box: Any) -> Any:
         """The `Features` of the costs, if their form is known."""
 
     def estimator(self, usual: Any) -> Any:
         """An `Estimator`, in the form that suits this kind of game."""
         return usual
+
+    def fitted_game(self, features: Any) -> Any:
+        """A `FittedGame` to take in place of the usual one."""
 
     def pricer(self) -> Any:
         """A `Pricer` to take in place of the usual ones."""

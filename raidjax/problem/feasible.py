@@ -14,6 +14,7 @@ from raidjax.config.checks import traced
 from raidjax.errors import InputError
 from raidjax.numerics.precision import namespace
 from raidjax.problem.constraints import Constraints
+from raidjax.problem.context import Context
 from raidjax.problem.domain import USUAL_DOMAIN, Domain
 from raidjax.problem.feasibility import check_met
 from raidjax.problem.scope import Scope
@@ -44,6 +45,8 @@ class Box(eqx.Module):
     """Whether the prices have constraints, or the goal names the revenue."""
     has_fixed: bool = eqx.field(default=False, static=True)
     """Whether some coordinate's bounds are equal."""
+    meters: Any = None
+    """The `Meters` through which the actions are seen, unless they are seen as they are."""
 
     @classmethod
     def of(cls, lower: Any, upper: Any, sizes: tuple[int, ...]) -> "Box":
@@ -60,6 +63,21 @@ class Box(eqx.Module):
     def price_count(self) -> int:
         """The number of prices."""
         return self.shared_prices or self.n
+
+    @property
+    def reading_count(self) -> int:
+        """The number of readings in a round."""
+        return self.n if self.meters is None else self.meters.count(self.n)
+
+    @property
+    def obscured(self) -> bool:
+        """Whether the meters hide something of the actions, or on roads the routes."""
+        return self.meters is not None and self.meters.hides
+
+    @property
+    def context(self) -> Context | None:
+        """That of the round, if there is one."""
+        return self.scope.context
 
     @property
     def searched(self) -> bool:

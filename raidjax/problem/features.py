@@ -22,6 +22,7 @@ from raidjax.errors import InputError
 from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.precision import float64, namespace
 from raidjax.numerics.sampling import cube_points
+from raidjax.problem.context import over_samples
 from raidjax.problem.feasible import Box
 
 MAX_DEGREE, MAX_FEATURES = 30, 2000
@@ -126,6 +127,10 @@ class Features(eqx.Module):
         """Features with the same span and the same `reported` ones, that are well conditioned at some responses."""
         return self
 
+    def sampled(self, points: Float[Array, "count n"]) -> Array:
+        """Φ at some points, which are spread over any context too."""
+        return over_samples(type(self).__call__, self, self.box.context, points)
+
     def at_rows(self, x: np.ndarray) -> np.ndarray:
         """Φ at each row of x, on the host."""
         with float64():
@@ -155,7 +160,7 @@ class Features(eqx.Module):
 
     def regress(self, unit: np.ndarray, values: Float[Array, "n points"]) -> tuple[Array, Array]:
         """The least-squares fit of values at some points of the unit cube, as reported, and its values there."""
-        design = jax.vmap(lambda point: self(self.box.from_unit(point)), 1)(jnp.asarray(unit, values.dtype))
+        design = self.sampled(jax.vmap(self.box.from_unit, 1)(jnp.asarray(unit, values.dtype)))
         theta = jnp.linalg.lstsq(design, values.T)[0].T
         return self.to_reported(theta), theta @ design.T
 
@@ -164,7 +169,7 @@ class Polynomials(Features):
     """Products of one polynomial in each coordinate, up to a total degree. They are reported as monomials."""
 
     @abc.abstractmethod
-    def _polynomials(self, x: Any) -> list[Any]:
+    def polynomials(self, x: Any) -> list[Any]:
         """The polynomials of degree 1 to `degree`, in each coordinate."""
 
     @property
@@ -183,7 +188,7 @@ class Polynomials(Features):
         return Legendre(dataclasses.replace(self.box, lower=lower - room, upper=upper + room), self.degree)
 
     def _products(self, x: Any) -> Any:
-        xp, n, polynomials = namespace(x), self.box.n, self._polynomials(x)
+        xp, n, polynomials = namespace(x), self.box.n, self.polynomials(x)
         one = xp.ones_like(x[..., 0])
         factors = [[(k - 1, i) for i, k in enumerate(row) if k] for row in exponents(n, self.degree).tolist()]
         if self.count <= _UNROLLED_FEATURES:
@@ -213,7 +218,7 @@ class Monomials(Polynomials):
     def names(self) -> list[str]:
         return monomial_names(self.box.n, self.degree)
 
-    def _polynomials(self, x: Any) -> list[Any]:
+    def polynomials(self, x: Any) -> list[Any]:
         return [x**k for k in range(1, self.degree + 1)]
 
 
@@ -225,7 +230,7 @@ class Legendre(Polynomials):
 
     kind = "legendre"
 
-    def _polynomials(self, x: Any) -> list[Any]:
+    def polynomials(self, x: Any) -> list[Any]:
         lower, upper = self.box.lower, self.box.upper
         z = (x - (lower + upper) / 2) * (2 / self.box.side)
         values = [namespace(z).ones_like(z), z]

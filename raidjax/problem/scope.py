@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from raidjax.config.expressions import numbered
 from raidjax.numerics.blocks import Jacobian, times
+from raidjax.problem.context import Context
 from raidjax.problem.network import Network
 
 AGGREGATES = ("total", "mean", "neighbours")
@@ -23,6 +24,12 @@ class Scope(eqx.Module):
     """That of a game whose agents each have a formula of their own, in x1, x2, …"""
 
     parameters: Values = eqx.field(default_factory=dict)
+    context: Context | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def shared(self) -> Values:
+        """The numbers that all agents share. A series of the context takes the place of a parameter of its name."""
+        return self.parameters if self.context is None else self.parameters | self.context.named
 
     def variables(self, n: int) -> list[str]:
         """The names that stand for actions."""
@@ -30,19 +37,19 @@ class Scope(eqx.Module):
 
     def names(self, n: int) -> list[str]:
         """All that a formula may use."""
-        return [*self.variables(n), *(name for name, value in self.parameters.items() if not jnp.ndim(value))]
+        return [*self.variables(n), *(name for name, value in self.shared.items() if not jnp.ndim(value))]
 
     def defines(self, name: str) -> bool:
         """Whether the user has given a name a value."""
-        return name in self.parameters or name in getattr(self, "types", ())
+        return name in self.shared or name in getattr(self, "types", ())
 
     def constants(self, dtype: Any) -> Values:
         """The value of each name that is no action."""
-        return {name: jnp.asarray(value, dtype) for name, value in self.parameters.items()}
+        return {name: jnp.asarray(value, dtype) for name, value in self.shared.items()}
 
     def values(self, x: Float[Array, " n"]) -> Values:
         """The value of each name."""
-        return numbered("x", x) | self.parameters
+        return numbered("x", x) | self.shared
 
     @property
     def population(self) -> "PopulationScope | None":
@@ -67,10 +74,10 @@ class PopulationScope(Scope):
         return ["x", *AGGREGATES[: 2 if self.network is None else 3]]
 
     def names(self, n: int = 0) -> list[str]:
-        return [*self.variables(), *self.parameters, *self.types]
+        return [*self.variables(), *self.shared, *self.types]
 
     def constants(self, dtype: Any) -> Values:
-        values = self.types | {name: jnp.reshape(value, (1, -1)) for name, value in self.parameters.items()}
+        values = self.types | {name: jnp.reshape(value, (1, -1)) for name, value in self.shared.items()}
         return {name: jnp.reshape(value, (len(value), -1)).astype(dtype) for name, value in values.items()}
 
     def values(self, x: Float[Array, " n"]) -> Values:
@@ -85,7 +92,7 @@ class PopulationScope(Scope):
         x, dtype = x.reshape(self.shape), x.dtype
 
         def one(own: Array, neighbours: Array, types: Values, *row: Any) -> Any:
-            named = {name: jnp.asarray(value, dtype) for name, value in (self.parameters | types).items()}
+            named = {name: jnp.asarray(value, dtype) for name, value in (self.shared | types).items()}
             return function(self.with_actions(named, own, total, neighbours), *row)
 
         total = x.sum(0)

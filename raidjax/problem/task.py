@@ -14,6 +14,7 @@ from raidjax.config.functions import Function
 from raidjax.errors import InputError
 from raidjax.numerics.precision import namespace
 from raidjax.problem.constraints import Constraints
+from raidjax.problem.context import Context
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import REVENUE, Goal
@@ -92,6 +93,26 @@ class Task(eqx.Module):
     def constrained(self) -> bool:
         """Whether the goal has constraints."""
         return self.limits is not None or bool(self.budget)
+
+    @property
+    def context(self) -> Context | None:
+        """That of this round, if the experiment has one."""
+        return self.box.context
+
+    def read(self, x: Float[Array, " n"]) -> Float[Array, " readings"]:
+        """What the meters show of some actions. Of an observation's `response`, that is the reading that was made."""
+        return x if self.box.meters is None else self.box.meters(x)
+
+    def imputed(self, reading: Float[Array, " readings"]) -> Float[Array, " n"]:
+        """The actions that give a reading and are otherwise the usual ones. They tell no more than it does."""
+        if (meters := (box := self.box).meters) is None:
+            return reading
+        usual = box.centre if self.inside is None else self.inside
+        usual = jnp.asarray(usual if box.domain.explicit else box.domain.usual_actions(), reading.dtype)
+        x = usual + meters.least_change(reading - meters(usual))
+        for bound in (box.lower, box.upper):
+            x = jnp.where(abs(x - bound) <= self.rounding / 1e3, bound, x)
+        return x
 
     @property
     def lengths(self) -> Float[Array, " n"]:

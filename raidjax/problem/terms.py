@@ -15,11 +15,15 @@ from raidjax.errors import InputError
 from raidjax.numerics import random
 from raidjax.numerics.blocks import Jacobian, apply, orthonormalise
 from raidjax.numerics.compilation import computed
+from raidjax.problem.context_features import with_context
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_FEATURES, Features, Legendre
 from raidjax.problem.scope import Values
 
 _QUADRATIC_UP_TO = 10
+
+CONTEXT_DEGREE = 3
+"""Enough to follow a demand that rises in the cold and in the heat."""
 
 
 def samples(box: Box, count: int) -> Float[Array, "count n"]:
@@ -99,7 +103,7 @@ class Terms(Features):
     def regress(self, unit: np.ndarray, values: Array) -> tuple[Array, Array]:
         if (population := self.box.scope.population) is None:
             return super().regress(unit, values)
-        design, own = jax.vmap(lambda point: self(self.box.from_unit(point)), 1, 1)(unit), self.count - self.pooled
+        design, own = self.sampled(jax.vmap(self.box.from_unit, 1)(unit)).swapaxes(0, 1), self.count - self.pooled
         basis, triangle = jax.vmap(lambda columns: orthonormalise(columns, dependence_tolerance(values)))(design)
         theta = apply(triangle, apply(basis.mT, values)).reshape(*population.shape, -1)
         theta = theta.at[..., own:].set(theta[..., own:].mean(1, keepdims=True)).reshape(len(values), -1)
@@ -121,7 +125,7 @@ class Terms(Features):
 
 def _examine(terms: Terms) -> tuple[Array, Array, Array]:
     """Which terms are finite, which add something for some coordinate, and how much of each the earlier ones make."""
-    design = jax.vmap(terms, out_axes=-2)(samples(terms.box, 2 * terms.count + 8))
+    design = jnp.moveaxis(terms.sampled(samples(terms.box, 2 * terms.count + 8)), 0, -2)
     design = design.reshape(-1, *design.shape[-2:])
     basis, triangle = jax.vmap(lambda columns: orthonormalise(columns, dependence_tolerance(design)))(design)
     sizes = jnp.linalg.norm(design, axis=1)
@@ -130,12 +134,16 @@ def _examine(terms: Terms) -> tuple[Array, Array, Array]:
 
 
 def cost_features(
-    box: Box, degree: int | None = None, terms: Sequence[str] | None = None, agent_terms: Sequence[str] | None = None
+    box: Box,
+    degree: int | None = None,
+    terms: Sequence[str] | None = None,
+    agent_terms: Sequence[str] | None = None,
+    context_degree: int = CONTEXT_DEGREE,
 ) -> Features:
     """A model of the marginal costs that suits any problem. The arguments are the settings of `RaidAuto`.
 
     It is the game's own, if the form of its costs is known; or the given terms; or in a population a few terms for each
-    agent; or else a polynomial in all actions.
+    agent; or else a polynomial in all actions. The last two have a polynomial in each series of any context too.
     """
     given = {"terms": terms, "agent_terms": agent_terms, "degree": degree}
     if (known := box.domain.features(box)) is not None:
@@ -145,9 +153,10 @@ def cost_features(
     if terms is not None or agent_terms is not None:
         return Terms.of(box, ("1",) if terms is None else terms, agent_terms or ())
     # Few prices move the responses in few directions, and curvature across those could never be learned.
-    usual = 1 if box.shared_prices else 2
+    usual = 1 if box.shared_prices or box.obscured else 2
     if (population := box.scope.population) is None:
-        return Legendre(box, degree or (usual if box.n <= _QUADRATIC_UP_TO else 1))
+        return with_context(Legendre(box, degree or (usual if box.n <= _QUADRATIC_UP_TO else 1)), context_degree)
     moving = ["x", *(f"x^{k}" for k in range(2, (degree or usual) + 1))]
     moving += ["total"] * (population.shape[0] > 1) + ["neighbours"] * (population.network is not None)
-    return Terms.of(box, ["1"], moving) if population.shape[1] > 1 else Terms.of(box, ["1", *moving])
+    level = ["1", *(box.context.powers(context_degree) if box.context else ())]
+    return Terms.of(box, level, moving) if population.shape[1] > 1 else Terms.of(box, [*level, *moving])

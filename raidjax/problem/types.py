@@ -46,24 +46,25 @@ def in_rows(value: Any, agents: Any, name: str) -> Any:
     return value.values(agents, name) if isinstance(value, Drawn) else value
 
 
-def _named(table: Any, name: str) -> Mapping[str, Any]:
+def check_names(table: Any, name: str, noun: str = "parameter") -> Mapping[str, Any]:
+    """Check that formulas could use the keys of a table."""
     if not isinstance(table, Mapping):
         raise refuse(name, "a table of named numbers", table)
     for key in table:
         if not isinstance(key, str) or not key.isidentifier() or re.fullmatch(r"x\d+", key) or key in FUNCTIONS:
-            raise InputError(f"{name}: {key!r} can't name a parameter; use a word that is no action or function")
+            raise InputError(f"{name}: {key!r} can't name a {noun}; use a word that is no action or function")
     return table
 
 
 def check_parameters(table: Any, name: str) -> dict[str, Any]:
     """Check `game.parameters`."""
-    return {key: reals(0, 1, 2)(value, f"{name}.{key}") for key, value in _named(table, name).items()}
+    return {key: reals(0, 1, 2)(value, f"{name}.{key}") for key, value in check_names(table, name).items()}
 
 
 def check_types(table: Any, name: str) -> dict[str, Any]:
     """Check `game.types`, and read those that are in tables. A population then matches them to its agents."""
     given = read_types(table, name) if is_table(table) else table
-    return apart_from({key: _type(value, f"{name}.{key}") for key, value in _named(given, name).items()})
+    return apart_from({key: _type(value, f"{name}.{key}") for key, value in check_names(given, name).items()})
 
 
 def _type(value: Any, name: str) -> Any:

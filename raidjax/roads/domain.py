@@ -1,6 +1,7 @@
 """The answers that a road network gives to the rest of the package."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from raidjax.problem.features import Features
 from raidjax.problem.prices import Personal, Prices, Pricing
 from raidjax.problem.task import Task
 from raidjax.roads import traffic
+from raidjax.roads.counts import FittedNetwork
 from raidjax.roads.estimator import LinkLeastSquares
 from raidjax.roads.network import RoadMap, Routes
 from raidjax.roads.pricer import TollSearch
@@ -83,13 +85,19 @@ class RoadDomain(Domain):
     def prices(self, pricing: Pricing) -> Prices:
         if pricing.kind != "personal" or pricing.map is not None:
             raise InputError("on roads a price is a link's toll; choose the links with prices.links")
-        if not (wanted := pricing.links):
+        return self._links(pricing.links, "prices.links")
+
+    def counted(self, links: Any) -> Prices:
+        return self._links(links, "meters.links")
+
+    def _links(self, wanted: Any, name: str) -> Prices:
+        if not wanted:
             return Personal()
         matches = self.roads.between(wanted)
         for index, link in enumerate([] if traced(self) else wanted):
             if (count := matches[index].sum()) != 1 or link in wanted[:index]:
                 fault = {0: "there is no such link", 1: "it is there already"}.get(int(count), "two links join them")
-                raise InputError(f"prices.links, entry {index + 1}, from {link[0]} to {link[1]}: {fault}")
+                raise InputError(f"{name}, entry {index + 1}, from {link[0]} to {link[1]}: {fault}")
         return TolledLinks(matches.argmax(1), matches.shape[1])
 
     def features(self, box: Box) -> LinkTerms:
@@ -99,6 +107,9 @@ class RoadDomain(Domain):
         if type(usual) is not BlockLeastSquares or type(usual.features) is not LinkTerms:
             return usual
         return LinkLeastSquares(usual.features, usual.initial, usual.prior_variance, trials=usual.trials)
+
+    def fitted_game(self, features: Features) -> FittedNetwork:
+        return FittedNetwork(features)
 
     def pricer(self) -> TollSearch:
         return TollSearch(self.roads)

@@ -16,13 +16,11 @@ from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 from raidjax.roads.estimator import LinkLeastSquares, LinkSums
 from raidjax.roads.network import LinkTimes, RoadMap
-from raidjax.roads.tolls import at_will, best_tolls, marginal_tolls
+from raidjax.roads.tolls import PLANNING, at_will, best_tolls, marginal_tolls
 from raidjax.roads.traffic import LinkCosts, equilibrate
 from raidjax.solvers.multistart import Effort
 
 _FIRST_PLAN = 8
-_TOLERANCE, _STEPS, _PATIENCE = 1e-5, 12, 4
-"""Of its search, which goes on from the last plan's tolls."""
 _DOUBT = 10
 """A learner that never sees how its own tolls do has only its fit, and wants so many times the information."""
 _TRUSTED = 0.1
@@ -87,7 +85,7 @@ class TollSearch(Replanning):
         roads, task, changed = self.roads, model.task, state.version != self.roads.version
         state = self._refitted(state, model)
         times, effort = self._times(state), Effort(seed=state.observations)
-        best = best_tolls(roads, times, task, state.tolls, _TOLERANCE, _STEPS, _PATIENCE, effort)
+        best = best_tolls(roads, times, task, state.tolls, *PLANNING, effort)
         tolls, aim = best.optima.point[0], best.aim
         predicted = equilibrate(roads, LinkCosts(roads.charged(times), task.prices.force(state.posted))).x
         miss = abs(predicted - state.response).sum()

@@ -74,8 +74,10 @@ class FlowScale(ScaleSearch):
         x, freedom = observation.response[0], observation.free.shares.sum()
         usual = jnp.where(state.observations == 0, x, state.usual)
         moved = state.moved | (abs(x - usual) > jnp.finfo(x.dtype).eps ** 0.3 * x.max())
-        change = task.prices.gather(abs(x - usual)).sum()
-        size = task.prices.gather(jnp.where(moved, (x + usual) / 2, 0)).sum()
+        watched = task.prices.gather if task.box.meters is None else task.box.meters.sizes
+        noise = 0 if observation.error is None or task.box.meters is None else 2 * observation.error
+        change = watched(jnp.maximum(abs(x - usual) - noise, 0)).sum()
+        size = watched(jnp.where(moved, (x + usual) / 2, 0)).sum()
         shortfall = jnp.where(size > 0, jnp.clip(jnp.log(_REACH * state.reach * size / change), -1, 1), 1)
         shortfall = jnp.where(state.reach == 0, 0, jnp.where(freedom < state.freedom / 4, -1, shortfall))
         trend = state.trend + (shortfall - state.trend) / 3

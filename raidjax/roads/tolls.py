@@ -17,6 +17,9 @@ from raidjax.solvers.descent import Descent
 from raidjax.solvers.multistart import Effort, Optimum, some_of
 from raidjax.solvers.pricing import Jumps, search_prices
 
+PLANNING = 1e-5, 12, 4
+"""The tolerance, the steps and the patience of a planner's search, which goes on from its last plan's tolls."""
+
 _MATCHINGS, _STIFFNESS, _MATCHED = 8, 30, 1e-10
 _JUMPS_AFFORDED = 1e6
 """The patience of a search for ten tolls, times the origins and the links."""

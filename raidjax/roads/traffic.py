@@ -105,12 +105,13 @@ def differentiable(roads: RoadMap, costs: LinkCosts, found: Traffic) -> Traffic:
 
 def free_directions(roads: RoadMap, routes: Routes) -> Float[Array, "links links"]:
     """The projector on the directions in which a shift of trips among these routes can move the flows."""
-    n, dtype = len(roads.load), jnp.result_type(roads.load)
+    return compliance(roads, routes, jnp.ones_like(roads.load))
 
-    def prepare(ends: Any, origins: Any, routes: Any) -> Callable[[], Any]:
-        return lambda: [_factored(ends, origins, routes, np.ones(n)).matrix()]
 
-    return on_host(prepare, [jax.ShapeDtypeStruct((n, n), dtype)], (roads.ends, roads.origins, routes), ())[0]
+def compliance(roads: RoadMap, routes: Routes, slopes: Float[Array, " links"]) -> Float[Array, "links links"]:
+    """How much flow each link loses to a cost on each, while the trips keep to these routes."""
+    like, common = jax.ShapeDtypeStruct(slopes.shape * 2, slopes.dtype), (roads.ends, roads.origins, routes, slopes)
+    return on_host(lambda *common: lambda: [_factored(*common).matrix()], [like], common, ())[0]
 
 
 def along_free_directions(roads: RoadMap, routes: Routes, values: Float[Array, " links"]) -> Float[Array, " links"]:

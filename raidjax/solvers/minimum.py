@@ -72,7 +72,7 @@ def minimise(
 
 
 def _search(objective: Objective, start: Array, guess: Array | None, effort: Effort) -> Optimum:
-    box, (convex, cost_range) = objective.box, _survey(objective)
+    box, (convex, flat, cost_range) = objective.box, _survey(objective)
     convex &= guess is None
 
     def jump(known: Optimum, draws: Array) -> Pair:
@@ -81,13 +81,17 @@ def _search(objective: Objective, start: Array, guess: Array | None, effort: Eff
 
     guesses = jnp.stack([start] if guess is None else [guess, start])
     starts = guesses, jnp.zeros((len(guesses), len(box.rows.bound)), start.dtype)
-    descend = functools.partial(_descend, objective, 30 * cost_range, convex)
+    strong = 30 * cost_range
+    descend = functools.partial(_descend, objective, strong, jnp.where(convex, jnp.where(flat, 1e-3, 0), 1) * strong)
     patience = jnp.where(convex, 0, int(np.clip(2e4 / box.n, 16, 300)))
     return multistart(Landscape(descend, jump, 2 * box.n + 1, starts, start, objective.lengths, patience), effort)[0]
 
 
-def _survey(objective: Objective) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    """Whether the cost is convex for all that some random points show, and about how much it varies over the box."""
+def _survey(objective: Objective) -> tuple[Bool[Array, ""], Bool[Array, ""], Float[Array, ""]]:
+    """What some random points show: whether the cost is convex, whether it is flat in some direction, and its range.
+
+    A cost on totals alone is flat, and so has many minimisers.
+    """
     n, count = objective.box.n, int(np.clip(2**13 // objective.box.n, 2, 128))
     draws = unit_draws(jnp.int32(0), count * n, jnp.result_type(objective.box.lower))
     points = jax.vmap(objective.anywhere)(draws.reshape(count, n))
@@ -95,13 +99,18 @@ def _survey(objective: Objective) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     rises = slopes @ points.T - (slopes * points).sum(1, keepdims=True)
     terms = abs(costs[:, None]) + abs(costs[None]) + abs(slopes) @ abs(points).T + abs(slopes * points).sum(1)[:, None]
     above_tangents = ~(costs[None] - costs[:, None] - rises < -(jnp.finfo(costs.dtype).eps ** 0.7) * terms)
-    bent = jax.vmap(functools.partial(_curves_down, objective))(points, jnp.roll(points, 1, 0) - points)
+    least = jax.vmap(functools.partial(_least_curvature, objective))(points, jnp.roll(points, 1, 0) - points)
     typical = jnp.nanmedian(abs(slopes * objective.lengths[None]).max(1))
-    return above_tangents.all() & ~bent.any(), jnp.where(typical > 0, typical, 1)
+    rounding = jnp.finfo(costs.dtype).eps ** 0.5
+    return (
+        above_tangents.all() & ~(least < -rounding).any(),
+        (least < rounding).all(),
+        jnp.where(typical > 0, typical, 1),
+    )
 
 
-def _curves_down(objective: Objective, x: Array, direction: Array) -> Bool[Array, ""]:
-    """Conjugate gradients soon meet a direction of negative curvature if there is one, even among very many."""
+def _least_curvature(objective: Objective, x: Array, direction: Array) -> Float[Array, ""]:
+    """As a share of the greatest. Conjugate gradients soon meet one that is not positive, even among very many."""
     lengths = objective.lengths
     hessian = jax.linearize(jax.grad(objective.cost), x)[1]
 
@@ -111,8 +120,8 @@ def _curves_down(objective: Objective, x: Array, direction: Array) -> Bool[Array
         left = residual - (residual @ residual) / (way @ bent) * bent
         return (left, left + (left @ left) / (residual @ residual) * way), way @ bent / (way @ way)
 
-    curvatures = jnp.nan_to_num(lax.scan(step, (direction / lengths,) * 2, length=_CONJUGATE_STEPS)[1])
-    return curvatures.min() < -(jnp.finfo(x.dtype).eps ** 0.5) * abs(curvatures).max()
+    curvatures = lax.scan(step, (direction / lengths,) * 2, length=_CONJUGATE_STEPS)[1]
+    return jnp.nan_to_num(jnp.nanmin(curvatures) / jnp.nanmax(abs(curvatures)))
 
 
 class _Proximal(NamedTuple):
@@ -125,8 +134,8 @@ class _Proximal(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _descend(objective: Objective, strong: Array, convex: Array, start: Pair, _: Array) -> Optimum:
-    """A `convex` cost is first tried with no pull, and any other with a `strong` one.
+def _descend(objective: Objective, strong: Array, first: Array, start: Pair, _: Array) -> Optimum:
+    """It starts with a `first` pull. If that is none and the solve fails, it goes on with a `strong` one.
 
     On a plain box a stronger pull is all the safeguard that Newton's method needs.
     """
@@ -140,12 +149,13 @@ def _descend(objective: Objective, strong: Array, convex: Array, start: Pair, _:
         better = converged & (cost <= last.cost + 8 * eps * abs(cost))
         taken = _Proximal((x, multipliers), cost, last.pull / 4, moved, last.steps)
         refused = last._replace(pull=jnp.where(last.pull > 0, 8 * last.pull, strong))
+        better |= converged & (last.pull > 0) & (moved < eps**0.65)  # rounding alone may then raise the cost
         return select_tree(better, taken, refused)._replace(steps=last.steps + 1)
 
     def going(last: _Proximal) -> Array:
-        return (last.moved > eps**0.75) & (last.steps < _STEPS)
+        return (last.moved > eps**0.7) & (last.steps < _STEPS)
 
     unknown = jnp.full_like(strong, jnp.inf)
-    end = lax.while_loop(going, advance, _Proximal(start, unknown, jnp.where(convex, 0, strong), unknown, jnp.int32(0)))
+    end = lax.while_loop(going, advance, _Proximal(start, unknown, first, unknown, jnp.int32(0)))
     at_rest = end.moved < 1e-4  # one that still moves has no minimum to go to
     return Optimum(end.point, end.point[0], jnp.where(at_rest, end.cost, jnp.inf), 0 * strong, jnp.bool_(True))

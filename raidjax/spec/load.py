@@ -70,7 +70,10 @@ def read_tables(spec: str | os.PathLike[str]) -> dict[str, Any]:
 def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
     """The tables with every relative path made to start from the spec's folder."""
     if isinstance(value, dict):
-        keys = {name: "" if key in ("parameters", "columns") else canonical(name).rpartition(".")[2] for name in value}
+        keys = {
+            name: "" if key in ("parameters", "columns", "context") else canonical(name).rpartition(".")[2]
+            for name in value
+        }
         return {name: _with_paths(item, folder, keys[name]) for name, item in value.items()}
     if isinstance(value, str) and key in _PATHS:
         return str(folder / Path(value.replace("\\", "/")).expanduser())

@@ -11,21 +11,28 @@ import jax
 import numpy as np
 
 from raidjax.engines.rounds import Hold, Mean, Position
+from raidjax.planner.each_round import Echoes, RoundMemory
 from raidjax.planner.estimators.blocks import BlockState
+from raidjax.planner.estimators.fitted_games import Frame
 from raidjax.planner.estimators.gradient import GradientState
 from raidjax.planner.estimators.least_squares import LeastSquaresState
+from raidjax.planner.estimators.readings import Quadratic, ReadingsState, Rows
 from raidjax.planner.estimators.repeated_sampling import Moments, RepeatedSamplingState
 from raidjax.planner.learner import LearnerState
 from raidjax.planner.model_free import ModelFreeState
+from raidjax.planner.pricers.anticipating import AnticipatingState
 from raidjax.planner.pricers.corrected import CorrectedState
+from raidjax.planner.pricers.readings import ReadingsPlan
 from raidjax.planner.pricers.search import SearchState
 from raidjax.planner.pricers.trust_region import Anchor, Brackets, CorrectedSearchState
 from raidjax.planner.probes.bracketing import BracketState
 from raidjax.planner.probes.design import Stage
 from raidjax.planner.probes.designed import DesignedState, Explored, StageProgress, Waste
 from raidjax.planner.probes.dithered import DitherState
+from raidjax.planner.probes.tracking import TrackingState
 from raidjax.planner.protocol import Request
 from raidjax.planner.steady_state import HeldPrice, SteadyStateMemory
+from raidjax.problem.circumstances import Circumstances
 from raidjax.roads.estimator import LinkSums
 from raidjax.roads.pricer import TollState
 from raidjax.roads.scale import FlowScaleState
@@ -64,11 +71,21 @@ STORED: dict[type, dict[str, str]] = {
     CorrectedState: fields("anchor offset free misfit beyond limited"),
     CorrectedSearchState: fields("anchor brackets tried untried radius stale roams roamed", search=""),
     Brackets: fields("enough too_little action"),
-    SearchState: fields("incentive response target observations planned prior stuck seen_free"),
+    SearchState: fields("incentive response observations planned prior stuck seen_free", aim="target"),
     TollState: fields(
         "tolls theta observations planned probes version information typical aim posted response used avoidable"
     ),
     LinkSums: fields("cross moment forces equations observations"),
+    RoundMemory: fields("probing expected effect reach miss variance samples bias echoes probes in_a_row"),
+    Echoes: fields("first second squares probes effect miss response"),
+    AnticipatingState: fields("pinned fitted plain"),
+    TrackingState: fields("weights momentum gram slope trend level variance draw accuracy age found observations"),
+    ReadingsState: fields("unknowns frame rows residuals count oldest fitted arrival whole misfit damping version"),
+    Rows: fields("posted reading error weight circumstances"),
+    Circumstances: fields("context constraints"),
+    Frame: fields("basis about"),
+    Quadratic: fields("curvature moment"),
+    ReadingsPlan: fields("incentive reading offset aim observations planned probes tried stale refuted"),
     DitherState: fields("lost"),
     GradientState: fields("theta information"),
     ModelFreeState: fields("incentive steps"),

@@ -18,6 +18,7 @@ from raidjax.engines.variables import Arrays
 from raidjax.errors import warn
 from raidjax.games.benchmark import Guess
 from raidjax.numerics.compilation import Contents, computed
+from raidjax.numerics.random import run_keys
 from raidjax.studies.batch.dispatch import Workers, dispatch
 from raidjax.studies.batch.jobs import Job
 from raidjax.studies.experiment import Experiment
@@ -69,9 +70,10 @@ class Benchmarks:
             if job.point in better:
                 continue
             # Only a run's last prices are kept, so it is played again as far as that record.
-            (job,), before, t = dispatch([job], workers, lambda _: None), job.study.environment, job.times[-1]
-            guess = _guess(before, t, job.arrays())
-            if _is_better(prepare(self._experiments[job.point], guess).at(t), before.at(t)):
+            (job,), before = dispatch([job], workers, lambda _: None), job.study.environment
+            epoch = computed(_epoch, before, np.uint64(job.seed), job.runs[0], job.times[-1])
+            guess = _guess(before, epoch, job.arrays())
+            if _is_better(prepare(self._experiments[job.point], guess).during(epoch), before.during(epoch)):
                 for point in (point for point, design in enumerate(designs) if design == designs[job.point]):
                     self.guesses[point], better[point] = guess, prepare(self._experiments[point], guess)
         return better
@@ -84,7 +86,8 @@ class Benchmarks:
         (curves, finals, filled), column = tile.records, job.study.curves.index("excess_cost")
         last = np.maximum(np.asarray(filled) - 1, 0)
         stored = np.asarray(curves)[np.arange(len(last)), last, column]
-        now = computed(_excess_costs, environment, job.times[last], finals["final_response"], finals["final_incentive"])
+        records = np.asarray(job.runs), job.times[last], finals["final_response"], finals["final_incentive"]
+        now = computed(_excess_costs, environment, np.uint64(job.seed), *records)
         if not (stale := (np.asarray(filled) > 0) & (abs(stored - now) > _margin(environment, abs(stored)))).any():
             return job
         warn("benchmark", "the checkpoint's runs were scored against other best prices, so they are played again")
@@ -110,12 +113,17 @@ def _least_cost(environment: Environment) -> Array:
     return environment.optimal_social_cost
 
 
-def _excess_costs(environment: Environment, times: Array, responses: Array, incentives: Array) -> Array:
-    def excess(t: Array, x: Array, incentive: Array) -> Array:
-        now = environment.at(t)
+def _epoch(environment: Environment, seed: Any, run: Array, t: Array) -> Any:
+    timeline = environment.of_run(run_keys(seed, run)).timeline
+    return None if timeline is None else timeline.index(t)
+
+
+def _excess_costs(environment: Environment, seed: Any, *records: Array) -> Array:
+    def excess(run: Array, t: Array, x: Array, incentive: Array) -> Array:
+        now = environment.during(_epoch(environment, seed, run, t))
         return now.task.cost(x, incentive) - now.optimal_social_cost
 
-    return jax.vmap(excess)(times, responses, incentives)
+    return jax.vmap(excess)(*records)
 
 
 def _is_better(after: Environment, before: Environment) -> bool:
@@ -124,10 +132,10 @@ def _is_better(after: Environment, before: Environment) -> bool:
     return bool(computed(_least_cost, after) < computed(_least_cost, before) - _margin(before, 0))
 
 
-def _guess(environment: Environment, t: int, run: Arrays) -> Guess:
-    """A run's prices in round `t`. Where there are epochs it has a row for each, and the others keep their best."""
+def _guess(environment: Environment, epoch: Any, run: Arrays) -> Guess:
+    """A run's last prices. Where there are epochs it has a row for each, and the others keep their best."""
     guess = Guess(run["final_incentive"][0], run["final_response"][0])
     if (timeline := environment.timeline) is None:
         return guess
-    now = (np.arange(len(timeline.since)) == timeline.index(t))[:, None]
+    now = (np.arange(timeline.count) == epoch)[:, None]
     return jax.tree.map(lambda new, old: np.where(now, new, old), guess, environment.best_guess())

@@ -100,11 +100,10 @@ def of_dynamics(experiment: Experiment, environment: Environment) -> Iterator[Co
 
 def _curvature(environment: Environment, features: Features) -> tuple[Array, Array]:
     """E[G₀(x† + w)] - G₀(x†) to second order, and whether the features have values just outside the box."""
-    (box, target), noise = (environment.task.box, environment.task.target), environment.noise.response
-    assert noise is not None
+    box, target = environment.task.box, environment.task.target
 
     def bend(key: Array) -> Array:
-        w = noise.sample(key, box.n, target.dtype)
+        w = environment.task.imputed(environment.task.read(target) + environment.misreading(target, key)) - target
         slope = functools.partial(jax.jvp, environment.game.pseudo_gradient, tangents=(w,))
         return jax.jvp(lambda x: slope(primals=(x,))[1], (target,), (w,))[1] / 2
 
@@ -115,7 +114,7 @@ def _curvature(environment: Environment, features: Features) -> tuple[Array, Arr
 def of_readings(experiment: Experiment, environment: Environment) -> Iterator[Concern]:
     """The bias that noise on the responses leaves."""
     policy = experiment.acting_policy
-    if not isinstance(policy, Learner):
+    if not isinstance(policy, Learner) or environment.task.box.obscured:  # a fit of the readings has no such bias
         return
     with float64():
         features = policy.reported_features(environment.task.box)

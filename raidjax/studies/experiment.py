@@ -20,6 +20,7 @@ from raidjax.planner.raid import default_policy
 from raidjax.problem.actions import Actions
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
+from raidjax.problem.meters import Metering
 from raidjax.problem.prices import Pricing
 from raidjax.solvers.multistart import Effort
 from raidjax.studies.own_code import dynamics_as_now, has_own_code, noise_as_now, problem_as_now
@@ -27,6 +28,7 @@ from raidjax.world.design import Design
 from raidjax.world.dynamics import AtOnce, Dynamics
 from raidjax.world.environment import Environment
 from raidjax.world.noise import Noise
+from raidjax.world.series import Scenarios, Series, check_context
 from raidjax.world.timeline import Timeline
 
 MAX_HORIZON = 10**15
@@ -49,7 +51,9 @@ class Run(Settings):
 
 
 class Experiment(Settings):
-    """A game, the planner's goal, the noise, a policy, the size of the study, the prices and the agents' dynamics.
+    """A game, the planner's goal, the noise, a policy, the size of the study, and what else a spec can have.
+
+    That is the prices, the agents' dynamics, the meters and the context.
 
     Each part is given as its own object or as a dictionary with the keys of its table in a spec file.
     An experiment is a pytree whose leaves are its real-valued settings.
@@ -68,6 +72,8 @@ class Experiment(Settings):
     run: Run = setting(Run.from_table, factory=Run)
     prices: Pricing = setting(Pricing.from_table, factory=Pricing)
     dynamics: Dynamics = setting(Dynamics.choose, factory=AtOnce)
+    meters: Metering = setting(Metering.from_table, factory=Metering)
+    context: Series | None = setting(check_context, None)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """A copy with settings changed, such as `{"policy.probe_variance": 5}`.
@@ -93,15 +99,14 @@ class Experiment(Settings):
 
     @property
     def _box(self) -> Box:
-        return planner_box(self.game, self.goal, self.policy, self.prices)
+        return planner_box(self.game, self.goal, self.policy, self.prices, self.meters)
 
     def _design(self) -> tuple[Design, Timeline | None]:
         """The changes are taken out of the game and the goal, into a timeline."""
         game, goal, timeline = self.game, self.goal, None
-        if game.changes or goal.changes:
-            timeline = Timeline.of(
-                game, goal, self._box, goal.names_used | self.policy.names_used | self.prices.names_used
-            )
+        if game.changes or goal.changes or self.context:
+            known = goal.names_used | self.policy.names_used | self.prices.names_used
+            timeline = Timeline.of(game, goal, self._box, known, self.context)
             game, goal = game.with_values({}), dataclasses.replace(goal, changes=None)
         return Design.of(
             game, goal, self.prices, self.acting_policy.price_range, None if timeline is None else timeline.epochs
@@ -110,21 +115,28 @@ class Experiment(Settings):
     def _environment(self) -> Environment:
         """The target, p* and Θ*. Traceable and differentiable."""
         design, timeline = self._design()
-        return Environment.of(
-            design, design.solve(None, Effort()), self.noise, self.acting_policy, self.dynamics, timeline
-        )
+        solution, meters = design.solve(None, Effort()), self._box.meters
+        return Environment.of(design, solution, self.noise, self.acting_policy, self.dynamics, timeline, meters)
 
     def __post_init__(self) -> None:
+        settle_context(self, Game)
         super().__post_init__()
         object.__setattr__(self, "goal", self.goal.arranged(self.game.by_action))
         box = self._box
         check_problem(box, self.goal, self.policy, self.prices)
         goal, policy = problem_as_now(box, self.goal, self.policy, self.prices)
-        self.noise.check(count := box.price_count, box.n)
-        game, noise = self.game.as_now(), noise_as_now(self.noise, count, box.n)
+        self.noise.check(box)
+        game, noise = self.game.as_now(), noise_as_now(self.noise, box.price_count, box.reading_count)
         dynamics = dynamics_as_now(self.dynamics, game)
         for name, part in dict(game=game, goal=goal, noise=noise, policy=policy, dynamics=dynamics).items():
             object.__setattr__(self, name, part)
+
+
+def settle_context(settings: Any, kind: type[Actions]) -> None:
+    """Check the `context` of some settings, and build their `game` in it."""
+    series = None if settings.context is None else check_context(settings.context, "context")
+    object.__setattr__(settings, "context", series)
+    object.__setattr__(settings, "game", kind.in_context(settings.game, Scenarios.of(series).first if series else None))
 
 
 def acting(policy: Policy, box: Box, noise: Noise) -> Policy:
@@ -137,10 +149,10 @@ def acting(policy: Policy, box: Box, noise: Noise) -> Policy:
     return policy
 
 
-def planner_box(game: Actions, goal: Goal, policy: Policy, pricing: Pricing) -> Box:
+def planner_box(game: Actions, goal: Goal, policy: Policy, pricing: Pricing, metering: Metering) -> Box:
     """A game's box as the planner knows it, in NumPy's arrays unless it is traced."""
     box = game.host_box(goal.names_used | policy.names_used | pricing.names_used)
-    return goal.priced(box, pricing.on(box), pricing)
+    return dataclasses.replace(goal.priced(box, pricing.on(box), pricing), meters=metering.on(box))
 
 
 def price_names(game: Actions, pricing: Pricing) -> list[str]:
@@ -159,6 +171,8 @@ def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> Non
         )
     policy = acting(policy, box, Noise())
     check_limits(policy, box.price_count)
+    if box.obscured and (policy.reads_externality or (policy.reads_social_slope and box.domain.social_cost)):
+        raise InputError(f"the policy {policy.label} is handed more than the meters show, so it can't go with them")
     policy.check(box)
     goal.check(box)
     pricing.check(box, policy.price_range)

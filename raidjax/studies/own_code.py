@@ -45,7 +45,7 @@ def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[lis
     seen = Observation(x, rows + request.incentive[None], yes, yes & valid, rounds, request.incentive)
     seen = seen._replace(externality=x if policy.reads_externality else None)
     seen = seen._replace(social_slope=x[0] if policy.reads_social_slope and task.hidden else None)
-    support = jax.tree.map(jnp.asarray, task.box.domain.widest_support())
+    support = None if task.box.obscured else jax.tree.map(jnp.asarray, task.box.domain.widest_support())
     told = policy.tell(asked, seen.with_directions(task, False, support), task)
     return [first, asked, told], request, [policy.report(state, task) for state in (asked, told)]
 
@@ -64,11 +64,11 @@ def problem_as_now(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> tu
     return goal, policy
 
 
-def noise_as_now(noise: Noise, prices: int, actions: int) -> Noise:
+def noise_as_now(noise: Noise, prices: int, readings: int) -> Noise:
     """The noise, with what its samplers compute now."""
     if not functions_in(noise):
         return noise
-    key, sizes = jax.eval_shape(lambda: run_keys(0, 0)), noise.sizes(prices, actions)
+    key, sizes = jax.eval_shape(lambda: run_keys(0, 0)), noise.sizes(prices, readings)
     return Noise(**{source: as_now(getattr(noise, source), key, (size,)) for source, size in sizes.items()})
 
 

@@ -1,6 +1,7 @@
 """From settings to what an engine or a live planner works with, in float64 and with clear refusals."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from raidjax.games.benchmark import Guess
 from raidjax.games.optimum import complete
 from raidjax.numerics.compilation import computed, remembered
 from raidjax.planner.policy import Policy
+from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box, check_target
 from raidjax.problem.goal import Goal
 from raidjax.problem.prices import Pricing
@@ -45,23 +47,53 @@ def prepare(experiment: Experiment, guess: Guess | None = None, effort: Effort =
     _warn_of_long_formulas(experiment)
     (design, timeline), noise, policy = experiment._design(), experiment.noise, experiment.acting_policy
     solution = solve_design(design, guess, effort)
-    environment: Environment = computed(Environment.of, design, solution, noise, policy, experiment.dynamics, timeline)
-    task = _checked(environment.task, experiment.run)
-    _check_optimum(environment)
-    for change in experiment.game.changes or ():
+    rest = experiment.dynamics, timeline, experiment._box.meters
+    environment: Environment = computed(Environment.of, design, solution, noise, policy, *rest)
+    for when, later in _versions(experiment, environment):
         try:
-            _checked((later := environment.at(change.at)).task, experiment.run)
+            if (box := later.task.box).context and box.constraints is not None:
+                check_feasible(box.constraints, box.lower, box.upper)
+            _checked(later.task, experiment.run)
             _check_optimum(later)
-            if experiment.game.constraints or not later.task.box.domain.explicit:
-                check_target(np.asarray(later.task.target), later.task.box, "goal.target")
+            if when and (experiment.game.constraints or not box.domain.explicit):
+                check_target(np.asarray(later.task.target), box, "goal.target")
         except InputError as error:
-            raise InputError(f"after game.changes at {change.at:,}, {error}") from None
+            raise InputError(f"{when}{error}") from None
+    task = _checked(environment.task, experiment.run)
     if environment.start is not None and np.isnan(environment.start).any():
         raise InputError(
             "no equilibrium was found under no prices, for the agents to start from; is the game monotone?"
         )
     task.box.domain.check_task(task)
     return dataclasses.replace(environment, task=task)
+
+
+def _versions(experiment: Experiment, environment: Environment) -> Iterator[tuple[str, Environment]]:
+    """Those that have to be checked, each with the words that say when it holds."""
+    if (timeline := environment.timeline) is not None and experiment.context:
+        index = int(computed(_most_suspect, environment))
+        values = (later := environment.during(index)).task.context.named  # type: ignore[union-attr]
+        named = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+        yield f"in round {timeline.first_round(index):,}, with {named}, ", later
+        return
+    yield "", environment
+    for change in experiment.game.changes or ():
+        yield f"after game.changes at {change.at:,}, ", environment.at(change.at)
+
+
+def _most_suspect(environment: Environment) -> Array:
+    """The first epoch whose benchmark was not found, or else the one whose target is furthest from feasible."""
+    assert environment.timeline is not None
+
+    def fault(index: Array) -> Array:
+        now = environment.during(index)
+        rows, target = now.task.box.rows, now.task.target
+        excess = rows.times(target) - rows.bound
+        excess = jnp.where(rows.equal, abs(excess), excess) / rows.entrywise(abs).times(now.task.box.side)
+        found = jnp.isfinite(jnp.concatenate([target, now.optimal_incentive, now.reached])).all()
+        return jnp.where(found, jnp.nanmax(excess, initial=0), jnp.inf)
+
+    return jax.lax.map(fault, jnp.arange(environment.timeline.count)).argmax()
 
 
 def _check_optimum(environment: Environment) -> None:

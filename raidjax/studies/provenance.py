@@ -84,7 +84,7 @@ def _behaviour(environment: Environment) -> list[jax.Array]:
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"))
     draws = [
         jax.vmap(functools.partial(getattr(environment.noise, source).sample, n=size, dtype=float), 0, 1)(keys)
-        for source, size in environment.noise.sizes(len(task.unpriced), n).items()
+        for source, size in environment.noise.sizes(len(task.unpriced), task.box.reading_count).items()
     ]
     return [
         jax.vmap(environment.game.pseudo_gradient, 1, 1)(x),

@@ -52,6 +52,8 @@ def assemble(
         **labels(experiment),
         "feature": experiment.acting_policy.reported_features(environment.task.box).names(),
     }
+    if task.context:
+        coordinates["series"] = list(task.context.names)
     costs = jax.tree.map(float, computed(social_costs, environment))
     if "probing" in arrays:
         coordinates["round"] = np.arange(1, run.horizon + 1)

@@ -1,5 +1,6 @@
 """One run as a pure function, for the caller's own `jit`, `vmap` and `grad`."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -108,6 +109,7 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
     length = math.isqrt(times[-1] // 4) + 1
     ends = np.union1d(times, np.arange(length, times[-1], length))
     engine, run = Stepwise(length), Run.of(study.environment, study.policy, key)
+    study = dataclasses.replace(study, environment=run.environment)
 
     @jax.checkpoint
     def step(position: Position, until: Array) -> tuple[Position, Position]:

@@ -36,6 +36,7 @@ from raidjax.studies.own_code import code_record
 from raidjax.studies.preparation import prepare
 from raidjax.studies.result import assemble, backend_attributes
 from raidjax.studies.summary import Summary
+from raidjax.world.series import Draws
 
 _COPIES = 1024
 
@@ -52,7 +53,9 @@ def run_study(
         # The engines take the same path, and only one plays every round of it.
         traced = run_study(experiments, times, dataclasses.replace(options, engine="stepwise"), labels)
         skipped = run_study(experiments, times, dataclasses.replace(options, trace=False), labels)
-        return [a.assign(b[list(Trace._fields)]) for a, b in zip(skipped, traced, strict=True)]
+        return [
+            a.assign(b[[name for name in Trace._fields if name in b]]) for a, b in zip(skipped, traced, strict=True)
+        ]
 
     # JAX takes most of a GPU at its first use, and a worker on this machine may need it.
     # A solver that works on the host would only keep one waiting.
@@ -191,7 +194,8 @@ class _Batch:
 
 def _runs_are_alike(experiment: Experiment) -> bool:
     """Whether nothing random reaches the policy or the agents, so that one run can stand for all."""
-    return vars(type(experiment.policy)).get("_deterministic", False) and not experiment.noise.scatters
+    drawn = any(isinstance(each, Draws) for each in (experiment.context or {}).values())
+    return vars(type(experiment.policy)).get("_deterministic", False) and not (experiment.noise.scatters or drawn)
 
 
 def _every_run(finished: Iterator[Job], firsts: range, runs: int) -> Iterator[tuple[Job, Arrays]]:

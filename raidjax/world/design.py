@@ -4,6 +4,7 @@ It owes nothing to the policy but its limits on the prices, so all the policies 
 """
 
 import dataclasses
+import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Float
 from raidjax.games.benchmark import Benchmark, Guess
 from raidjax.games.game import Game
 from raidjax.games.optimum import complete
+from raidjax.problem.context import under
 from raidjax.problem.goal import Goal
 from raidjax.problem.price_range import PriceRange
 from raidjax.problem.prices import MAX_PRICES, Prices, Pricing
@@ -22,6 +24,9 @@ from raidjax.solvers.multistart import Effort, Optimum
 from raidjax.world.timeline import Epoch
 
 _COSTLY = 2e6
+
+_FAR_SEARCHES = 32
+"""The most contexts in which the search for the best prices makes random jumps."""
 
 
 class Solution(NamedTuple):
@@ -60,11 +65,13 @@ class Design(eqx.Module):
     def costly(self) -> bool:
         """Whether its search may well take longer than it takes to compile that with every optimisation."""
         box = self.game.host_box()
+        if self.epochs is not None and len(self.epochs.aimed) > _FAR_SEARCHES:
+            return True
         return not self.prices.personal and self.game.solver.sizes(box)[0] * self.prices.count(box.n) > _COSTLY
 
     def during(self, epoch: Epoch | None, names: set[str], solution: Solution | None = None) -> tuple[Game, Task]:
         """The game and the task of an epoch, for a planner whose own formulas use some `names`. Traceable."""
-        game = self.game if epoch is None else self.game.with_values(epoch.values)
+        game = self.game if epoch is None else under(self.game.with_values(epoch.values), epoch.context)
         box = game.known_box(names | self.goal.names_used | self.pricing.names_used)
         task = game.with_social_cost(Task.of(self.goal, box, self.prices, self.pricing, self.limits))
         if solution is not None:
@@ -76,7 +83,22 @@ class Design(eqx.Module):
         """Any `guess` is tried besides. Traceable, and differentiable but for prices that are searched for."""
         if self.epochs is None:
             return self._solve(None, guess, effort)
-        return lax.map(lambda each: self._solve(each[0], each[1], effort), (self.epochs, guess))
+        if self.epochs.context is None:
+            return lax.map(lambda each: self._solve(each[0], each[1], effort), (self.epochs, guess))
+        return self._through_contexts(self.epochs, guess, effort)
+
+    def _through_contexts(self, epochs: Epoch, guesses: Guess | None, effort: Effort) -> Solution:
+        """Each search also starts from what the last one found, and only some of them look far beyond that."""
+        count, box = len(epochs.aimed), self.game.box
+
+        def solve(last: Guess, each: tuple[Epoch, Guess | None, Array]) -> tuple[Guess, Solution]:
+            epoch, guess, far = each
+            solution = self._solve(epoch, guess or last, effort._replace(jumps=effort.jumps & far))
+            target, incentive, response, *_ = lax.stop_gradient(solution.benchmark)
+            return Guess(incentive, target if response is None else response), solution
+
+        first = Guess(jnp.zeros(self.prices.count(box.n), box.lower.dtype), box.start)
+        return lax.scan(solve, first, (epochs, guesses, jnp.arange(count) % math.ceil(count / _FAR_SEARCHES) == 0))[1]
 
     def _solve(self, epoch: Epoch | None, guess: Guess | None, effort: Effort) -> Solution:
         game, task = self.during(epoch, set())

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Key
 
@@ -23,6 +22,7 @@ from raidjax.numerics.derivatives import without_derivatives
 from raidjax.numerics.linalg import inverse
 from raidjax.numerics.loops import fusing, map_rows
 from raidjax.planner.policy import Policy
+from raidjax.problem.meters import Meters
 from raidjax.problem.task import Task
 from raidjax.world.agents import Agents, as_seen
 from raidjax.world.design import Design, Solution
@@ -82,6 +82,7 @@ class Environment(eqx.Module):
         policy: Policy,
         dynamics: Dynamics,
         timeline: Timeline | None,
+        meters: Meters | None,
     ) -> Self:
         """With the target and p* of a design's solution, and Θ*, in every epoch. Traceable and differentiable."""
 
@@ -89,6 +90,7 @@ class Environment(eqx.Module):
             game, task = design.during(epoch, policy.names_used, solution)
             _, optimal, reached, unpriced, optima = solution.benchmark
             task = dataclasses.replace(task, optimal_incentive=optimal if policy.clairvoyant else None)
+            task = dataclasses.replace(task, box=dataclasses.replace(task.box, meters=meters))
             task = task.narrowed() if policy.adapts and task.box.domain.explicit else task
             features = policy.reported_features(task.box)
             if task.box.has_equations:  # each hides whatever part of the costs lies along its normal
@@ -113,8 +115,16 @@ class Environment(eqx.Module):
         return dataclasses.replace(first, response_slope=slope, timeline=timeline, dynamics=dynamics, start=start)
 
     def at(self, t: Any) -> Self:
-        """The environment with the game and the target of round `t`."""
-        return self if self.timeline is None else self.timeline.at(t, self)
+        """The environment with the game, the context and the target of round `t`."""
+        return self if self.timeline is None else self.during(self.timeline.index(t))
+
+    def during(self, epoch: Any) -> Self:
+        """The same for an epoch, by its index. With a slice, its moving arrays have a row for each of those."""
+        return self if self.timeline is None else self.timeline.during(epoch, self)
+
+    def of_run(self, key: Key[Array, ""]) -> Self:
+        """The environment of the run that has this key, which draws its own contexts."""
+        return self if self.timeline is None else dataclasses.replace(self, timeline=self.timeline.of_run(key))
 
     @property
     def varies(self) -> bool:
@@ -140,9 +150,8 @@ class Environment(eqx.Module):
 
     def best_guess(self) -> Guess:
         """p* and the response to it, with a row for each of any epochs. It is for the host."""
-        rows = [self] if self.timeline is None else [self.at(t) for t in self.timeline.since]
-        guesses = [Guess(now.optimal_incentive, now.reached) for now in rows]
-        return guesses[0] if self.timeline is None else jax.tree.map(lambda *each: np.stack(each), *guesses)
+        every = self.during(slice(None))
+        return Guess(every.optimal_incentive, every.reached)
 
     def outcome(self, incentive: Float[Array, " prices"]) -> Equilibrium:
         """The equilibrium under some prices, with no noise."""
@@ -223,9 +232,18 @@ class Environment(eqx.Module):
         """The measurement noise e that a key stands for."""
         return self._sample(self.noise.measurement, key, self.task.unpriced)
 
-    def reading(self, response: Equilibrium, key: Key[Array, ""], share: Any = 1) -> Equilibrium:
-        """A response as the planner sees it, under a `share` of the noise w that a key stands for."""
-        return as_seen(response, response.x + share * self._sample(self.noise.response, key, response.x), self.task.box)
+    def misreading(self, x: Float[Array, " n"], key: Key[Array, ""] | None) -> Float[Array, " readings"]:
+        """The noise w that a key stands for, in the readings of some actions."""
+        noise, exact = self.noise.response, self.task.read(x)
+        draw = self._sample(noise, key, exact)
+        return draw * exact if noise is not None and noise.relative else draw
+
+    def reading(self, response: Equilibrium, key: Key[Array, ""] | None, share: Any = 1) -> Equilibrium:
+        """A response as the planner sees it: through the meters, and under a `share` of the noise."""
+        task = self.task
+        return as_seen(
+            response, task.imputed(task.read(response.x) + share * self.misreading(response.x, key)), task.box
+        )
 
     def estimation_error(self, theta: Float[Array, "n D"]) -> Float[Array, ""]:
         """‖Θ̂ - Θ*‖²_F. Where either is NaN so is this, but no NaN reaches a derivative."""
@@ -237,7 +255,7 @@ class Environment(eqx.Module):
         """A copy without the solver's safeguard."""
         return dataclasses.replace(self, solver=self.solver.newton_only())
 
-    def _sample(self, noise: Distribution | None, key: Array, like: Array) -> Array:
+    def _sample(self, noise: Distribution | None, key: Any, like: Array) -> Array:
         if noise is None:
             return jnp.zeros_like(like)
         return noise.sample(key, len(like), self.task.precision or like.dtype).astype(like.dtype)

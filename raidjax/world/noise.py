@@ -13,23 +13,30 @@ from jax.scipy.special import erf, gammainc
 from jax.typing import DTypeLike
 from jaxtyping import Float, Key
 
-from raidjax.config.checks import reals, refuse
+from raidjax.config.checks import reals, refuse, truth
 from raidjax.config.functions import Function
 from raidjax.config.settings import Settings, Variant, setting
 from raidjax.errors import InputError
 from raidjax.numerics import random
 from raidjax.numerics.elementary import erfinv
+from raidjax.problem.feasible import Box
 
 _LARGEST_SHARE = 0.02
 """Of the sum of squares in a large sample, that one draw may have."""
 
 
 class Distribution(Variant):
-    """A distribution of noise. Its settings are numbers, or lists with one for each coordinate."""
+    """A distribution of noise. Its settings are numbers, or lists with one for each coordinate.
+
+    Attributes:
+        relative: Whether a draw is a share of the reading that it is added to.
+    """
 
     table = "noise.distribution"
     default_kind = "normal"
     places = ("noise.measurement", "noise.endogenous", "noise.response")
+
+    relative: bool = setting(truth, False, static=True)
 
     @abc.abstractmethod
     def sample(self, key: Key[Array, ""], n: int, dtype: DTypeLike) -> Float[Array, " n"]:
@@ -162,7 +169,7 @@ class Noise(Settings):
     Attributes:
         measurement: e. The estimator sees p + e.
         endogenous: v. The agents respond to p + v.
-        response: w. The planner sees x + w, which may lie outside the box.
+        response: w. The planner reads x + w, or Mx + w through meters. That may lie outside the box.
     """
 
     table = "noise"
@@ -176,15 +183,17 @@ class Noise(Settings):
         """Whether the responses that are seen to one price differ at random, which biases least squares."""
         return self.endogenous is not None or self.response is not None
 
-    def sizes(self, prices: int, actions: int) -> dict[str, int]:
+    def sizes(self, prices: int, readings: int) -> dict[str, int]:
         """The entries in a draw from each source that there is."""
-        sizes = {"measurement": prices, "endogenous": prices, "response": actions}
+        sizes = {"measurement": prices, "endogenous": prices, "response": readings}
         return {source: size for source, size in sizes.items() if getattr(self, source) is not None}
 
-    def check(self, n: int, actions: int | None = None) -> None:
-        """Raise `InputError` if a setting does not fit so many prices and actions."""
-        for source, size in self.sizes(n, actions or n).items():
+    def check(self, box: Box) -> None:
+        """Raise `InputError` if a setting does not fit the prices or the readings."""
+        for source, size in self.sizes(box.price_count, box.reading_count).items():
+            what = "prices" if source != "response" else "actions" if box.meters is None else "readings"
+            if getattr(self, source).relative and source != "response":
+                raise InputError(f"noise.{source} can't be relative; only noise.response can")
             for key, value in getattr(self, source).to_table().items():
                 if np.shape(value) not in ((), (size,)):
-                    what = "actions" if source == "response" else "prices"
                     raise InputError(f"noise.{source}.{key} has {len(value)} entries, but there are {size} {what}")

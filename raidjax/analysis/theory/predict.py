@@ -52,6 +52,8 @@ def _obstacle(experiment: Experiment) -> str:
     """Why the theory here does not cover an experiment. Empty if it does."""
     policy, parts = experiment.policy, parts_of(experiment)
     stock = parts.regression and parts.gaussian and parts.switching and (parts.threshold or parts.always_probes)
+    if experiment.context or experiment._box.meters is not None:
+        return "predictions are for the paper's planner, who sees every action and has no [context]"
     if not experiment._box.as_in_paper:
         return "predictions are for the paper's setting, with a price for each coordinate, no constraints and no budget"
     if parts.gaussian and parts.estimator.features.per_coordinate:

@@ -44,6 +44,12 @@ class Estimator(eqx.Module):
     additive: ClassVar[bool] = False
     """Whether it offers `statistics` and `absorb`, with which an engine can work on one run in parallel."""
 
+    refutable: ClassVar[bool] = False
+    """Whether it offers `misfit` and `forgetting`, with which an `Adaptive` learner tests it against what is seen."""
+
+    fits_readings: ClassVar[bool] = False
+    """Whether it learns from the readings alone, and so can do with meters that hide some of the actions."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if {"update", "sample", "accepts", "weight"} & vars(cls).keys() and "additive" not in vars(cls):

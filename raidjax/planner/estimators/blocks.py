@@ -58,6 +58,7 @@ class BlockLeastSquares(Estimator):
         prior_variance: That of each unknown about its initial value, for noise of unit variance. None for no prior.
         trials: 3 for Algorithm 2's instrument.
         margin: With three trials, how far the last must be from a bound. By default it follows the trials' scatter.
+        instrumented: Whether, with one trial, it uses any `instrument` that an observation has.
     """
 
     initial: Any = None
@@ -65,7 +66,10 @@ class BlockLeastSquares(Estimator):
     trials: int = eqx.field(default=1, static=True, kw_only=True)  # type: ignore[misc]
     margin: Any = eqx.field(default=None, kw_only=True)
 
+    instrumented: bool = eqx.field(default=False, static=True, kw_only=True)
+
     dense = False
+    refutable = True
 
     @property
     def _pooled(self) -> int:
@@ -146,7 +150,8 @@ class BlockLeastSquares(Estimator):
 
     def _sampled(self) -> tuple[Float[Array, "points n"], Float[Array, "blocks rows U"]]:
         points = samples(self.features.box, 2 * self.features.count + 4)
-        rows = jax.vmap(lambda x: self._spread(self._values(x)), out_axes=1)(points)
+        values = self.features.sampled(points).reshape(len(points), -1, self.features.count)
+        rows = jax.vmap(self._spread, out_axes=1)(jnp.broadcast_to(values, (*points.shape, values.shape[2])))
         return points, rows.reshape(len(rows), -1, rows.shape[-1]) / len(points) ** 0.5
 
     def init(self) -> BlockState:
@@ -157,7 +162,8 @@ class BlockLeastSquares(Estimator):
         else:
             basis = blocks.full(1 / self._spread(sizes).sum(1))
         square, vector, number = (jnp.zeros(basis.shape[:rank], basis.dtype) for rank in (3, 2, 1))
-        gram, jitter = (square, (box.side / 10) ** 2) if self.trials > 1 else (None, None)
+        gram = square if self.trials > 1 or self.instrumented else None
+        jitter = (box.side / 10) ** 2 if self.trials > 1 else None
         covariance = blocks.full(1 / self._ridge(square))
         state = BlockState(basis, square, gram, vector, vector, covariance, number, number, number[0], jitter)
         return state if self.initial is None and self.prior_variance is None else self._from_initial(state)
@@ -197,7 +203,8 @@ class BlockLeastSquares(Estimator):
         x, free = sample.response[0], self.directions(sample, state.jitter)
         rounds = 1 if sample.rounds is None else sample.rounds.astype(x.dtype)
         rows, force = self._rows(state, x, free), free(sample.incentive[0]).reshape(-1, self.width)
-        instrument = rounds * (rows if self.trials == 1 else self._rows(state, sample.response[1], free))
+        other = sample.response[1] if self.trials > 1 else sample.instrument if self.instrumented else None
+        instrument = rounds * (rows if other is None else self._rows(state, other, free))
         told = self._with_surprise(state, rows, force, free.shares.reshape(force.shape), rounds)
         sums = product(instrument.mT, rows), product(instrument.mT, instrument) / rounds, -apply(instrument.mT, force)
         told = self.with_sums(told, *sums)._replace(observations=state.observations + rounds)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -39,6 +40,11 @@ class Guess(NamedTuple):
     """How well they are known. The schedule compares this with its threshold."""
 
 
+def aim_of(task: Task) -> Float[Array, " aims"]:
+    """The target and any context. A plan is out of date once those change."""
+    return jnp.append(task.target, task.context.values) if task.context else jnp.asarray(task.target)
+
+
 class Pricer(eqx.Module):
     """Turns an estimate into prices. A subclass gives `guess`, and the other steps if it keeps a state."""
 
@@ -69,6 +75,10 @@ class Pricer(eqx.Module):
     def trial(self, state: State) -> tuple[Any, Posted] | None:
         """Whether it wants prices tried before it makes them its guess, and which. Only one that `corrects` can."""
 
+    def expected(self, state: State, model: Model) -> Float[Array, " n"]:
+        """The response that its guess is meant to bring about."""
+        return jnp.asarray(model.task.target)
+
     def after_log(self, state: State, model: Model) -> State:
         """As `Probes.after_log`."""
         return state
@@ -83,6 +93,8 @@ class Pricer(eqx.Module):
 
     def check(self, box: Box, estimator: Estimator) -> None:
         """Raise `InputError`, with the reason, if it can't serve these actions or this estimator."""
+        if estimator.fits_readings:
+            raise InputError(f"{type(self).__name__} needs every action, which the meters hide; leave the pricer out")
         if self.needs_blocks and estimator.dense:
             raise InputError(f"{type(self).__name__} goes by the noise or the prior that only BlockLeastSquares keeps")
 

@@ -14,7 +14,7 @@ from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.pricers.base import Guess, Model, Pricer
 from raidjax.planner.pricers.closed_form import ClosedForm
-from raidjax.planner.pricers.trust_region import Anchor, CorrectedSearch, CorrectedSearchState
+from raidjax.planner.pricers.trust_region import Anchor, CorrectedSearch, CorrectedSearchState, check_steady
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
@@ -128,6 +128,7 @@ class Corrected(Pricer):
     def check(self, box: Box, estimator: Estimator) -> None:
         super().check(box, estimator)
         ClosedForm().check(box, estimator)
+        check_steady(self, box)
 
 
 def _trusted(state: CorrectedState, fitted: Posted, model: Model, free: Free) -> Bool[Array, " n"]:

@@ -14,7 +14,7 @@ from raidjax.numerics import blocks, spectra
 from raidjax.numerics.blocks import Jacobian
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockState
-from raidjax.planner.pricers.base import Guess, Model, Replanning
+from raidjax.planner.pricers.base import Guess, Model, Replanning, aim_of
 from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation
 from raidjax.problem.directions import Contact
@@ -38,8 +38,8 @@ class SearchState(NamedTuple):
     incentive: Posted
     response: Float[Array, " n"]
     """What the fitted game gives those prices. Until there is a plan, it is the last that was seen."""
-    target: Float[Array, " n"]
-    """The one that it aimed at."""
+    aim: Float[Array, " aims"]
+    """The target and any context that it is for."""
     observations: Float[Array, ""]
     planned: Float[Array, ""]
     """The observations that there were by then. Zero until there is a plan."""
@@ -64,19 +64,24 @@ class Search(Replanning):
 
     def init(self, task: Task) -> SearchState:
         zero, target = task.unpriced[0], jnp.asarray(task.target)
-        return SearchState(task.unpriced, target, target, zero, zero, zero, 0 * target, jnp.zeros(task.box.n, bool))
+        return SearchState(
+            task.unpriced, target, aim_of(task), zero, zero, zero, 0 * target, jnp.zeros(task.box.n, bool)
+        )
 
     def ready(self, state: SearchState, task: Task) -> Array:
         return state.observations > task.box.price_count
 
     def outdated(self, state: SearchState, task: Task) -> Array:
-        return super().outdated(state, task) | (state.target != task.target).any()
+        return super().outdated(state, task) | (state.aim != aim_of(task)).any()
 
     def guess(self, state: SearchState, model: Model) -> Guess:
         (estimator, learned, task, _), planned = model, state.planned > 0
         free = estimator.free(Contact.at(task.box, state.response, task.rounding))
         incentive = task.price_range.clip(jnp.where(planned, state.incentive, model.scale().centre))
         return Guess(incentive, jnp.where(planned, estimator.information(learned, state.response, free), 0))
+
+    def expected(self, state: SearchState, model: Model) -> Array:
+        return state.response
 
     def tell(self, state: SearchState, observation: Observation, model: Model) -> SearchState:
         side = observation.sides(model.task.box)
@@ -111,14 +116,16 @@ class Search(Replanning):
         task, spread = model.task, model.scale().spread
         large = task.box.n * task.box.price_count > _LARGE
         patience = min(self.patience, 3) if large else self.patience
-        effort = Effort(jumps=far | (not large), seed=state.observations)
+        # A context moves the best prices in every round, and most searches then only follow them.
+        following = task.context is not None and ~super().outdated(state, task)
+        effort = Effort(jumps=(far | (not large)) & jnp.logical_not(following), seed=state.observations)
         problem, jumps = Descent(game.respond, task, spread, 1e-5, 10), responsive_jumps(task, game.marginal, spread)
         optima = search_prices(problem, [start], jumps, patience, effort).optima
         return state._replace(
             incentive=task.price_range.clip(optima.point[0]),
             response=jnp.where(jnp.isfinite(optima.cost[0]), optima.response[0], state.response),
-            target=jnp.asarray(task.target),
-            planned=state.observations,
+            aim=aim_of(task),
+            planned=jnp.where(following, state.planned, state.observations),
         )
 
     def check(self, box: Box, estimator: Estimator) -> None:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from raidjax.errors import InputError
 from raidjax.numerics.loops import rare_cond, select_tree
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.pricers.base import Guess, Model, Pricer
@@ -101,6 +102,7 @@ class CorrectedSearch(Pricer):
     def check(self, box: Box, estimator: Estimator) -> None:
         super().check(box, estimator)
         self.search.check(box, estimator)
+        check_steady(self, box)
 
     def guess(self, state: CorrectedSearchState, model: Model) -> Guess:
         incentive, response, _ = state.anchor
@@ -117,7 +119,7 @@ class CorrectedSearch(Pricer):
         ready = (search.planned > 0) | (model.scale().found & self.search.ready(search, task))
         roam = (state.roams == 0) & (search.observations > 1.25 * state.roamed + 8 + task.box.price_count)
         due = wanted & ready & state.tried & (state.stale | roam | self.search.outdated(search, task))
-        roam |= (search.target != task.target).any()
+        roam |= (search.aim != task.target).any()
         roaming = state._replace(roams=1 + 0 * state.roams, roamed=search.observations)
         return rare_cond(due, lambda: self._plan(select_tree(roam, roaming, state), model), state), model.learned
 
@@ -170,6 +172,12 @@ class CorrectedSearch(Pricer):
 
     def fade(self, state: CorrectedSearchState, weight: Array) -> CorrectedSearchState:
         return state._replace(search=self.search.fade(state.search, weight), roamed=weight * state.roamed)
+
+
+def check_steady(pricer: Pricer, box: Box) -> None:
+    """Refuse a context, under which no two responses can be compared."""
+    if box.context:
+        raise InputError(f"{type(pricer).__name__} needs steady responses, which a context moves; leave the pricer out")
 
 
 class _Outcome(NamedTuple):

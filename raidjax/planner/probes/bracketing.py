@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.loops import select_tree
+from raidjax.planner.probes import signals
 from raidjax.planner.probes.base import REACH, Scale, ScaleSearch
+from raidjax.planner.probes.signals import Logged, aimed, visible_shares
 from raidjax.planner.protocol import Observation
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
@@ -80,7 +81,7 @@ class Bracketing(ScaleSearch):
         return BracketState(*first, zero[0], zero[0] + self._widest(task), zero[0])
 
     def _widest(self, task: Task) -> Any:
-        return REACH if task.box.searched else self.reach
+        return REACH if task.box.searched or task.box.obscured else self.reach
 
     def scale(self, state: BracketState, task: Task) -> Scale:
         side = task.box.side
@@ -114,22 +115,25 @@ class Bracketing(ScaleSearch):
         )
 
     def _with_reach(self, state: BracketState, observation: Observation, task: Task) -> BracketState:
-        if observation.misfit is None:
+        if observation.error is None:
             return state
         deviation = observation.error * jnp.sqrt(observation.rounds.astype(state.reach.dtype))
         noise = (deviation / task.box.side).mean()
-        widest = jnp.clip(30 * noise, self._widest(task), _NOISY_REACH)
+        if task.box.obscured:  # noise does not bias a fit of the readings, so a smaller signal will do
+            widest = jnp.clip(
+                10 * noise, jnp.where(state.searching.any(), self._widest(task), self.reach), _NOISY_REACH
+            )
+        else:
+            widest = jnp.clip(30 * noise, self._widest(task), _NOISY_REACH)
         narrowest = jnp.clip(noise / 2, _LEAST_REACH, 1.2 * state.reach)
-        change = jnp.exp(0.02 - 0.15 * jnp.minimum(observation.misfit, 1).mean())
+        change = jnp.exp(0.02 - 0.15 * (0 if observation.misfit is None else jnp.minimum(observation.misfit, 1).mean()))
         near = observation.probing & ~state.searching.any()
         reach = jnp.where(state.searching.any(), widest, state.reach * jnp.where(near, change, 1))
         return state._replace(reach=jnp.clip(reach, narrowest, jnp.maximum(widest, 0.9 * state.reach)))
 
     def after_log(self, state: BracketState, prices: Array, responses: Array, task: Task) -> BracketState:
         """The slope is then that by which the logged prices and responses vary."""
-        side, centre = task.prices.unsigned.gather(task.box.side), prices.mean(0)
-        slope = prices.std(0) * side / jax.vmap(task.prices.gather)(responses).std(0)
-        known, fresh = (slope > 0) & jnp.isfinite(slope), self.init(task)
+        (slope, known), centre, fresh = Logged.of(prices, responses, task), prices.mean(0), self.init(task)
         slope = jnp.where(known, slope, fresh.slope)
         return fresh._replace(
             centre=centre, last=centre, slope=slope, radius=slope / 4, located=known, searching=~known
@@ -138,15 +142,9 @@ class Bracketing(ScaleSearch):
 
 def _signal(state: BracketState, observation: Observation, task: Task) -> _Signal:
     """Until a price is located it aims well inside of the box, where a miss on either side is plain to see."""
-    box, prices, side = task.box, task.prices, task.box.side
-    if box.searched:
-        aim = 0.8 * task.target + 0.2 * (box.centre if task.inside is None else task.inside)
-    else:
-        room = jnp.where(state.located, 0, _INSIDE) * side
-        aim = jnp.clip(task.target, box.lower + room, box.upper - room)
-    size, error = prices.unsigned.gather(side), task.rounding if observation.error is None else observation.error
-    position = prices.gather(observation.response[0]) / size
-    miss = position - prices.gather(aim) / size
+    prices, error = task.prices, task.rounding if observation.error is None else observation.error
+    position, size = signals.signal(observation.response[0], task), prices.unsigned.gather(task.box.side)
+    miss = position - aimed(task, jnp.where(state.located, 0, _INSIDE))
     if task.price_range.constraints is not None:  # they may keep the prices from answering a part of it
         step = state.slope.mean() * state.reach
         miss = task.price_range.allowed_part(observation.posted, step * miss) / step
@@ -164,6 +162,7 @@ def _after_step(state: BracketState, posted: Posted, signal: _Signal, task: Task
     centre = task.price_range.clip(posted + jnp.sign(miss) * jnp.minimum(size, radius))
     blocked = clear & (centre == posted)
     idle = task.box.has_fixed and task.prices.unsigned.gather(task.box.upper - task.box.lower) == 0
+    idle = idle | (visible_shares(task) == 0)
     located = near | blocked | idle | (state.located & (abs(miss) < 4 * _INSIDE))
     searching = _is_lost(state, signal, blocked, task) & jnp.logical_not(idle)
     return state._replace(
@@ -227,8 +226,8 @@ def _is_lost(state: BracketState, signal: _Signal, blocked: Array, task: Task) -
 def _after_probe(state: BracketState, signal: _Signal, task: Task) -> BracketState:
     """Raise the slope while a price's own effect is too small. Actions that are pinned can only lower it."""
     effect = state.draw * (signal.miss - state.level) / state.reach
-    usual = state.draw != 0
-    shortfall = jnp.where(usual, jnp.clip(signal.freedom * state.draw**2 + effect, -1, 1), 0)
+    usual, freedom = state.draw != 0, signal.freedom * visible_shares(task)
+    shortfall = jnp.where(usual, jnp.clip(freedom * state.draw**2 + effect, -1, 1), 0)
     trend = state.trend + (shortfall - state.trend) / 4
     pace = jnp.sqrt(_SETTLED / jnp.maximum(state.observations, _SETTLED))
     level = state.level + jnp.where(usual, signal.miss - state.level, 0) / 5

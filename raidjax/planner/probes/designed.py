@@ -86,6 +86,11 @@ class DesignedProbes(AboutGaussian):
 
     def check(self, box: Box, estimator: Estimator) -> None:
         super().check(box, estimator)
+        if box.obscured or box.context:
+            raise InputError(
+                "designed probes choose the responses that they will see, which takes every action and no context. "
+                'policy.kind = "raid-auto" needs neither'
+            )
         if not (box.fully_priced and estimator.dense):
             raise InputError(
                 "designed probes choose responses anywhere in the box, and weigh them by one covariance for all "

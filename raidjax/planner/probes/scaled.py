@@ -11,6 +11,7 @@ from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.probes.base import REACH, Belief, Probes, Scale, ScaleSearch
 from raidjax.planner.probes.bracketing import Bracketing
+from raidjax.planner.probes.tracking import Tracking
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
@@ -42,7 +43,7 @@ class ScaledProbes(Probes):
 
     def search(self, task: Task) -> ScaleSearch:
         """The one that suits the game."""
-        return task.box.domain.scale_search() or Bracketing(self.reach)
+        return task.box.domain.scale_search() or (Tracking if task.context else Bracketing)(self.reach)
 
     def init(self, estimator: Estimator, task: Task) -> State:
         return self.search(task).init(task)
@@ -51,7 +52,7 @@ class ScaledProbes(Probes):
         """A search goes on whatever the information. Where each hold is read, it is the best guess that searches."""
         (probing, wait), task = super().timing(state, belief), belief.task
         found = self.search(task).scale(state, task).found
-        if belief.aggregates and not task.box.searched and task.box.domain.explicit:
+        if belief.aggregates and not task.box.searched and task.box.domain.explicit and not task.context:
             return probing & found, jnp.where(found, wait, 1)
         return probing | (~found & (belief.t > 1)), wait
 

@@ -55,7 +55,7 @@ class Job:
         arrays |= records.finals
         if self.traces:
             arrays |= jax.tree.map(lambda *parts: np.concatenate(parts, 1), *self.traces)._asdict()
-        return arrays  # type: ignore[return-value]
+        return {name: array for name, array in arrays.items() if array is not None}  # type: ignore[misc]
 
 
 def work(job: Job, seconds: float, stop: Stop | None = None) -> Job:
@@ -70,7 +70,7 @@ def work(job: Job, seconds: float, stop: Stop | None = None) -> Job:
         for moved, trace in player.play(numbers, tile):
             if trace is not None:
                 rounds = int(np.asarray(moved.position.t)[0] - np.asarray(tile.position.t)[0])
-                traces.append(Trace._make(np.asarray(array)[:count, :rounds] for array in trace))
+                traces.append(jax.tree.map(lambda array, rounds=rounds: np.asarray(array)[:count, :rounds], trace))
             # The clock starts after the first segment, which may have had to be compiled.
             tile, deadline = moved, min(deadline, time.monotonic() + seconds)
             if time.monotonic() > deadline or (stop and stop.is_set()):

@@ -107,6 +107,8 @@ def _too_much_to_fuse(study: Study, devices: int) -> str:
     n, features = study.environment.theta.shape
     if not (study.environment.game.plain and not study.environment.task.box.searched):
         return "the kernel takes no populations, constraints, shared prices, budgets or roads"
+    if study.environment.task.box.obscured:
+        return "the kernel takes no fit of the readings of meters"
     if devices > 1:
         return "the runs are sharded over several devices"
     if features > _FUSED_FEATURES:
@@ -145,7 +147,7 @@ def _better_alone(study: Study, engine: str, runs: int, lanes: int) -> bool:
 
     Mapping over runs repays that only where their arrays are small, and their steps are very many.
     """
-    steps = 0 if study.environment.solver.on_host else int(study.recorded[-1])
+    steps = 0 if study.environment.solver.on_host or study.environment.task.box.obscured else int(study.recorded[-1])
     if study.policy.adapts and engine == Skipping.name and recalling.supports(study) and not coasting.needed(study):
         steps = min(steps, _ADAPTIVE_STEPS) if lanes > 8 else 0
     return runs * steps <= _FEW_STEPS

@@ -1,0 +1,172 @@
+"""Reading every round by itself, as a planner must whose prices follow a context that differs from round to round.
+
+No price can be held until the response is steady. So the noise is judged from how the responses miss the planned ones,
+and those serve as their instrument. Lag is judged from how much of a probe's effect is left a round later.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from raidjax.numerics.loops import select_tree
+from raidjax.planner.probes.base import Scale
+from raidjax.planner.protocol import Observation, Request
+from raidjax.problem.directions import Contact, Free
+from raidjax.problem.price_range import Posted
+from raidjax.problem.task import Task
+
+_FEW, _MEMORY = 6, 64
+"""The noise is judged from the last sixth of the rounds, and from no more than the second number of them."""
+
+_FLOOR = 1e-3
+"""The share of a wild miss that counts as noise, so that noise which sets in late is found."""
+
+_CLEAR = 5.0
+"""A miss of so many standard errors is no noise."""
+
+
+_LEAST_LAG, _MOST_LAG, _LAG_MEMORY = 0.1, 0.95, 40
+
+
+class Echoes(NamedTuple):
+    """Running sums over the probes, of the misses along each probe's direction."""
+
+    first: Float[Array, ""]
+    """In its own round."""
+    second: Float[Array, ""]
+    """In the next."""
+    squares: Float[Array, ""]
+    """Of what the ratio of those leaves of each."""
+    probes: Float[Array, ""]
+    """Their number, in which each counts as it does in those."""
+    effect: Float[Array, " n"]
+    """This and the rest are of the last round."""
+    miss: Float[Array, " n"]
+    response: Float[Array, " n"]
+
+    @property
+    def _share(self) -> Float[Array, ""]:
+        return self.second / jnp.where(self.first > 0, self.first, jnp.inf)
+
+    @property
+    def lag(self) -> Float[Array, ""]:
+        """The share of their way to the equilibrium that the agents have left after a round, or zero if in doubt."""
+        share = self._share
+        clear = (self.second > 2 * jnp.sqrt(self.squares)) & (share > _LEAST_LAG) & (self.probes >= _FEW)
+        return jnp.where(clear, jnp.minimum(share, _MOST_LAG), 0)
+
+    def after(self, x: Array, expected: Array, effect: Array, variance: Array, side: Array) -> "Echoes":
+        """With a round counted, whose probe was to have some `effect`. It counts for less among large misses."""
+        size = ((self.effect / side) ** 2).sum()
+        weight = 1 / (size + (variance / side**2).sum() + 1e-30)
+        misses = self.miss, x - expected - (1 - self.lag) * effect
+        first, second = (weight * (self.effect / side**2) @ miss for miss in misses)
+        kept, share = 1 - weight * size / _LAG_MEMORY, jnp.clip(self._share, 0, 1)
+        sums = (
+            kept * self.first + first,
+            kept * self.second + second,
+            kept**2 * self.squares + (second - share * first) ** 2,
+        )
+        return Echoes(*sums, self.probes + jnp.sqrt(weight * size), effect, x - expected, x)
+
+
+class RoundMemory(NamedTuple):
+    """The open round, and what earlier ones have shown."""
+
+    probing: Bool[Array, ""]
+    expected: Float[Array, " n"]
+    """The response that the best guess is meant to bring about."""
+    effect: Float[Array, " n"]
+    """About what the open probe adds to that."""
+    reach: Float[Array, " n"]
+    """About how far a probe moves each action."""
+    miss: Float[Array, " n"]
+    """That of the last round that was no probe."""
+    variance: Float[Array, " n"]
+    """Of a miss. It has the noise, and whatever the prices don't yet make up for of the context."""
+    samples: Float[Array, ""]
+    """The misses so far."""
+    bias: Float[Array, " n"]
+    """The recent mean of the misses."""
+    echoes: Echoes
+    probes: Int[Array, ""]
+    in_a_row: Int[Array, ""]
+    """The probes since the last round that was none."""
+
+
+class EachRound(eqx.Module):
+    """It stands in for `SteadyState` where there is a context."""
+
+    def init(self, task: Task) -> RoundMemory:
+        """The memory before round 1."""
+        x, zero, no = jnp.asarray(task.target), jnp.zeros((), int), jnp.bool_(False)
+        echoes = Echoes(*[0 * x[0]] * 4, 0 * x, 0 * x, x)
+        return RoundMemory(no, x, 0 * x, 0 * x, 0 * x, 0 * x, 0 * x[0], 0 * x, echoes, zero, zero)
+
+    def begin(
+        self, memory: RoundMemory, request: Request, guess: Posted, expected: Array, scale: Scale, task: Task
+    ) -> RoundMemory:
+        """Open a round, given the response that is `expected` to the best `guess`."""
+        away = task.prices.force(task.price_range.clip(request.incentive) - guess) / scale.forces(task)
+        return memory._replace(
+            probing=request.probing,
+            expected=expected,
+            effect=-away * scale.reach,
+            reach=scale.reach,
+        )
+
+    def tell(
+        self, memory: RoundMemory, seen: Observation, unexplained: Float[Array, " n"], task: Task
+    ) -> tuple[RoundMemory, Observation]:
+        """The memory after the open round, and its reading.
+
+        The noise is no more than the model leaves `unexplained`, in the units of the actions.
+        """
+        echoes, lag = memory.echoes, memory.echoes.lag
+        effect = jnp.where(memory.probing, memory.effect, 0)
+        memory = memory._replace(
+            echoes=echoes.after(seen.response[0], memory.expected, effect, memory.variance, task.box.side)
+        )
+        # This is the equilibrium, if in each round they go the same share of the way there.
+        x, box = seen.response + lag / (1 - lag) * (seen.response - echoes.response[None]), task.box
+        seen = seen._replace(response=x if box.obscured else jnp.where(lag > 0, jax.vmap(box.project)(x), x))
+        reading, miss = _reading(memory, seen, unexplained, task), seen.response[0] - memory.expected
+        told = _with_miss(memory, miss)._replace(in_a_row=0 * memory.in_a_row)
+        drifting = abs(told.bias) > _CLEAR * reading.error / (2 * _MEMORY) ** 0.5
+        told = told._replace(bias=jnp.where(drifting, 0, told.bias))
+        probed = memory._replace(probes=memory.probes + 1, in_a_row=memory.in_a_row + 1)
+        return select_tree(memory.probing, probed, told), reading._replace(drifting=drifting & ~memory.probing)
+
+
+def _with_miss(memory: RoundMemory, miss: Float[Array, " n"]) -> RoundMemory:
+    """A miss that lasts is no noise, so it is the changes in the miss that count. The first ones soon give way."""
+    samples, square = memory.samples + 1, (miss - memory.miss) ** 2 / 2
+    square = jnp.where(samples > _FEW, jnp.minimum(square, _CLEAR**2 * memory.variance + _FLOOR * square), square)
+    weight = jnp.clip(_FEW / samples, 1 / _MEMORY, 1 / 2)
+    weight = jnp.where(square < 1e-6 * memory.variance, 1 / 2, weight)
+    variance = memory.variance + jnp.where(samples > 1, weight * (square - memory.variance), 0)
+    margin = _CLEAR * jnp.sqrt(variance)
+    bias = memory.bias + (jnp.clip(miss, -margin, margin) - memory.bias) / _MEMORY
+    return memory._replace(miss=miss, variance=variance, samples=samples, bias=bias)
+
+
+def _reading(memory: RoundMemory, seen: Observation, unexplained: Array, task: Task) -> Observation:
+    """A response that is far from the expected one, next to the noise, is its own instrument."""
+    box, x, error = task.box, seen.response[0], jnp.sqrt(memory.variance + (task.rounding / 1e3) ** 2)
+    noise = jnp.minimum(error, jnp.nan_to_num(unexplained, posinf=0))
+    margin = _CLEAR * noise + jnp.where(memory.probing, jnp.minimum(2 * memory.reach, 20 * noise), 0)
+    instrument = jnp.where(abs(x - memory.expected - memory.effect) > margin, x, memory.expected + memory.effect)
+    near = jnp.clip(jnp.where(memory.samples < _FEW, jnp.inf, 3 * error), task.rounding, box.side / 10)
+    contact = Contact.at(box, x, near, seen.free.contact.support)
+    return seen._replace(
+        incentive=jnp.tile(seen.posted, (len(seen.incentive), 1)),
+        free=Free.of(box, contact) if contact.support is None else seen.free,
+        error=error,
+        probing=memory.probing,
+        expected=memory.expected,
+        instrument=box.project(instrument),
+    )
