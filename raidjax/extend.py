@@ -9,21 +9,26 @@ from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockLeastSquares
 from raidjax.planner.estimators.gradient import NormalisedGradient
 from raidjax.planner.estimators.least_squares import LeastSquares
+from raidjax.planner.estimators.readings import ReadingsFit
 from raidjax.planner.estimators.repeated_sampling import RepeatedSampling
 from raidjax.planner.learner import Learner, LearnerState
 from raidjax.planner.parts import Parts
 from raidjax.planner.policy import Policy
+from raidjax.planner.pricers.anticipating import Anticipating
 from raidjax.planner.pricers.base import Guess, Model, Pricer, Replanning
 from raidjax.planner.pricers.closed_form import ClosedForm
 from raidjax.planner.pricers.corrected import Corrected
+from raidjax.planner.pricers.readings import ReadingsSearch
 from raidjax.planner.pricers.search import Search
 from raidjax.planner.pricers.trust_region import CorrectedSearch
-from raidjax.planner.probes.base import Belief, Gaussian, IndependentProbes, Probes, Scale, ScaleSearch
+from raidjax.planner.probes.base import Belief, Gaussian, IndependentProbes, Probes, ScaleSearch
 from raidjax.planner.probes.bracketing import Bracketing
 from raidjax.planner.probes.designed import DesignedProbes
 from raidjax.planner.probes.dithered import Dithered
 from raidjax.planner.probes.scaled import ScaledProbes
+from raidjax.planner.probes.tracking import Tracking
 from raidjax.planner.protocol import Observation, Report, Request, forever
+from raidjax.planner.scale import Scale
 from raidjax.planner.schedule import Always, FirstRounds, Never, Schedule, Threshold
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
@@ -40,6 +45,7 @@ from raidjax.world.dynamics import Dynamics, Situation
 __all__ = [
     "Adaptive",
     "Always",
+    "Anticipating",
     "Belief",
     "BlockLeastSquares",
     "Box",
@@ -76,6 +82,8 @@ __all__ = [
     "Pricer",
     "Prices",
     "Probes",
+    "ReadingsFit",
+    "ReadingsSearch",
     "RepeatedSampling",
     "Replanning",
     "Report",
@@ -90,6 +98,7 @@ __all__ = [
     "Task",
     "Threshold",
     "TollSearch",
+    "Tracking",
     "cost_features",
     "forever",
     "reals",

@@ -11,7 +11,16 @@ from raidjax.files import claim, with_pdfs, write_csv, write_text
 
 FILES = ("theta.csv", "residuals.png", "fitted.toml")
 _AT_TARGET = ("target", "incentive", "incentive_standard_error", "incentive_lower", "incentive_upper")
-_SUMMARY = ("informative", "condition", "r_squared", "noise_variance", "monotone", "m", "suggested_degree")
+_SUMMARY = (
+    "informative",
+    "condition",
+    "r_squared",
+    "noise_variance",
+    "monotone",
+    "m",
+    "suggested_degree",
+    "first_stage_f",
+)
 
 
 def fit(
@@ -38,6 +47,11 @@ def fit(
     noise: Annotated[
         str | None, typer.Option(metavar="WHERE", help="responses or incentives: which of the two carries the noise.")
     ] = None,
+    controls: options.Controls = "",
+    instruments: Annotated[
+        str, typer.Option(metavar="COLUMNS", help="Columns that move the prices alone.", show_default=False)
+    ] = "",
+    context: options.Context = None,
 ) -> None:
     """Estimate the agents' types from a log of prices and responses."""
     from raidjax.field.fit import fit as fit_log
@@ -47,12 +61,14 @@ def fit(
             claim(out, FILES, overwrite)
         given = options.vectors(lower=lower, upper=upper, target=target, tolerance=tolerance)
         given |= dict(rounds=rounds, margin=margin, decimal=decimal, spec=spec, terms=terms or None, noise=noise)
+        given |= dict(controls=controls or None, instruments=instruments or None, context=options.context(context))
         fitted = fit_log(log, incentives or None, actions or None, degree, **given)  # type: ignore[arg-type]
         files = _write(fitted, log.name, [out / name for name in FILES]) if out else []
 
     if json:
         names = ("theta", "standard_error", *_AT_TARGET, *_SUMMARY)
-        labels = {"actions": fitted["action"].values, "features": fitted["feature"].values}
+        labels = {"actions": fitted[fitted["theta"].dims[0]].values, "features": fitted["feature"].values}
+        labels |= {"context": fitted["context"].to_series().to_dict()} if "context" in fitted else {}
         tables = {
             "left_out": fitted["left_out"].to_series().to_dict(),
             "left_out_rows": fitted["left_out_for"].to_series().to_dict(),
@@ -78,7 +94,7 @@ def _write(fitted: Any, title: str, files: list[Path]) -> list[Path]:
     from raidjax.plots.residuals import plot_fit
     from raidjax.studies.provenance import to_toml
 
-    write_csv(fitted[["theta", "standard_error"]].to_dataframe(["action", "feature"]).reset_index(), files[0])
+    write_csv(fitted[["theta", "standard_error"]].to_dataframe(fitted["theta"].dims).reset_index(), files[0])
     save(plot_fit(fitted, title=title), files[1])
     try:
         experiment = fitted_experiment(fitted)
@@ -104,10 +120,13 @@ def _print(fitted: Any, title: str) -> None:
         print(f"Condition number {float(fitted['condition']):.3g}; R² {explained}")
         verdict = "monotone" if fitted["monotone"] else "NOT monotone"
         print(f"The fitted game is {verdict} over the responses (m = {float(fitted['m']):.3g})\n")
-    output.print_theta(*(fitted[name].values for name in ("action", "feature", "theta", "standard_error")))
-    if "target" in fitted:
-        print()
-        skipped = int(fitted["price"].dims != fitted["target"].dims)
+    if "first_stage_f" in fitted:
+        print(f"First-stage F of the instruments: {output.format_array(fitted['first_stage_f'].values, 3)}\n")
+    if fitted["theta"].notnull().any():
+        output.print_theta(*(fitted[name].values for name in (*fitted["theta"].dims, "theta", "standard_error")))
+    if "incentive" in fitted:
+        print(f"\nWith {output.assignments(fitted['context'].to_series().to_dict())}:" if "context" in fitted else "")
+        skipped = int("target" not in fitted or fitted["price"].dims != fitted["target"].dims)
         cells = zip(fitted["price"].values, *(fitted[name].values for name in _AT_TARGET[skipped:]), strict=True)
         header = ["price", *["target", "incentive", "standard error", "2.5%", "97.5%"][skipped:]]
         output.print_table(header, ([name, *map(output.format_number, values)] for name, *values in cells))

@@ -61,6 +61,11 @@ Degree = Annotated[
 ]
 Rounds = Annotated[str | None, typer.Option(metavar="COLUMN", help="A column whose equal values mark repeated trials.")]
 Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The log's decimal mark, where it is in doubt.")]
+Context = Annotated[
+    list[str] | None,
+    typer.Option("--context", metavar="NAME=VALUE", help="A value of the context, such as temperature=21. Repeatable."),
+]
+Controls = Annotated[str, typer.Option(metavar="COLUMNS", help="Columns that shift the costs.", show_default=False)]
 Lower = Annotated[str | None, typer.Option(metavar="X", help="The least action: a number, or one for each.")]
 Upper = Annotated[str | None, typer.Option(metavar="X", help="The greatest action, likewise.")]
 Target = Annotated[str | None, typer.Option(metavar="X", help="The actions wanted, between commas.")]
@@ -106,3 +111,16 @@ def vectors(**given: str | None) -> dict[str, Any]:
     """Those options that were given, each as one number or a list. The library checks the numbers."""
     parts = {name: re.split(r"\s*,\s*|\s+", text.strip("[]() ")) for name, text in given.items() if text is not None}
     return {name: texts if len(texts) > 1 else texts[0] for name, texts in parts.items()}
+
+
+def context(given: list[str] | None) -> dict[str, Any] | None:
+    """The values in some uses of --context. The library checks the names and the numbers."""
+    from raidjax.errors import InputError
+
+    values: dict[str, Any] = {}
+    for text in (part for each in given or () for part in re.split(r",(?=[^,]*=)", each)):
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or name in values:
+            raise InputError(f"--context takes each name once, as in temperature=21; got {text!r}")
+        values[name] = {"true": 1, "false": 0}.get(value.lower(), value)
+    return values or None

@@ -141,3 +141,8 @@ def print_theta(actions: Sequence[str], features: Sequence[str], theta: Any, err
     actions, theta, errors = actions[:_COLUMNS], theta[:_COLUMNS], errors[:_COLUMNS]
     rows = ([name, *map(interval, *row)] for name, *row in zip(features, theta.T, errors.T, strict=True))
     print_table(["theta ± standard error", *actions], rows)
+
+
+def assignments(values: dict[str, float]) -> str:
+    """Such as `temperature = 21, weekend = 0`."""
+    return ", ".join(f"{name} = {value:g}" for name, value in values.items())

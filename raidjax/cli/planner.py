@@ -31,6 +31,7 @@ def init(
     log: Annotated[Path | None, typer.Option("--log", metavar="LOG", help="A log to learn from first.")] = None,
     incentives: options.Incentives = "",
     actions: options.Actions = "",
+    controls: options.Controls = "",
     degree: options.Degree = None,
     rounds: options.Rounds = None,
     decimal: options.Decimal = None,
@@ -53,27 +54,42 @@ def init(
         given, start = options.vectors(lower=lower, upper=upper, target=target, tolerance=tolerance), None
         if log:
             setup = Planner(spec, settings, **given).campaign if spec else None
-            known: dict[str, Any] = {"lower": setup.game.lower, "upper": setup.game.upper} if setup else {}
+            known: dict[str, Any] = (
+                {"lower": setup.game.lower, "upper": setup.game.upper} if setup and setup.game.domain.explicit else {}
+            )
             fitted_degree: Any = setup.policy.degree if setup else settings.get("policy.degree")
-            known |= {"spec": setup} if setup and not setup.policy.assembled(setup.box).dense else {}
+            known |= (
+                {"spec": setup}
+                if setup and (setup.context or setup.box.meters or not setup.policy.assembled(setup.box).dense)
+                else {}
+            )
             columns = incentives or None, actions or None
-            start = fit(log, *columns, fitted_degree, rounds=rounds, decimal=decimal, **(given | known))
+            start = fit(
+                log,
+                *columns,
+                fitted_degree,
+                rounds=rounds,
+                decimal=decimal,
+                controls=controls or None,
+                **(given | known),
+            )
         planner = Planner(spec, settings, start=start, **given)
         planner.save(state, overwrite)
         _show(planner.status(), json, warnings)
 
 
 @app.command(cls=Command)
-def ask(state: State, json: options.Json = False) -> None:
+def ask(state: State, context: options.Context = None, json: options.Json = False) -> None:
     """Print the incentive to post now. Asking again gives the same one."""
     from raidjax.field import state_file
 
-    with output.reporting(compiles=False) as warnings:
-        if (found := state_file.ask(state)) is None:  # the file is from an earlier release, or the policy is stuck
+    with output.reporting(compiles=bool(context)) as warnings:
+        # The file has no request if it is from an earlier release, if the policy is stuck, or if there is a context.
+        if context or (found := state_file.ask(state)) is None:
             from raidjax.field.planner import Planner
 
             with Planner.open(state) as planner:
-                planner.ask()
+                planner.ask(options.context(context))
             found = state_file.ask(state)
     assert found is not None
     round_, request = found
@@ -92,7 +108,7 @@ def ask(state: State, json: options.Json = False) -> None:
 def tell(
     state: State,
     response: Annotated[
-        str, typer.Option(metavar="X", help="The agents' actions, between commas.", show_default=False)
+        str, typer.Option(metavar="X", help="The actions, or the meters' readings, between commas.", show_default=False)
     ],
     observed_incentive: Annotated[
         str | None, typer.Option(metavar="P", help="The incentive as measured, if it differs from the one issued.")
@@ -124,17 +140,22 @@ def retarget(state: State, target: options.Target = None, json: options.Json = F
 
 @app.command(cls=Command)
 def status(
-    state: State, out: options.Out = None, overwrite: options.Overwrite = False, json: options.Json = False
+    state: State,
+    context: options.Context = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
 ) -> None:
     """Show the phase, the estimate, its uncertainty and the probing to come. --out writes history.csv."""
     from raidjax.field.planner import Planner
 
     with output.reporting() as warnings:
         planner = Planner.load(state)
+        now = planner.status(options.context(context))
         if out:
             claim(out, ["history.csv"], overwrite)
             write_csv(planner.history, out / "history.csv")
-        _show(planner.status(), json, warnings)
+        _show(now, json, warnings)
 
 
 def _place(round_: int, trial: int, phase: str) -> str:
@@ -155,6 +176,8 @@ def _show(now: "Status", json: bool, warnings: list[str]) -> None:
         else f"; expect about {now.probes_to_come:,.0f} more by round {now.horizon:,}"
     )
     print(f"{now.probes:,} probes so far{more}\n")
+    if now.context:
+        print(f"With {output.assignments(now.context)}:")
     actions = now.actions
     header, ends = ["incentive ± standard error", "2.5%", "97.5%"], (now.incentive_lower, now.incentive_upper)
     prices = [

@@ -31,7 +31,7 @@ class Trace(NamedTuple):
     @classmethod
     def of(cls, task: Task, incentive: Array, response: Array, probing: Any) -> "Trace":
         """That of one round."""
-        return cls(incentive, response, probing, task.context and jnp.asarray(task.context.values))
+        return cls(incentive, response, probing, jnp.asarray(task.context.values) if task.context else None)
 
 
 class Move(NamedTuple):

@@ -19,6 +19,8 @@ from raidjax.planner.policy import Policy
 from raidjax.planner.raid import default_policy
 from raidjax.problem.actions import MAX_COORDINATES, Actions
 from raidjax.problem.changes import GameChange
+from raidjax.problem.context import Context, under
+from raidjax.problem.feasibility import check_feasible
 from raidjax.problem.feasible import Box
 from raidjax.problem.goal import Goal
 from raidjax.problem.labels import keyed
@@ -27,10 +29,11 @@ from raidjax.problem.prices import Pricing
 from raidjax.problem.task import Task
 from raidjax.problem.types import check_parameters
 from raidjax.spec.load import EXTRA_TABLES, read_tables
-from raidjax.studies.experiment import Run, acting, check_problem, planner_box
+from raidjax.studies.experiment import Run, acting, check_problem, planner_box, settle_context
 from raidjax.studies.own_code import problem_as_now
 from raidjax.studies.preparation import prepare_task
 from raidjax.world.noise import Noise
+from raidjax.world.series import Scenarios, Series, check_context
 
 _COSTS = {"costs", "marginal_costs", "theta", "cost"}
 _IGNORED = (*EXTRA_TABLES, "dynamics")
@@ -54,25 +57,41 @@ class KnownGame(Actions):
 class Campaign(Settings):
     """The actions, the goal, the prices, the policy in the form that will act, and the seed and the horizon."""
 
-    game: KnownGame = setting(KnownGame.from_table)
+    game: Actions = setting(lambda given, _: given)
+    """A `KnownGame`, or on roads a game whose times are all alike."""
     goal: Goal = setting(Goal.from_table, factory=Goal)
     policy: Policy = setting(Policy.choose, factory=default_policy)
     run: Run = setting(Run.from_table, factory=Run)
     prices: Pricing = setting(Pricing.from_table, factory=Pricing)
     noise: Noise | None = setting(Noise.from_table, None)
     """Only that of the responses, if there is any, since a reading may then lie outside the box."""
+    meters: Metering = setting(Metering.from_table, factory=Metering)
+    context: Series | None = setting(check_context, None)
+    """Its values only give the series their scales."""
 
     @property
     def box(self) -> Box:
         """The actions, in NumPy's arrays."""
-        return planner_box(self.game, self.goal, self.policy, self.prices, Metering())
+        return self._box_of(self.game)
 
-    def task(self) -> Task:
-        """What the policy is told at the start."""
-        return prepare_task(self.box, self.goal, self.run, self.policy, self.prices)
+    def _box_of(self, game: Actions) -> Box:
+        return planner_box(game, self.goal, self.policy, self.prices, self.meters)
+
+    def task(self, context: Mapping[str, float] | None = None) -> Task:
+        """What the policy is told at the start, or in a round with a value for each series, in their order."""
+        box = self._box_of(under(self.game, np.array(list(context.values())) if context else None))
+        if context and box.constraints is not None:
+            check_feasible(box.constraints, box.lower, box.upper)
+            self.goal.check(box)
+        return prepare_task(box, self.goal, self.run, self.policy, self.prices).public
 
     def __post_init__(self) -> None:
+        settle_context(self, KnownGame if _kind(self.game) is None else Game)
         super().__post_init__()
+        if (
+            not self.game.domain.explicit and self.meters.on(self.game.host_box()) is None
+        ):  # no real planner sees routes
+            object.__setattr__(self, "meters", Metering(kind="counts"))
         object.__setattr__(self, "goal", self.goal.arranged(self.game.by_action))
         check_problem(box := self.box, self.goal, self.policy, self.prices)
         if self.policy.clairvoyant or self.policy.reads_externality:
@@ -93,32 +112,40 @@ class Campaign(Settings):
         tables = {name: table for name, table in override(tables, overrides).items() if name not in _IGNORED}
         noise, policy = Noise.from_table(tables.pop("noise", {})), Policy.choose(tables.get("policy", {}), "policy")
         names = policy.names_used | Pricing.from_table(tables.get("prices", {})).names_used
-        campaign = cls.from_table(
-            tables | {"game": _known(tables.get("game", {}), tables.get("goal"), names), "policy": policy}
-        )
-        noise.check((box := campaign.box).price_count, box.n)
+        series = tables["context"] = check_context(tables.get("context", {}), "context")
+        game = _known(tables.get("game", {}), tables.get("goal"), names, Scenarios.of(series).first if series else None)
+        campaign = cls.from_table(tables | {"game": game, "policy": policy})
+        noise.check(box := campaign.box)
         policy = acting(campaign.policy, box, noise)
         if noise.response is not None:
             with float64():  # as a variance, which can be stored whatever the kind
-                variance = np.asarray(noise.response.variances(box.n))
+                variance = np.asarray(noise.response.variances(box.reading_count))
             return dataclasses.replace(
                 campaign, policy=policy, noise=Noise.from_table({"response": {"variance": variance}})
             )
         return campaign if policy is campaign.policy else dataclasses.replace(campaign, policy=policy)
 
 
-def _known(game: Any, goal: Any, names: set[str]) -> dict[str, Any]:
+def _kind(game: Any) -> type[Game] | None:
+    """That of a game, or of its table, if a planner needs more of it than the bounds and the constraints."""
+    kind = Game.kind_of(game) if isinstance(game, Mapping) else type(game)
+    return kind if issubclass(kind, Game) and kind.as_known is not Game.as_known else None
+
+
+def _known(game: Any, goal: Any, names: set[str], context: Context | None) -> Any:
     """The table `[game]` without the costs, and with only the parameters and types that the planner's formulas use."""
+    if _kind(game):
+        return Game.from_table(game).as_known()
     game = game.to_table() if isinstance(game, Settings) else entries(game, "game")
-    if reason := Game.kind_of(game).unobservable:
-        raise InputError(reason)
     if _COSTS & set(game):
-        whole = Game.from_table(game)
+        whole = Game.in_context(game, context)
         game = whole.to_table() | ({} if whole.agents else {"sizes": whole.agent_sizes})
     elif game.get("sizes") is None and not {"agents", "types", "network"} & set(game):
         game["sizes"] = (1,) * _coordinates(game, goal or {})
     elif game.get("types") is not None:  # those that are about to be dropped may be what labels the agents
-        game |= KnownGame.from_table({key: value for key, value in game.items() if key != "changes"}).to_table()
+        game |= KnownGame.in_context(
+            {key: value for key, value in game.items() if key != "changes"}, context
+        ).to_table()
     names = words(*texts(game.get("constraints", []), "game.constraints")) | names
     names |= set() if goal is None else Goal.from_table(goal).names_used
     for change in GameChange.listed()(game.pop("changes", None) or (), "game.changes"):

@@ -10,13 +10,12 @@ from raidjax.errors import Concern, format_vector
 from raidjax.field.alarms import Advice, Residuals, alarms
 from raidjax.field.bounds import Bounds
 from raidjax.field.evidence import TESTED, forces
+from raidjax.field.instruments import WEAK
 from raidjax.field.log import Log
 from raidjax.field.regression import Regression
 from raidjax.problem.task import Task
 from raidjax.tabular.logs import CUT_SHORT, SUBTOTAL
 
-_WEAK = 10
-"""The usual least first-stage F statistic for an instrument."""
 _ADVICE = Advice(
     place="row {}",
     drift="Fit only the later rows, and the default planner will follow any further change by itself",
@@ -27,16 +26,26 @@ _ADVICE = Advice(
 
 def caveats(log: Log, bounds: Bounds, task: Task, regression: Regression, fitted: xr.Dataset) -> Iterator[Concern]:
     """A sentence for each way in which the fit could mislead."""
-    if (trials := log.actions.shape[1]) > 1:
+    if log.actions.shape[1] > 1:
         yield from _trials(log, bounds, regression)
-    elif "noise" not in fitted.attrs and (log.incentives[1:] == log.incentives[:-1]).all((1, 2)).mean() > 0.4:
+    elif (
+        fitted.attrs["estimator"] != "instrumental"
+        and "noise" not in fitted.attrs
+        and (log.incentives[1:] == log.incentives[:-1]).all((1, 2)).mean() > 0.4
+    ):
         yield Concern(
             "repeated-prices",
             "many rows repeat the last prices; if those are repeated trials, name their column with --rounds",
         )
-    yield from _left_out(log)
+    yield from left_out(log)
     residuals = np.where(regression.shares > TESTED, regression.residuals, np.nan)
-    yield from _assumptions(log, task, residuals, trials > 1 or fitted.attrs.get("noise") == "responses")
+    yield from _assumptions(log, task, residuals, fitted.attrs["estimator"] == "instrumental")
+    if "first_stage_f" in fitted and (least := float(fitted["first_stage_f"].min())) < WEAK:
+        yield Concern(
+            "weak-instrument",
+            f"the instruments are weak: their first-stage F is {least:.3g}, and should be {WEAK} or more. The standard "
+            "errors are then too small. The price's interval allows for that, and may have no ends",
+        )
     if fitted["sways"].any():
         yield Concern(
             "sways",
@@ -45,7 +54,7 @@ def caveats(log: Log, bounds: Bounds, task: Task, regression: Regression, fitted
         )
     if regression.hidden:
         yield Concern("unidentified", fitted.attrs["identification"])
-    if (explained := float(fitted["r_squared"].min())) < 0.5:
+    if (explained := float(fitted["r_squared"].min())) < 0.5 and "first_stage_f" not in fitted:
         yield Concern(
             "poor-fit",
             f"the responses explain only {max(explained, 0):.0%} of the variation in a price, so the model fits badly",
@@ -84,7 +93,7 @@ def name_rows(rows: Sequence[Any] | np.ndarray, most: int = 8) -> str:
 
 def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concern]:
     rows, trials, _ = log.actions.shape
-    if not regression.hidden and regression.strength**2 * (rows + _WEAK) < _WEAK:
+    if not regression.hidden and regression.strength**2 * (rows + WEAK) < WEAK:
         yield Concern(
             "weak-instrument",
             "a round's trials differ about as much as the rounds do, so the estimate is unreliable; vary prices more",
@@ -101,7 +110,7 @@ def _trials(log: Log, bounds: Bounds, regression: Regression) -> Iterator[Concer
         )
 
 
-def _left_out(log: Log) -> Iterator[Concern]:
+def left_out(log: Log) -> Iterator[Concern]:
     """A sentence for each kind of row that should have been an observation."""
     for reason in ("a missing value", "a response outside the bounds", SUBTOTAL, CUT_SHORT):
         if gone := log.left_out.get(reason):

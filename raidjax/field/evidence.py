@@ -15,6 +15,7 @@ from raidjax.numerics.compilation import kernel
 from raidjax.numerics.precision import float64
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.protocol import Observation, State
+from raidjax.problem.circumstances import Circumstances
 from raidjax.problem.directions import Free
 from raidjax.problem.task import Task
 
@@ -35,10 +36,20 @@ class Evidence(NamedTuple):
     """As `jitter_of` finds it."""
     settling: Any = None
     """The policy's, if it waits for agents who lag."""
+    circumstances: Circumstances | None = None
+    """Stacked, where there is a context. That of the `task` is the one that prices are wanted for."""
+    strength_errors: Any = None
+    """Those of the `FirstStage`, where a log has instruments."""
 
     def only(self, rows: Any) -> "Evidence":
         """Some of the rounds, or one."""
-        return self._replace(responses=self.responses[rows], incentives=self.incentives[rows])
+        own = {name: getattr(self, name) for name in ("responses", "incentives", "circumstances", "strength_errors")}
+        return self._replace(**jax.tree.map(lambda each: each[rows], own))
+
+    @property
+    def contexts(self) -> Float[Any, "rows series"]:
+        """The context of each round."""
+        return self.incentives[:, :0] if self.circumstances is None else self.circumstances.context
 
     def directions(self) -> tuple[Free, Float[Array, " n"]]:
         """For one round, those that the estimator learns along, and the force of the prices on each coordinate."""
@@ -86,7 +97,10 @@ def forces(task: Task, prices: Float[np.ndarray, "rows prices"]) -> Float[np.nda
 
 @functools.cache
 def _over_rounds(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, (Evidence(None, None, 0, 0, None, None), None))  # type: ignore[arg-type]
+    def as_then(one: Evidence, extra: Any) -> Any:
+        return function(*Circumstances.applied(one.circumstances, (one, extra)))
+
+    return jax.vmap(as_then, (Evidence(None, None, 0, 0, None, None, 0, 0), None))  # type: ignore[arg-type]
 
 
 def _informative(one: Evidence, _: None) -> Array:

@@ -12,7 +12,7 @@ from scipy import stats
 from raidjax.errors import Concern, format_vector
 from raidjax.field import steps
 from raidjax.field.evidence import Evidence
-from raidjax.field.intervals import Interval, by_price, half_width, with_degree
+from raidjax.field.intervals import Interval, by_price, standard_interval, with_degree
 from raidjax.field.regression import Regression, by_block, equations, regress
 from raidjax.numerics.blocks import orthonormalise
 from raidjax.numerics.compilation import computed
@@ -21,7 +21,7 @@ from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockState
 from raidjax.planner.pricers.base import Model
 from raidjax.planner.pricers.search import Search, SearchState
-from raidjax.planner.probes.base import Scale
+from raidjax.planner.scale import Scale
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.task import Task
 
@@ -83,10 +83,11 @@ def findings(evidence: Evidence, regression: Regression) -> Findings:
         at_target = regression.combine(layout.at_target.regressors)
         marginal, error = np.where(layout.free > 1e-9, np.reshape(at_target, (2, -1)), 0)
         incentive = level - layout.at_target.forces.ravel() - marginal
-        reach = error * half_width(evidence, regression, layout.at_target.regressors)
+        below, above = standard_interval(evidence, regression, layout.at_target.regressors)
     else:
         incentive, error = _searched(evidence, regression)
-        reach = error * stats.t.ppf(0.975, min(len(evidence.responses), _RESAMPLINGS))
+        above = stats.t.ppf(0.975, min(len(evidence.responses), _RESAMPLINGS))
+        below = -above
 
     told = f"the data identify all {unknowns.size:,} unknowns"
     if regression.hidden:
@@ -98,8 +99,16 @@ def findings(evidence: Evidence, regression: Regression) -> Findings:
         told += f"; {missing:,} of the best prices can't be told yet"
     if idle := round(float(layout.idle_prices)):
         told += f"; {idle:,} combinations of the prices, such as the level of a tariff, have no effect on the agents"
-    reach = reach + 1e-13 * abs(evidence.incentives).max(0)  # for rounding
-    return Findings(theta, errors, incentive, error, Interval(incentive - reach, incentive + reach), told)
+    rounding = 1e-13 * abs(evidence.incentives).max(0)
+    interval = Interval(incentive + error * below - rounding, incentive + error * above + rounding)
+    return Findings(theta, errors, incentive, error, interval, told)
+
+
+def at_goal(found: Findings, interval: Interval, dimension: Any) -> dict[str, Any]:
+    """The variables of a fit that give the best prices."""
+    ends = found.incentive, found.incentive_standard_error, *interval
+    names = ("incentive", "incentive_standard_error", "incentive_lower", "incentive_upper")
+    return {name: (dimension, values) for name, values in zip(names, ends, strict=True)}
 
 
 def price_interval(
@@ -109,6 +118,10 @@ def price_interval(
 
     One noisy column and no repeats can't show which column it is. The two regressions then bracket the truth.
     """
+    if (errors := evidence.strength_errors) is not None:  # only very strong instruments can show a curve
+        return _richer_interval(
+            evidence, found, degree
+        ) | found.interval if errors @ errors < 0.005 else found.interval, []
     interval = _richer_interval(evidence, found, degree)
     if evidence.task.box.searched or noise == "incentives" or (noise is None and evidence.responses.shape[1] > 1):
         return interval, []

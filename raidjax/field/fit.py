@@ -2,29 +2,34 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from raidjax.config.checks import one_of, reals
-from raidjax.config.expressions import numbered
+from raidjax.config.checks import one_of, reals, texts
+from raidjax.config.expressions import numbered, words
 from raidjax.errors import Concern, InputError, warn
+from raidjax.field import steps
 from raidjax.field.bounds import Bounds, for_each
 from raidjax.field.campaign import Campaign
 from raidjax.field.caveats import caveats
+from raidjax.field.contexts import as_series, checked_context, circumstances, series_name
 from raidjax.field.evidence import Evidence, forces, jitter_of
-from raidjax.field.findings import findings, price_interval
+from raidjax.field.findings import at_goal, findings, price_interval
 from raidjax.field.influence import straying, swaying
+from raidjax.field.instruments import FirstStage
 from raidjax.field.intervals import by_price
-from raidjax.field.log import Log, read_log, usable_rounds
+from raidjax.field.log import Log, column_names, read_log, usable_rounds
+from raidjax.field.metered import fit_metered
 from raidjax.field.polynomial import degrees, monotonicity
 from raidjax.field.regression import regress
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.raid import RaidAuto
-from raidjax.problem.feasible import Box
+from raidjax.problem.context_features import in_place_of
 from raidjax.problem.features import Monomials, monomial_names
+from raidjax.problem.task import Task
 from raidjax.studies.batch import quotas
 from raidjax.studies.provenance import to_toml
 
@@ -38,6 +43,7 @@ class _Wishes(NamedTuple):
     chosen: bool
     """Whether the data are to choose the degree."""
     noise: str | None
+    context: Any
 
 
 def fit(
@@ -56,10 +62,14 @@ def fit(
     spec: Any = None,
     terms: Sequence[str] | None = None,
     noise: str | None = None,
+    controls: Any = None,
+    instruments: Any = None,
+    context: Mapping[str, float] | None = None,
 ) -> xr.Dataset:
     """Estimate Θ from logged prices and responses, with no prior.
 
-    It uses least squares, or an instrumental estimator where the log has repeated trials or the responses are noisy.
+    It uses least squares, or an instrumental estimator where the log has instruments, repeated trials or noisy
+    responses. Where a spec's meters hide some of the actions, and on roads, it fits the readings under a wide prior.
     Standard errors allow for unequal noise. The price's interval allows for more: for a small sample, for noise that is
     correlated in time, and for a polynomial that is too simple.
 
@@ -75,13 +85,17 @@ def fit(
         margin: How far from every bound a third trial must be. A quarter of the box's shortest side by default.
         tolerance: How near to a bound a reading counts as on it. 1e-7 of the box's side by default.
         decimal: `"."` or `","`, for a file whose numbers could be read either way.
-        spec: An experiment, a spec file or its tables, for a population, constraints or common prices. It needs no
-            costs. The fit then has `raid-auto`'s model and estimator, and learns from every coordinate that is free.
-            The columns are `p1`, … and `x1`, … unless they are named.
+        spec: An experiment, a spec file or its tables, for a population, constraints, common prices, meters or roads.
+            It needs no costs. The fit then has `raid-auto`'s model and estimator, and learns from every coordinate that
+            is free. The columns are `p1`, … and `x1`, …, or `y1`, … for readings, unless they are named. Each series of
+            its context is a control.
         terms: Formulas to fit in place of the polynomial, in the same way.
         noise: `"responses"` or `"incentives"`: which of the two carries the noise, in a log with no repeated trials.
             Shocks to demand are noise in the responses. Without it, the estimate is that for noisy incentives, and the
             price's interval covers both.
+        controls: Columns that shift the costs, such as the weather, by name. Without a log, a dictionary of arrays.
+        instruments: Columns that move the prices and not the costs, likewise. Give them where prices followed demand.
+        context: The value of each control that the incentive is wanted for. By default their means.
 
     Returns:
         `theta` and its `standard_error` in monomials. With a target, its `incentive` and the 95% interval from
@@ -90,7 +104,7 @@ def fit(
         and from those a `suggested_degree`. Over `row`, the data that were used, each `residual`, and whether it
         `sways` the fit alone. Over `left_out_row`, what each of the other rows was `left_out_for`.
         With `spec` or `terms` there is no survey of degrees or of monotonicity. The attribute `identification` says
-        what the data can tell, and whatever they can't is NaN.
+        what the data can tell, and whatever they can't is NaN. With instruments, `first_stage_f` tests them.
 
     Examples:
         >>> fitted = fit(incentives=[8, 6, 4, 2], actions=[1, 2, 3, 4], target=2.5)
@@ -108,18 +122,18 @@ def fit(
     if spec is None:
         if incentives is None or actions is None:
             raise InputError("fit needs incentives and actions: names of the log's columns, or arrays")
-        data = read_log(log, incentives, actions, rounds, decimal)
+        data = read_log(log, incentives, actions, rounds, decimal, True, controls, instruments)
         bounds = Bounds.of(lower, upper, tolerance, data.actions.shape[2])
         data = usable_rounds(data, bounds)
-        campaign = Campaign.of(_spec_for(data, bounds, target, margin, terms is None), changes)
+        spec, priced = _spec_for(data, bounds, target, margin, terms is None), target is not None
     else:
-        changes |= {
-            f"game.{key}": value for key, value in {"lower": lower, "upper": upper}.items() if value is not None
-        }
-        campaign = Campaign.of(spec, changes | {"policy.kind": RaidAuto.kind})
-        data = _read_for(box := campaign.box, log, incentives, actions, rounds, decimal)
-        bounds = Bounds.of(box.lower, box.upper, tolerance, box.n)
-        data = usable_rounds(data, bounds)
+        given = {"game.lower": lower, "game.upper": upper, "policy.kind": RaidAuto.kind}
+        changes |= {path: value for path, value in given.items() if value is not None}
+        known, priced = Campaign.of(spec, changes), True
+        data, bounds = _read_for(known, log, (incentives, actions, rounds, decimal), controls, instruments, tolerance)
+    if terms is not None:  # a control that they don't name is a term by itself
+        changes["policy.terms"] = [*texts(terms, "terms"), *sorted(set(as_series(data.controls)) - words(*terms))]
+    campaign = Campaign.of(spec, changes | ({"context": as_series(data.controls)} if data.controls else {}))
     if campaign.policy.kind == RaidAuto.kind:
         if data.actions.shape[1] == 2:
             raise InputError("with spec or terms, a round has one trial or three; the log's have two")
@@ -127,7 +141,12 @@ def fit(
         campaign = dataclasses.replace(campaign, policy=policy)
     if noise and data.actions.shape[1] > 1:
         raise InputError("repeated trials allow for noise in the prices and in the responses; leave noise out")
-    return _fitted(campaign, data, bounds, _Wishes(spec is not None or target is not None, chosen, noise))
+    if data.instruments and (noise or data.actions.shape[1] > 1 or campaign.box.obscured):
+        raise InputError("instruments can't go with noise, with repeated trials, or with meters that hide some actions")
+    means = {title: float(values.mean()) for title, values in data.controls.items()}
+    wishes = _Wishes(priced, chosen, noise, means if context is None else checked_context(context, list(means)))
+    fitted = _fitted(campaign, data, bounds, wishes)
+    return fitted.assign(context=("control", list(wishes.context.values()))) if data.controls else fitted
 
 
 def _spec_for(log: Log, bounds: Bounds, target: Any, margin: Any, polynomial: bool) -> dict[str, Any]:
@@ -145,47 +164,90 @@ def _spec_for(log: Log, bounds: Bounds, target: Any, margin: Any, polynomial: bo
     return {"game": bounds.closed(seen, 2 * margin * polynomial), "goal": {"target": x.mean(0)}, "policy": policy}
 
 
-def _read_for(box: Box, source: Any, incentives: Any, actions: Any, rounds: Any, decimal: Any) -> Log:
-    """A log that must fit a spec."""
+def _read_for(
+    campaign: Campaign, source: Any, columns: tuple[Any, ...], controls: Any, instruments: Any, tolerance: Any
+) -> tuple[Log, Bounds]:
+    """The usable rounds of a log that must fit a spec, and the bounds of its readings."""
+    (incentives, actions, rounds, decimal), box, series = columns, campaign.box, list(campaign.context or ())
     incentives = list(numbered("p", range(box.price_count))) if incentives is None else incentives
-    actions = list(numbered("x", range(box.n))) if actions is None else actions
-    log = read_log(source, incentives, actions, rounds, decimal, personal=False)
-    if (found := (log.incentives.shape[2], log.actions.shape[2])) != (box.price_count, box.n):
+    actions = (
+        list(numbered("x" if campaign.meters.plain else "y", range(box.reading_count))) if actions is None else actions
+    )
+    if source is not None and series:
+        controls = list(dict.fromkeys([*series, *(column_names(controls, "controls") if controls else ())]))
+    log = read_log(source, incentives, actions, rounds, decimal, False, controls, instruments)
+    for name in set(series) - set(log.controls):
+        raise InputError(f"the spec's context has a series {name}, so controls needs an array of that name")
+    if (found := (log.incentives.shape[2], log.actions.shape[2])) != (box.price_count, box.reading_count):
         raise InputError(
-            f"the spec has {box.price_count:,} prices and {box.n:,} actions, but the log has {found[0]:,} and "
-            f"{found[1]:,}"
+            f"the spec has {box.price_count:,} prices and {box.reading_count:,} "
+            f"{'actions' if box.meters is None else 'readings'}, but the log has {found[0]:,} and {found[1]:,}"
         )
-    return log
+    if box.meters is not None and not box.obscured:  # the readings give the actions
+        log = log._replace(
+            actions=steps.imputed(campaign.task(), log.actions), action_names=campaign.game.action_names()
+        )
+    lower, upper = (None, None) if box.obscured else (box.lower, box.upper)
+    bounds = Bounds.of(lower, upper, tolerance, log.actions.shape[2])
+    if len((log := usable_rounds(log, bounds)).rows) < 2:
+        raise InputError(f"too few rows: the log has fewer than two that can be used{log.losses}")
+    return log, bounds
 
 
-def _informative(campaign: Campaign, log: Log, bounds: Bounds) -> tuple[Log, Evidence]:
+def _in_order(campaign: Campaign, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Something for each control, by the names of the campaign's series."""
+    named = {series_name(title): each for title, each in values.items()}
+    return {name: named[name] for name in campaign.context or ()}
+
+
+def _circumstances(campaign: Campaign, log: Log) -> Any:
+    return circumstances(campaign, np.array(list(_in_order(campaign, log.controls).values())).T)
+
+
+def _informative(campaign: Campaign, task: Task, log: Log, bounds: Bounds) -> tuple[Log, Evidence]:
     """The rounds that a campaign's estimator can learn from."""
-    task, trials = campaign.task(), log.actions.shape[1]
-    estimator = campaign.policy.assembled(task.box).estimator
+    estimator, trials = campaign.policy.assembled(task.box).estimator, log.actions.shape[1]
     reason = "a third trial within the margin of a bound" if trials == 3 else "a response on a bound"
     if trials == 2:  # there is no third trial to decide, so both must be interior
         log = log.without((bounds.depth(log.actions) == 0).any((1, 2)), reason)
-    evidence = Evidence(estimator, task, log.actions, log.incentives[:, 0], jitter_of(log.actions))
-    log = log.without(~evidence.informative(), reason if estimator.dense else "no free action")
+    rows = log.actions, log.incentives[:, 0], jitter_of(log.actions)
+    evidence = Evidence(estimator, task, *rows, circumstances=_circumstances(campaign, log))
+    log = log.without(~(used := evidence.informative()), reason if estimator.dense else "no free action")
     _require_variety(log, estimator)
-    return log, evidence._replace(responses=log.actions, incentives=log.incentives[:, 0])
+    return log, evidence.only(used)
+
+
+def _instrumented(evidence: Evidence, log: Log) -> tuple[Evidence, dict[str, Any]]:
+    """The responses that the instruments predict take the place of a second trial. With it, the fit's test of them."""
+    x, instruments = evidence.responses[:, 0], np.column_stack(list(log.instruments.values()))
+    stage = FirstStage.of(x, evidence.contexts, instruments, list(log.instruments))
+    evidence = evidence._replace(responses=np.stack([x, stage.predicted, x], 1), strength_errors=stage.strength_errors)
+    return evidence, {"first_stage_f": ("action", stage.statistics)}
 
 
 def _fitted(campaign: Campaign, log: Log, bounds: Bounds, wishes: _Wishes) -> xr.Dataset:
     """What a campaign's estimator finds in a log."""
-    log, evidence = _informative(campaign, log, bounds)
+    task = campaign.task(_in_order(campaign, wishes.context))
+    if task.box.obscured:
+        return fit_metered(campaign, task, log, _circumstances(campaign, log))
+    log, evidence = _informative(campaign, task, log, bounds)
+    evidence, tests = _instrumented(evidence, log) if log.instruments else (evidence, {})
     evidence = by_price(evidence) if wishes.noise == "responses" else evidence
-    (estimator, task, *_), survey = evidence, {}
+    estimator, survey = evidence.estimator, {}
     if estimator.dense:
         survey = degrees(evidence, 0 if wishes.chosen else estimator.features.degree)
         if wishes.chosen:
-            estimator = dataclasses.replace(estimator, features=Monomials(task.box, survey["suggested_degree"]))
+            estimator = dataclasses.replace(
+                estimator, features=in_place_of(estimator.features, Monomials(task.box, survey["suggested_degree"]))
+            )
             evidence = evidence._replace(estimator=estimator)
     regression = regress(evidence)
     if regression.hidden and estimator.dense:
         raise InputError(
             "the responses take too few distinct values, or move together too closely, to tell "
             f"{estimator.features.count} features apart; lower the degree, or vary the prices separately"
+            + ", or leave out a control that the others add up to"
+            * bool(log.controls)
         )
     found, prices = findings(evidence, regression), evidence.incentives
     with np.errstate(divide="ignore", invalid="ignore"):  # where a coordinate was never free, or has no price
@@ -197,13 +259,15 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, wishes: _Wishes) -> xr
         r_squared=("action", np.where(np.isfinite(unexplained), 1 - unexplained, np.nan)),
         noise_variance=("action", regression.noise_variance),
         residual=(("row", "action"), regression.residuals),
+        **tests,
     )
     if estimator.dense:
         degree = estimator.features.degree
-        fitted = fitted.assign(
-            sways=("row", swaying(prices, log.actions[:, 0], degree)), **monotonicity(regression), **survey
-        )
-        fitted = fitted.assign_coords(feature=monomial_names(task.box.n, degree, log.action_names))
+        controlled = evidence.contexts @ found.theta[:, math.comb(task.box.n + degree, degree) :].T
+        sways = swaying(prices + controlled, log.actions[:, 0], degree)
+        fitted = fitted.assign(sways=("row", sways), **monotonicity(regression), **survey)
+        controls = _in_order(campaign, {title: title for title in log.controls}).values()
+        fitted = fitted.assign_coords(feature=[*monomial_names(task.box.n, degree, log.action_names), *controls])
         fitted.attrs["fitted_degree"] = degree
         if estimator.least_clearance > _NO_MARGIN:
             fitted.attrs["margin"] = float(estimator.least_clearance)
@@ -215,10 +279,7 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, wishes: _Wishes) -> xr
     if wishes.priced:
         supported = max(estimator.features.degree, survey.get("suggested_degree", 0))
         interval, doubts = price_interval(evidence, found, supported, wishes.noise)
-        ends = found.incentive, found.incentive_standard_error, *interval
-        for end, values in zip(("", "_standard_error", "_lower", "_upper"), ends, strict=True):
-            fitted[f"incentive{end}"] = fitted["price"].dims, values
-        fitted["target"] = "action", task.target
+        fitted = fitted.assign(**at_goal(found, interval, fitted["price"].dims), target=("action", task.target))
     method = "least squares" if evidence.responses.shape[1] == 1 else "instrumental"
     fitted = fitted.assign_attrs(estimator=method, identification=found.identification)
     if wishes.noise:
@@ -254,6 +315,7 @@ def _require_variety(log: Log, estimator: Estimator) -> None:
     for what, values, names in (
         ("price", log.incentives[:, 0], log.incentive_names),
         ("action", log.actions[:, 0], log.action_names),
+        *(("control", values[:, None], [name]) for name, values in log.controls.items()),
     ):
         for i in np.flatnonzero(abs(values).max(0) > 1e100):
             raise InputError(f"the {what} {names[i]} reaches {abs(values[:, i]).max():g}; rescale it")

@@ -9,6 +9,7 @@ from raidjax.analysis.theory.predict import predict
 from raidjax.errors import InputError, quietly
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
+from raidjax.field.contexts import as_series, logged_controls, series_name
 from raidjax.field.evidence import Evidence
 from raidjax.field.fit import require_fit
 from raidjax.field.polynomial import centred_game
@@ -41,7 +42,8 @@ def fitted_tables(fitted: xr.Dataset) -> dict[str, Any]:
     }
     if "margin" in fitted.attrs:
         policy["margin"] = fitted.attrs["margin"]
-    return {"game": bounds.closed(seen), "goal": {"target": target}, "policy": policy}
+    context = {"context": as_series(logged_controls(fitted))} if "controls" in fitted else {}
+    return {"game": bounds.closed(seen), "goal": {"target": target}, "policy": policy, **context}
 
 
 def _costs(fitted: xr.Dataset) -> dict[str, Any]:
@@ -50,6 +52,11 @@ def _costs(fitted: xr.Dataset) -> dict[str, Any]:
     if "spec" in fitted.attrs:
         return {"marginal_costs": _formulas(theta, [f"({name})" for name in fitted["feature"].values])}
     n, degree = len(theta), int(fitted.attrs["fitted_degree"])
+    if "controls" in fitted:
+        names = monomial_names(n, degree)
+        return {
+            "marginal_costs": _formulas(theta, names + list(map(series_name, fitted["feature"].values[len(names) :])))
+        }
     terms = abs(theta) @ Monomials(Box.of(0, 1, (1,) * n), degree).at_rows(abs(x).max((0, 1)))
     if (terms < _CANCELLATION * abs(p[:, 0]).max(0)).all():
         return {"theta": theta}
@@ -73,7 +80,12 @@ def fitted_experiment(fitted: xr.Dataset) -> Experiment:
     uniform endogenous noise.
     """
     tables, variance = fitted_tables(fitted), fitted["noise_variance"].to_numpy()
-    if "agents" in tables["game"] or "prices" in tables or fitted["theta"].isnull().any():
+    if (
+        "agents" in tables["game"]
+        or "prices" in tables
+        or "coordinate" in fitted.dims
+        or fitted["theta"].isnull().any()
+    ):
         raise InputError(
             "only a fit that identifies every cost, with personal prices and no population, makes an experiment. "
             "A planner can still start from this one"

@@ -49,4 +49,5 @@ def swaying(prices: np.ndarray, actions: np.ndarray, degree: int) -> np.ndarray:
 def straying(residuals: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """For a model that is no polynomial, the rows whose residuals are far larger than the usual ones."""
     sizes = np.linalg.norm(residuals, axis=1)
-    return sizes > _FAR * np.median(sizes) + 1e-9 * abs(prices).max()
+    usual = _spread(sizes) if residuals.shape[1] == 1 else np.median(sizes)
+    return sizes > _FAR * usual + 1e-9 * abs(prices).max()

@@ -1,15 +1,16 @@
 """A 95% interval for the price that brings a target about, which holds where a regression's assumptions don't.
 
-Three things make the textbook interval too short, and each has its remedy here.
+Four things make the textbook interval too short, and each has its remedy here.
 
 - Few rows, or a target at their edge: the errors are HC2, and their degrees of freedom are Satterthwaite's.
 - Noise that is correlated in time: the residuals are taken for an autoregression of order one.
 - A model that is too simple: the interval is that of a polynomial of a higher degree.
+- An instrument that is weak: the estimate is a ratio, and the interval is Fieller's.
 """
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -17,8 +18,10 @@ from scipy import signal, stats
 
 from raidjax.field.evidence import Evidence
 from raidjax.field.regression import Regression, equations
+from raidjax.problem.context_features import in_place_of
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_DEGREE, Legendre
+from raidjax.problem.terms import CONTEXT_DEGREE
 
 _LATEST_ROWS, _LATEST_NUMBERS = 5000, 2e7
 """The allowances are judged from no more than the last so many rows, and so many numbers."""
@@ -35,7 +38,8 @@ class Interval(NamedTuple):
         """The least that holds both. Where the other is not known it adds nothing."""
         assert isinstance(other, Interval)
         return Interval(
-            np.fmin(self.lower, other.lower) + 0 * self.lower, np.fmax(self.upper, other.upper) + 0 * self.upper
+            np.minimum(self.lower, np.fmin(self.lower, other.lower)),
+            np.maximum(self.upper, np.fmax(self.upper, other.upper)),
         )
 
     def moved(self, change: np.ndarray) -> "Interval":
@@ -43,8 +47,10 @@ class Interval(NamedTuple):
         return Interval(self.lower + change, self.upper + change)
 
 
-def half_width(evidence: Evidence, regression: Regression, weights: Float[np.ndarray, "blocks width U"]) -> np.ndarray:
-    """In standard errors, for the combination of the unknowns that each coordinate's `weights` make."""
+def standard_interval(
+    evidence: Evidence, regression: Regression, weights: Float[np.ndarray, "blocks width U"]
+) -> Interval:
+    """That of the price that each coordinate's `weights` make of the unknowns, in standard errors from its estimate."""
     count = max(10, min(_LATEST_ROWS, int(_LATEST_NUMBERS / weights.size)))
     latest, pulls, parts = slice(-count, None), weights @ regression.influence, []
     for rows in equations(evidence.only(latest), regression.estimator):
@@ -62,7 +68,21 @@ def half_width(evidence: Evidence, regression: Regression, weights: Float[np.nda
         freedom = (pull**2).sum(0) ** 2 / (pull**4).sum(0) * spare / rows
         serial, serial_freedom = _serial(pull, residuals, rows)
         freedom = np.fmax(1 / (1 / np.minimum(freedom, regression.freedom) + 1 / serial_freedom), 1)
-    return stats.t.ppf(0.975, freedom) * np.sqrt(np.fmax(small, 1) * np.fmax(serial, 1))
+    reach = stats.t.ppf(0.975, freedom) * np.sqrt(np.fmax(small, 1) * np.fmax(serial, 1))
+    if evidence.strength_errors is None:
+        return Interval(-reach, reach)
+    return _fieller(reach, pull * residuals, evidence.strength_errors[latest], np.linalg.norm(evidence.strength_errors))
+
+
+def _fieller(reach: np.ndarray, scores: np.ndarray, errors: np.ndarray, relative: Any) -> Interval:
+    """That of a ratio, whose denominator has a `relative` error. With one instrument it is Anderson and Rubin's."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correlation = np.nan_to_num(errors @ scores / np.linalg.norm(errors) / np.linalg.norm(scores, axis=0))
+        room, lean = 1 - (reach * relative) ** 2, reach**2 * relative * correlation
+        half = np.sqrt(lean**2 + room * reach**2)
+        return Interval(
+            np.where(room > 0, (-lean - half) / room, -np.inf), np.where(room > 0, (half - lean) / room, np.inf)
+        )
 
 
 def _serial(pull: np.ndarray, residuals: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +103,11 @@ def with_degree(evidence: Evidence, degree: int) -> Evidence | None:
     box, (rows, _, n) = evidence.task.box, evidence.responses.shape
     if degree > MAX_DEGREE or math.comb(n + degree, n) > min(_MOST_FEATURES, rows / _ROWS_FOR_A_FEATURE):
         return None
-    return evidence._replace(estimator=dataclasses.replace(evidence.estimator, features=Legendre(box, degree)))
+    return evidence._replace(
+        estimator=dataclasses.replace(
+            evidence.estimator, features=in_place_of(evidence.estimator.features, Legendre(box, degree))
+        )
+    )
 
 
 def by_price(evidence: Evidence) -> Evidence:
@@ -96,5 +120,9 @@ def by_price(evidence: Evidence) -> Evidence:
     degree = max([1, *(d for d in (2, 3, 4, 5) if math.comb(count + d, d) <= min(_MOST_FEATURES, len(x) / 15))])
     unit = (prices - low) / np.where(high > low, high - low, 1)
     design = Legendre(Box.of(0, 1, (1,) * count), degree).at_rows(unit)
+    if evidence.circumstances is not None:
+        values = evidence.contexts - evidence.contexts.mean(0)
+        values = values / np.maximum(abs(values).max(0), 1e-300)
+        design = np.hstack([design, *(values**power for power in range(1, 1 + min(degree, CONTEXT_DEGREE)))])
     predicted = np.clip(design @ np.linalg.lstsq(design, x)[0], x.min(0), x.max(0))
     return evidence._replace(responses=np.stack([x, predicted, x], 1))

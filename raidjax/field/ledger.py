@@ -14,9 +14,11 @@ class Entry(NamedTuple):
     probing: bool
     incentive: list[float]
     response: list[float]
+    """The readings of any meters."""
     observed_incentive: list[float]
     settling: bool | None = None
     """Set if the round only let the agents settle."""
+    context: dict[str, float] | None = None
 
 
 class Open(NamedTuple):
@@ -31,6 +33,8 @@ class Open(NamedTuple):
     answers: int = 0
     settling: int | None = None
     """The rounds that are still to pass before those, for the agents to settle."""
+    context: dict[str, float] | None = None
+    """That of the round that has begun."""
 
 
 class Prior(NamedTuple):
@@ -41,6 +45,7 @@ class Prior(NamedTuple):
     responses: list[Any] | None = None
     """Those of each row and trial. This and the next are left out of a very long log, and of some older files."""
     incentives: list[Any] | None = None
+    contexts: list[Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

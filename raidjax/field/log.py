@@ -1,6 +1,8 @@
 """A log of prices and responses, and which of its rows say anything about the agents' costs."""
 
-from collections.abc import Sequence
+import collections
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,24 +30,31 @@ class Log(NamedTuple):
     """For each reason, what the source calls the rows that are gone, or the first rows of such rounds."""
     previous: Any = None
     """For each round, the prices of the one before it in the source, once `usable_rounds` has noted them."""
+    controls: Mapping[str, np.ndarray] = MappingProxyType({})
+    """By the title of its column, a value for each round, like the next."""
+    instruments: Mapping[str, np.ndarray] = MappingProxyType({})
+
+    def only(self, rounds: Any) -> "Log":
+        """Some of the rounds."""
+        own = {name: getattr(self, name) for name in ("incentives", "actions", "rows", "previous")}
+        own |= {"controls": dict(self.controls), "instruments": dict(self.instruments)}
+        return self._replace(**{name: _rows_of(each, rounds) for name, each in own.items() if each is not None})
 
     def without(self, dropped: Any, reason: str) -> "Log":
         """The log less some rounds."""
         if not dropped.any():
             return self
-        kept, gone = ~dropped, self.left_out | {reason: list(self.rows[dropped])}
-        rows = {name: getattr(self, name) for name in ("incentives", "actions", "rows", "previous")}
-        return self._replace(left_out=gone, **{name: each[kept] for name, each in rows.items() if each is not None})
+        return self.only(~dropped)._replace(left_out=self.left_out | {reason: list(self.rows[dropped])})
 
     @property
     def losses(self) -> str:
         """Why rounds were left out, as clauses to end a message with."""
         return "".join(f"; {len(gone):,} had {reason}" for reason, gone in self.left_out.items())
 
-    def as_dataset(self, bounds: Bounds) -> xr.Dataset:
+    def as_dataset(self, bounds: Bounds, personal: bool = True) -> xr.Dataset:
         """The part of a fit that says which data it used."""
         gone = [(why, str(row)) for why, rows in self.left_out.items() for row in rows]
-        personal = len(self.incentive_names) == len(self.action_names)
+        personal &= len(self.incentive_names) == len(self.action_names)
         variables = {
             "informative": len(self.rows),
             "left_out": ("reason", np.array(list(map(len, self.left_out.values())), int)),
@@ -62,7 +71,14 @@ class Log(NamedTuple):
             "row": self.rows,
             "left_out_row": np.array([row for _, row in gone], str),
         }
+        if self.controls:
+            variables["controls"] = ("row", "control"), np.column_stack(list(self.controls.values()))
+            coordinates["control"] = list(self.controls)
         return xr.Dataset(variables, coordinates)
+
+
+def _rows_of(values: Any, rounds: Any) -> Any:
+    return {name: each[rounds] for name, each in values.items()} if isinstance(values, dict) else values[rounds]
 
 
 def read_log(
@@ -72,23 +88,67 @@ def read_log(
     rounds: str | None = None,
     decimal: str | None = None,
     personal: bool = True,
+    controls: Any = None,
+    instruments: Any = None,
 ) -> Log:
     """A log from named columns of `source`, or if that is None from two arrays. The arguments are `fit`'s.
 
     Unless the prices are `personal`, their number need not be that of the actions.
     """
     if source is None:
-        return _from_arrays(incentives, actions, personal)
-    prices, responses = _names(incentives, "incentives"), _names(actions, "actions")
+        log = _from_arrays(incentives, actions, personal)
+        return log._replace(
+            controls=_beside(controls, "control", actions, log),
+            instruments=_beside(instruments, "instrument", actions, log),
+        )
+    prices, responses = column_names(incentives, "incentives"), column_names(actions, "actions")
     if personal and len(prices) != len(responses):
         raise InputError(f"each action needs its own price; got {len(prices)} incentives and {len(responses)} actions")
-    logged = read_logged(source, prices + responses, None if rounds is None else str(rounds), decimal)
+    others = [
+        [] if given is None else column_names(given, name)
+        for given, name in ((controls, "controls"), (instruments, "instruments"))
+    ]
+    for name, count in collections.Counter([*dict.fromkeys(prices + responses), *others[0], *others[1]]).items():
+        if count > 1:
+            raise InputError(
+                f"{name} is named twice among the incentives, the actions, the controls and the instruments"
+            )
+    logged = read_logged(
+        source, prices + responses + others[0] + others[1], None if rounds is None else str(rounds), decimal
+    )
     p, x = (np.stack([logged.numbers[name] for name in names], -1)[:, None] for names in (prices, responses))
-    log = Log(p, x, prices, responses, logged.rows, logged.left_out)
+    log = Log(
+        p,
+        x,
+        prices,
+        responses,
+        logged.rows,
+        logged.left_out,
+        None,
+        *({name: logged.numbers[name] for name in names} for names in others),
+    )
     return log if rounds is None else _grouped(log, logged.labels, str(rounds))
 
 
-def _names(given: Any, name: str) -> list[str]:
+def _beside(given: Any, noun: str, actions: Any, log: Log) -> dict[str, np.ndarray]:
+    """More columns for a log of arrays: a dictionary or a DataFrame of them, or an array with one or more."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping) or hasattr(given, "columns"):
+        columns = {str(name): given[name] for name in given}
+    elif np.ndim(given) == 2:
+        columns = numbered(noun, np.asarray(given).T)
+    else:
+        columns = {str(getattr(given, "name", None) or noun): given}
+    found = {name: paired(values, actions)[0] for name, values in columns.items()}
+    for name, values in found.items():
+        if values.shape != log.rows.shape or np.isinf(values).any():
+            raise InputError(f"the {noun} {name} needs a finite number for each of the {len(log.rows):,} rows")
+    return found
+
+
+def column_names(given: Any, name: str) -> list[str]:
+    """Check an argument that names some columns."""
     names = given.split(",") if isinstance(given, str) else given
     if not isinstance(names, Sequence) or not names or not all(isinstance(each, str | int) for each in names):
         raise refuse(name, 'a list of column names, such as ["p1", "p2"]', given)
@@ -134,11 +194,8 @@ def _grouped(log: Log, labels: Any, column: str) -> Log:
     index = np.argsort(codes, kind="stable")[starts[:, None] + np.arange(trials)]
     short = log.rows[np.unique(codes, return_index=True)[1][counts < trials]]
     few = {f"fewer than {trials} trials": list(short)} if len(short) else {}
-    return log._replace(
-        incentives=log.incentives[index, 0],
-        actions=log.actions[index, 0],
-        rows=log.rows[index[:, 0]],
-        left_out=log.left_out | few,
+    return log.only(index[:, 0])._replace(
+        incentives=log.incentives[index, 0], actions=log.actions[index, 0], left_out=log.left_out | few
     )
 
 
@@ -146,6 +203,7 @@ def usable_rounds(log: Log, bounds: Bounds) -> Log:
     """The rounds that are complete and within the bounds. A reading that counts as on a bound is put there."""
     prices = log.incentives[:, 0]
     log = log._replace(previous=np.vstack([np.nan * prices[:1], prices[:-1]]))
-    log = log.without(np.isnan(log.incentives[:, 0]).any(1) | np.isnan(log.actions).any((1, 2)), "a missing value")
+    others = np.column_stack([prices, *log.controls.values(), *log.instruments.values()])
+    log = log.without(np.isnan(others).any(1) | np.isnan(log.actions).any((1, 2)), "a missing value")
     log = log.without((bounds.depth(log.actions) < 0).any((1, 2)), "a response outside the bounds")
     return log._replace(actions=bounds.snapped(log.actions))

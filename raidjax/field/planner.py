@@ -18,11 +18,13 @@ from raidjax.errors import InputError
 from raidjax.field import state_file, steps, stored
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
+from raidjax.field.contexts import checked_context
 from raidjax.field.ledger import Entry, Ledger, Open
 from raidjax.planner.policy import Policy
-from raidjax.problem.labels import keyed
+from raidjax.problem.labels import Labelled, keyed
 from raidjax.problem.task import Task
-from raidjax.studies.experiment import Experiment
+from raidjax.studies.experiment import Experiment, reading_names
+from raidjax.tabular.labels import to_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +89,7 @@ class Planner:
             self._adopt(
                 Campaign.of(_of_fit(fitted_tables(start), changes) if spec is None else spec, changes), tolerance
             )
-            self.ledger = head_start(self.campaign.policy, self._task_at(1), self.bounds, start)
+            self.ledger = head_start(self.campaign, self._task_at(1), self.bounds, start)
 
     def _adopt(self, campaign: Campaign, tolerance: Any) -> None:
         self._task, box = campaign.task(), campaign.box
@@ -103,26 +105,44 @@ class Planner:
         """The rounds in which the target moves."""
         return [change.at for change in self.campaign.goal.changes or ()]
 
-    def _task_at(self, t: int) -> Task:
-        """The box and the goal of round `t`."""
+    def _task_at(self, t: int, context: Mapping[str, float] | None = None) -> Task:
+        """The box and the goal of round `t`, under its context."""
+        task = self.campaign.task(context) if context else self._task
         targets = [change.target for change in self.campaign.goal.changes or () if change.at <= t]
-        return dataclasses.replace(self._task, target=self._task.box.filled(targets[-1])) if targets else self._task
+        return dataclasses.replace(task, target=task.box.filled(targets[-1])) if targets else task
 
-    def ask(self) -> np.ndarray:
-        """The incentive to post now. It stays the same until `tell` is called, and over the trials of a probe."""
-        ledger = self._opened() if self.ledger.open is None else self.ledger
+    def ask(self, context: Mapping[str, float] | None = None) -> np.ndarray:
+        """The incentive to post now. It stays the same until `tell` is called, and over the trials of a probe.
+
+        Args:
+            context: This round's value of each series of the spec's `[context]`, such as `{"temperature": 21}`.
+        """
+        ledger, request = self.ledger, self.ledger.open
+        given = self._context(context, request and request.context)
+        if request and request.context not in (None, given):
+            raise InputError(
+                f"round {self.round:,} has begun with the context {request.context}; tell its response first"
+            )
+        if request is None:
+            ledger = self._opened(given)
+        elif given and not request.context:
+            self._task_at(self.round, given)  # which refuses one that leaves no feasible actions
         assert ledger.open is not None
-        self.ledger = dataclasses.replace(ledger, asked=True)
+        self.ledger = dataclasses.replace(ledger, asked=True, open=ledger.open._replace(context=given))
         return np.array(ledger.open.incentive)
 
-    def _opened(self) -> Ledger:
+    def _context(self, given: Any, usual: dict[str, float] | None) -> dict[str, float] | None:
+        """The one that is given, checked, or else any `usual` one."""
+        return usual if given is None and usual else checked_context(given, list(self.campaign.context or ())) or None
+
+    def _opened(self, context: dict[str, float] | None = None) -> Ledger:
         """The ledger with the policy's next request."""
         ledger, policy, t, seed = self.ledger, self.campaign.policy, self.round, np.uint64(self.campaign.run.seed)
-        state, request = steps.on_host(steps.ask, policy, self._task_at(t), ledger.state, t, ledger.told, seed)
+        state, request = steps.on_host(steps.ask, policy, self._task_at(t, context), ledger.state, t, ledger.told, seed)
         if not np.isfinite(request.incentive).all():
             raise InputError(f"the policy {policy.label} has no finite incentive to offer; check the responses")
         probing, learns = bool(request.probing), bool(request.learns)
-        rounds, trials = int(request.hold) if learns else 1, policy.trials if probing else 1
+        rounds, trials = int(request.hold) if learns and not context else 1, policy.trials if probing else 1
         opened = Open(request.incentive.tolist(), probing, learns, rounds, trials)
         if learns and policy.settling is not None:
             rounds = min([rounds, *(at - t for at in self._moves if at > t)])
@@ -133,19 +153,21 @@ class Planner:
         """Record the agents' answer to the incentive that `ask` gave.
 
         Args:
-            response: Their actions.
+            response: Their actions, or the readings of the spec's `[meters]`. On roads, the counts on the links.
             observed_incentive: The incentive as it was measured, if that differs from the one issued.
         """
         ledger, request = self.ledger, self.ledger.open
         if request is None or not ledger.asked:
             raise InputError("no incentive is waiting for a response: ask comes before each tell")
+        box = self._task.box
         if isinstance(response, Mapping) or hasattr(response, "iloc"):
-            response = self.campaign.game.by_action(keyed(reals(1, 2))(response, "response"))
-        x = _vector(response, "response", self._task.box.n, "actions")
+            response = keyed(reals(1, 2))(response, "response")
+            response = self.campaign.game.by_action(response) if box.meters is None else self._by_meter(response)
+        x = _vector(response, "response", box.reading_count, "actions" if box.meters is None else "readings")
         seen: Any = request.incentive
         if observed_incentive is not None:
             seen = _vector(observed_incentive, "observed_incentive", len(seen), "prices")
-        if self.campaign.noise is None:
+        if self.campaign.noise is None and box.meters is None:
             depth, (lower, upper, _) = self.bounds.depth(x), self.bounds
             for i in np.flatnonzero(depth < 0):
                 name = self.campaign.game.action_names()[i]
@@ -156,9 +178,11 @@ class Planner:
             x = self.bounds.snapped(x)
 
         trial, t = request.answers % request.trials + 1, self.round
-        entry = Entry(t, trial, request.probing, request.incentive, x.tolist(), list(map(float, seen)))
+        entry = Entry(
+            t, trial, request.probing, request.incentive, x.tolist(), list(map(float, seen)), context=request.context
+        )
         if request.settling:
-            request = request._replace(settling=request.settling - 1 or None)
+            request = request._replace(settling=request.settling - 1 or None, context=None)
             ledger.history.append(entry._replace(settling=True))
             self.ledger = dataclasses.replace(ledger, open=request, asked=False, round=t + 1)
             return
@@ -169,6 +193,17 @@ class Planner:
             ledger = self._closed(ledger, [*ledger.history[len(ledger.history) + 1 - request.answers :], entry])
         ledger.history.append(entry)
         self.ledger = ledger
+
+    def _by_meter(self, given: Any) -> Any:
+        names = reading_names(self.campaign.game, self.campaign.meters)
+        if not isinstance(given, Labelled):
+            return given
+        labels = list(map(to_label, names))
+        return (
+            given.values
+            if given.indexed and set(labels).isdisjoint(given.labels)
+            else given.arranged(labels, "readings")
+        )
 
     def retarget(self, target: Any) -> None:
         """Aim at other actions, from the next round that has not begun. What has been learned is kept."""
@@ -184,28 +219,40 @@ class Planner:
             self.ledger = self._closed(ledger, ledger.history[-request.answers :])
         self._adopt(campaign, self.bounds.tolerance)
 
-    def status(self) -> Status:
-        """The phase, the estimate, its uncertainty, and the probing to come. It warns of lag, drift and noise."""
+    def status(self, context: Mapping[str, float] | None = None) -> Status:
+        """The phase, the estimate, its uncertainty, and the probing to come. It warns of lag, drift and noise.
+
+        Args:
+            context: The one that the incentive is wanted for. By default that of the latest round.
+        """
         from raidjax.field.status import status
 
-        return status(self.campaign, self._task_at(self.round), self.ledger, self.bounds)
+        ledger, first = self.ledger, self._task.context
+        latest = (ledger.open and ledger.open.context) or (ledger.history[-1].context if ledger.history else None)
+        given = self._context(context, latest or (first.as_numbers() if first else None))
+        return status(self.campaign, self._task_at(self.round, given), ledger, self.bounds)
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row for each trial so far, which `fit` can read: `round`, `trial`, `probing`, `p1`, `x1`, `observed_p1`…"""
+        """A row for each trial so far, which `fit` can read: `round`, `trial`, `probing`, `p1`, `x1`, `observed_p1`…
+
+        The readings of meters are `y1`, … in place of `x1`, …, and each series of a context has a column.
+        """
         import pandas as pd
 
-        entries, n = self.ledger.history, self._task.box.n
+        entries, box = self.ledger.history, self._task.box
         prices = self._task.box.price_count
         table = {name: [getattr(entry, name) for entry in entries] for name in ("round", "trial", "probing")}
         if self.campaign.policy.settling is not None or any(entry.settling for entry in entries):
             table["settling"] = [bool(entry.settling) for entry in entries]
         for prefix, name, count in (
             ("p", "incentive", prices),
-            ("x", "response", n),
+            ("x" if self.campaign.meters.plain else "y", "response", box.reading_count),
             ("observed_p", "observed_incentive", prices),
         ):
             table |= {f"{prefix}{i + 1}": [getattr(entry, name)[i] for entry in entries] for i in range(count)}
+        for name in self.campaign.context or ():
+            table[name if name not in table else f"context_{name}"] = [(entry.context or {})[name] for entry in entries]
         return pd.DataFrame(table)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
@@ -217,7 +264,7 @@ class Planner:
 
     def _write(self, path: Path) -> None:
         ahead = None
-        if self.ledger.open is None:
+        if self.ledger.open is None and not self.campaign.context:
             with contextlib.suppress(InputError):  # which `ask` will raise
                 ahead = self._opened()
         state_file.write(path, stored.content(self.campaign, self.bounds.tolerance, self.ledger, ahead))
@@ -249,8 +296,8 @@ class Planner:
         x, seen = (
             np.reshape([getattr(e, name) for e in entries], shape) for name in ("response", "observed_incentive")
         )
-        task, posted = self._task_at(entries[-1].round), np.array([ledger.open.incentive])
-        policy = self.campaign.policy
+        task, posted = self._task_at(entries[-1].round, entries[-1].context), np.array([ledger.open.incentive])
+        policy, x = self.campaign.policy, steps.imputed(task, x)
         state = steps.on_host(
             steps.tell, policy, task, ledger.state, steps.observations(policy, self.bounds, x, seen, posted)
         )

@@ -12,6 +12,7 @@ from raidjax.field.evidence import Evidence
 from raidjax.field.regression import Regression, regress
 from raidjax.games.game import Game
 from raidjax.games.monotonicity import check_monotonicity
+from raidjax.problem.context_features import in_place_of
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_DEGREE, Legendre, Monomials
 
@@ -20,12 +21,15 @@ _SIGNIFICANT, _HIGHEST_CHOSEN = 0.01, 12
 
 
 def centred_game(regression: Regression) -> tuple[np.ndarray, Game]:
-    """The responses' middle, and the fitted game in their distances from it, where monomials keep their digits."""
-    features = regression.estimator.features
+    """The responses' middle, and the fitted game in their distances from it, where monomials keep their digits.
+
+    Any controls are zero in it.
+    """
+    features = getattr(regression.estimator.features, "plain", regression.estimator.features)
     centre = np.asarray(features.box.lower + features.box.upper) / 2
     box = Box(features.box.lower - centre, features.box.upper - centre, features.box.sizes)
     return centre, Game.from_theta(
-        Legendre(box, features.degree).to_reported(regression.unknowns[0].T), box.lower, box.upper
+        Legendre(box, features.degree).to_reported(regression.unknowns[0, : features.count].T), box.lower, box.upper
     )
 
 
@@ -44,11 +48,13 @@ def degrees(evidence: Evidence, given: int) -> dict[str, Any]:
     evidence = evidence.only(slice(None, None, math.ceil(len(evidence.responses) / _SURVEYED_ROWS)))
     x, prices, rows, best = evidence.responses, evidence.incentives, {}, 1
     for each in range(1, MAX_DEGREE + 1):
-        features = math.comb(x.shape[2] + each, each)
+        features = math.comb(x.shape[2] + each, each) + evidence.contexts.shape[1]
         affordable = features < len(x) and (each <= max(given, 1) or features <= min(_SURVEYED_FEATURES, len(x) / 2))
         if not affordable or each > max(given + 1, min(best + 2, _HIGHEST_CHOSEN)):
             break
-        estimator = dataclasses.replace(evidence.estimator, features=Monomials(evidence.task.box, each))
+        estimator = dataclasses.replace(
+            evidence.estimator, features=in_place_of(evidence.estimator.features, Monomials(evidence.task.box, each))
+        )
         if (found := regress(evidence._replace(estimator=estimator))).hidden:
             break
         left_out = found.residuals / np.maximum(abs(1 - found.leverage), 1e-12)[:, None]
@@ -67,8 +73,9 @@ def _p_value(regression: Regression, size: float) -> float:
     """Of Wald's test that the terms of the highest degree are all zero. Prices of `size` set what is rounding."""
     features, chances = regression.estimator.features, []
     first = math.comb(features.box.n + features.degree - 1, features.box.n)
-    terms, influence = features.count - first, regression.influence[0, first:]
-    for row, scatter in zip(regression.unknowns[0, first:].T, regression.scatter[0], strict=True):
+    last = math.comb(features.box.n + features.degree, features.box.n)
+    terms, influence = last - first, regression.influence[0, first:last]
+    for row, scatter in zip(regression.unknowns[0, first:last].T, regression.scatter[0], strict=True):
         covariance = influence @ scatter @ influence.T * len(regression.residuals) / regression.freedom
         covariance += (1e-10 * size) ** 2 * np.eye(terms)
         chances.append(stats.f.sf(row @ np.linalg.lstsq(covariance, row)[0] / terms, terms, regression.freedom))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,19 +30,26 @@ def _answer(
     Each noise is the simulator's draw for every trial, and its variance.
     """
     (t, told, telling), noise = place, environment.noise
-    environment, agents = environment.at(t), agents or environment.agents()
-    run = Run.of(environment, policy, run_keys(seed, 0))._replace(agents=agents)
+    run = Run.of(environment, policy, run_keys(seed, 0))
+    environment, agents = run.environment.at(t), agents or environment.agents()
+    run = run._replace(environment=environment, agents=agents)
     posed = run.pose(incentive, told, t, telling)
     first, agents = environment.answer(posed.price, posed.equilibrium, agents)
     exact = run._replace(draws=run.draws._replace(response=[]))
     seen = exact.observe(incentive, first, jnp.where(telling, told, _UNTOLD + t))
     errors = jnp.stack([environment.error(stream.key(told)) for stream in run.draws.measurement])
-    misread = [environment.reading(first, stream.key(told)).x - first.x for stream in run.draws.response]
     on_prices = errors, 0 * incentive if noise.measurement is None else noise.measurement.variances(len(incentive))
-    on_response = 0 * seen.response, 0 * first.x
+    readings = jax.vmap(environment.task.read)(seen.response)
+    on_readings = 0 * readings, 0 * readings[0]
     if noise.response is not None:
-        on_response = jnp.stack(misread), noise.response.variances(len(first.x))
-    return seen.response, seen.valid, on_prices, on_response, agents
+        misread = [environment.misreading(first.x, stream.key(told)) for stream in run.draws.response]
+        variances = noise.response.variances(readings.shape[1]) * (readings[0] ** 2 if noise.response.relative else 1)
+        on_readings = jnp.stack(misread), variances
+    return readings, seen.valid, on_prices, on_readings, agents
+
+
+def _context(environment: Environment, seed: Any, t: Array) -> Any:
+    return environment.of_run(run_keys(seed, 0)).at(t).task.context
 
 
 class SimulatedAgents:
@@ -57,11 +65,18 @@ class SimulatedAgents:
         self._before: Agents | None = None
         self._after: Agents | None = None
 
+    def context(self, planner: Planner) -> dict[str, float] | None:
+        """That of the planner's round, if the experiment has one: the argument of `ask`."""
+        if self._environment.task.context is None:
+            return None
+        now = steps.on_host(_context, self._environment, np.uint64(planner.campaign.run.seed), planner.round)
+        return dict(now.as_numbers())
+
     def answer(self, planner: Planner) -> tuple[np.ndarray, np.ndarray]:
         """The response to what the planner asks for, and the incentive as observed: the arguments of `tell`."""
         if planner.campaign.game.n != self._environment.game.n:
             raise InputError("the planner and the agents have different numbers of actions")
-        incentive, ledger, seed = planner.ask(), planner.ledger, planner.campaign.run.seed
+        incentive, ledger, seed = planner.ask(self.context(planner)), planner.ledger, planner.campaign.run.seed
         assert ledger.open is not None
         done, trial = divmod(ledger.open.answers, ledger.open.trials)
         began, settle = ledger.round - done, planner.campaign.policy.settling

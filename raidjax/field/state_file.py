@@ -56,7 +56,7 @@ def ask(path: Path) -> tuple[int, dict[str, Any]] | None:
     with lock(path):
         content = {key: value for key, value in read(path).items() if key not in ("format_version", "checksum")}
         content |= content.pop("next", {})
-        if content.get("open") is None:
+        if content.get("open") is None or ("context" in content["spec"] and "context" not in content["open"]):
             return None
         write(path, content | {"asked": True})
     return content["round"], content["open"]

@@ -14,11 +14,13 @@ from raidjax.errors import format_vector, warn
 from raidjax.field import steps
 from raidjax.field.bounds import Bounds
 from raidjax.field.campaign import Campaign
+from raidjax.field.contexts import circumstances
 from raidjax.field.evidence import Evidence, jitter_of
-from raidjax.field.findings import findings, price_interval
+from raidjax.field.findings import Findings, findings, price_interval
 from raidjax.field.intervals import Interval, by_price
 from raidjax.field.ledger import Entry, Ledger, Prior
 from raidjax.field.polynomial import degrees
+from raidjax.field.posterior import readings_findings
 from raidjax.field.regression import regress
 from raidjax.field.watch import recent, watch
 from raidjax.planner.policy import Policy
@@ -66,10 +68,13 @@ class Status:
     actions: Sequence[str] = ()
     """Their names, like the next."""
     prices: Sequence[str] = ()
+    context: dict[str, float] | None = None
+    """The one that the target and the incentive are for."""
 
 
-def _evidence(policy: Any, task: Task, ledger: Ledger, prior: Prior) -> Evidence:
+def _evidence(campaign: Campaign, task: Task, ledger: Ledger, prior: Prior) -> Evidence:
     """The rounds that a learner has learned from, after those of any log that it started from."""
+    policy: Any = campaign.policy
     parts, trials = policy.assembled(task.box), 1 if policy.adapts else policy.trials
     if policy.adapts:
         used = _steady_rounds(policy, task, ledger)
@@ -78,22 +83,34 @@ def _evidence(policy: Any, task: Task, ledger: Ledger, prior: Prior) -> Evidence
         every_round = trials == 1 and (parts.schedule.watches or policy.aggregates)
         used = [entry for entry in recent(policy, ledger) if entry.probing or every_round]
     rounds = [used[k : k + trials] for k in range(0, len(used) - trials + 1, trials)]
-    x = [*(each[:trials] for each in prior.responses or []), *([entry.response for entry in each] for each in rounds)]
+    read = np.reshape([[entry.response for entry in each] for each in rounds], (-1, trials, task.box.reading_count))
+    x = [*(each[:trials] for each in prior.responses or []), *(steps.imputed(task, read) if len(read) else ())]
+    contexts = [*(prior.contexts or []), *(list((each[0].context or {}).values()) for each in rounds)]
     prices = [*(prior.incentives or []), *(each[0].observed_incentive for each in rounds)]
     responses, incentives = np.reshape(x, (-1, trials, task.box.n)), np.reshape(prices, (-1, task.box.price_count))
     estimator = dataclasses.replace(parts.estimator, trials=1) if policy.adapts else parts.estimator
-    return Evidence(estimator, task, responses, incentives, jitter_of(responses), policy.settling)
+    return Evidence(
+        estimator,
+        task,
+        responses,
+        incentives,
+        jitter_of(responses),
+        policy.settling,
+        circumstances(campaign, np.array(contexts)),
+    )
 
 
 def _scale(policy: Any, state: State, task: Task) -> tuple[Any, Any]:
-    return policy.exploit(state, task), policy.model(state, task).scale().spread
+    return policy.exploit(state, task), policy.model(state, task).scale()
 
 
 def _steady_rounds(policy: Policy, task: Task, ledger: Ledger) -> list[Entry]:
     """Those near the best guess, at their prices as posted, in which the agents had had the time to settle."""
     if not (entries := [entry for entry in recent(policy, ledger) if entry.trial == 1]):
         return []
-    guess, spread = steps.on_host(_scale, policy, ledger.state, task)
+    if task.context:  # it learns from every round
+        return [entry._replace(observed_incentive=entry.incentive) for entry in entries]
+    guess, (_, spread, *_) = steps.on_host(_scale, policy, ledger.state, task)
     posted, rounds = np.array([entry.incentive for entry in entries]), np.array([entry.round for entry in entries])
     moved = np.append(True, (abs(np.diff(posted, axis=0)) > spread / 10).any(1))
     settled = rounds - np.maximum.accumulate(np.where(moved, rounds, 0)) >= ledger.state.steady.wait
@@ -110,12 +127,18 @@ def _of_state(estimator: Any, task: Task, learned: State) -> tuple[Any, Any, Any
 
 
 def _estimates(
-    policy: Policy, task: Task, ledger: Ledger, bounds: Bounds, guess: np.ndarray, shape: tuple[int, ...]
+    campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds, guess: np.ndarray, shape: tuple[int, ...]
 ) -> dict[str, Any]:
     """The fields of a `Status` that a learner's data give, so far as they do. It gives the warnings too."""
+    policy = campaign.policy
     parts, faded = policy.assembled(task.box), policy.window is not None and ledger.round > policy.window
+    if parts.estimator.fits_readings:
+        if not ledger.state.learned.fitted:
+            return {"identification": "there are too few data yet"}
+        scale = steps.on_host(_scale, policy, ledger.state, task)[1]._replace(centre=guess)
+        return _fields(readings_findings(parts.estimator, ledger.state.learned, scale, task, guess))
     prior = Prior(0, []) if faded or not ledger.prior else ledger.prior
-    evidence = _evidence(policy, task, ledger, prior)
+    evidence = _evidence(campaign, task, ledger, prior)
     for concern in watch(policy, evidence, ledger, bounds):
         warn(*concern)
     if not parts.least_squares:
@@ -151,21 +174,28 @@ def _estimates(
                 f"the prior has pulled the incentive by about {format_vector(pull)}, which its standard error does not "
                 "show; raise policy.prior_variance, or give a policy.initial_estimate",
             )
-    return {name: value for name, value in found._replace(interval=interval)._asdict().items() if name != "incentive"}
+    return _fields(found._replace(interval=interval))
+
+
+def _fields(found: Findings) -> dict[str, Any]:
+    return {name: value for name, value in found._asdict().items() if name != "incentive"}
 
 
 def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> Status:
     """Describe a ledger."""
     policy, t = campaign.policy, ledger.round
-    names = policy.reported_features(task.box).names()
+    names, seed = policy.reported_features(task.box).names(), np.uint64(campaign.run.seed)
+    request: Any = ledger.open
+    if request is None or task.context:
+        asked, wanted = steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)
+        # Prices that take a search are planned for a context only when they are asked for.
+        ledger, request = dataclasses.replace(ledger, state=asked) if task.context else ledger, request or wanted
     report = steps.on_host(type(policy).report, policy, ledger.state, task)
     theta, unknown = report.theta + np.zeros((task.box.n, len(names))), report.incentive * np.nan
     estimates = {"theta": theta, "standard_error": theta * np.nan, "incentive_standard_error": unknown}
     if policy.assembled(task.box).estimator:
-        estimates |= _estimates(policy, task, ledger, bounds, report.incentive, theta.shape)
+        estimates |= _estimates(campaign, task, ledger, bounds, report.incentive, theta.shape)
     information, (lower, upper) = float(report.information), estimates.pop("interval", (unknown, unknown))
-    seed = np.uint64(campaign.run.seed)
-    request = ledger.open or steps.on_host(steps.ask, policy, task, ledger.state, t, ledger.told, seed)[1]
 
     probes = sum(entry.probing and (entry.trial == policy.trials or bool(entry.settling)) for entry in ledger.history)
     horizon = campaign.run.horizon if campaign.run.horizon >= t else 2 * t
@@ -182,11 +212,12 @@ def status(campaign: Campaign, task: Task, ledger: Ledger, bounds: Bounds) -> St
     return Status(
         actions=campaign.game.action_names(),
         prices=price_names(campaign.game, campaign.prices),
+        context=task.context.as_numbers() if task.context else None,
         round=t,
         trial=ledger.open.answers % ledger.open.trials + 1 if ledger.open else 1,
         phase="probing" if request.probing else "exploiting",
         waiting=ledger.asked,
-        target=np.array(task.target),
+        target=np.array(task.target) + (np.nan if task.hidden else 0),
         incentive=np.array(report.incentive),
         incentive_lower=lower,
         incentive_upper=upper,

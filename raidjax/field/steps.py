@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,6 +27,15 @@ def on_host(step: Callable[..., Any], *arguments: Any) -> Any:
 def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: Any) -> tuple[State, Request]:
     """The request of round `t`, after so many observations, with the draws of run 0 of `simulate`."""
     return rounds.ask(policy, task, rounds.Draws.of(run_keys(seed, 0), policy.trials), state, t, told)
+
+
+def imputed(task: Task, readings: np.ndarray) -> np.ndarray:
+    """The actions that stand for some readings, which are on the last axis."""
+    if task.box.meters is None:
+        return readings
+    with float64():
+        rows = jax.vmap(task.imputed)(jnp.asarray(readings).reshape(-1, readings.shape[-1]))
+    return np.asarray(rows).reshape(*readings.shape[:-1], -1)
 
 
 def observations(policy: Policy, bounds: Bounds, x: Any, seen: Any, posted: Any) -> Observation:

@@ -90,6 +90,9 @@ def require_earlier(path: Path, campaign: Campaign, later: Ledger) -> None:
     if not path.exists() or not path.stat().st_size:
         return
     stored, spec = state_file.read(path), _spec(campaign)
-    same = all(stored.get("spec", {}).get(name) == spec.get(name) for name in ("game", "policy", "run", "prices"))
+    same = all(
+        stored.get("spec", {}).get(name) == spec.get(name)
+        for name in ("game", "policy", "run", "prices", "meters", "context")
+    )
     if not same or stored["history"] != list(map(_table, later.history[: len(stored["history"])])):
         raise InputError(f"{path} holds another campaign, or rounds that this planner lacks; pass overwrite=True")

@@ -28,7 +28,7 @@ def recent(policy: Policy, ledger: Ledger, memories: float = 1) -> list[Entry]:
 def watch(policy: Policy, evidence: Evidence, ledger: Ledger, bounds: Bounds) -> Iterator[Concern]:
     """Test the assumptions of a learner, on all its recent rounds and not only on the `evidence` that it used."""
     task, entries = evidence.task, [entry for entry in recent(policy, ledger, 2) if entry.trial == 1]
-    if not entries or policy.adapts:
+    if not entries or policy.adapts or task.context or task.box.meters is not None:  # the tests compare plain rounds
         return
     rounds, posted, observed, x = (
         np.array([getattr(entry, name) for entry in entries])

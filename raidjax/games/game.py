@@ -58,8 +58,6 @@ class Game(Actions):
 
     marks: ClassVar[tuple[str, ...]] = ()
     """For a subclass, the keys by which a table `[game]` is known to be of its kind."""
-    unobservable: ClassVar[str] = ""
-    """Why a log of prices and actions is not enough to learn it from, if that is so."""
     version_paths: ClassVar[tuple[str, ...]] = ()
     """Where else an `Environment` keeps the arrays that `versions` names."""
 
@@ -340,6 +338,10 @@ class Game(Actions):
     def best_response(self, x: Float[Array, " n"], price: Float[Array, " n"], solver: Solver) -> Float[Array, " n"]:
         """What each agent would do if the others stayed at x, or NaN. A constraint that they share is met jointly."""
         return solver.solve(Alone(self, x), price, jax.lax.stop_gradient(x)).or_nan()
+
+    def as_known(self) -> Self | None:
+        """A game of the same kind without the private costs, if its bounds and constraints would not describe it."""
+        return None
 
     def with_social_cost(self, task: Task) -> Task:
         """A task, with the social cost that this kind of game defines, if any."""

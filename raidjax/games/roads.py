@@ -101,7 +101,6 @@ class Roads(Game):
     """Build one with `Game.from_roads`."""
 
     marks = ("roads", "trips")
-    unobservable = "roads can only be simulated: learning them takes the routes in use, which no log or `tell` has"
     version_paths = ("game.map", "task.box.domain.roads")
 
     lower: Array = None  # type: ignore[assignment]
@@ -193,6 +192,13 @@ class Roads(Game):
     @property
     def domain(self) -> RoadDomain:
         return RoadDomain(self.map)
+
+    def as_known(self) -> Self:
+        if self.changes:
+            raise InputError("a live planner can't follow game.changes on roads")
+        table = {key: value for key, value in self.to_table().items() if key != "nodes"}
+        links = [[*row[:3], 1.0, 0.15, *row[5:]] for row in np.asarray(table["roads"], object).tolist()]
+        return self.from_table(table | {"roads": links})
 
     def as_now(self) -> Self:
         return self

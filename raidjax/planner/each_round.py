@@ -13,8 +13,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics.loops import select_tree
-from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation, Request
+from raidjax.planner.scale import Scale
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
@@ -29,7 +29,7 @@ _CLEAR = 5.0
 """A miss of so many standard errors is no noise."""
 
 
-_LEAST_LAG, _MOST_LAG, _LAG_MEMORY = 0.1, 0.95, 40
+_LEAST_LAG, _MOST_LAG, _LAG_MEMORY = 0.1, 0.95, 60
 
 
 class Echoes(NamedTuple):
@@ -54,24 +54,27 @@ class Echoes(NamedTuple):
 
     @property
     def lag(self) -> Float[Array, ""]:
-        """The share of their way to the equilibrium that the agents have left after a round, or zero if in doubt."""
-        share = self._share
-        clear = (self.second > 2 * jnp.sqrt(self.squares)) & (share > _LEAST_LAG) & (self.probes >= _FEW)
-        return jnp.where(clear, jnp.minimum(share, _MOST_LAG), 0)
+        """The share of their way to the equilibrium that the agents have left after a round.
 
-    def after(self, x: Array, expected: Array, effect: Array, variance: Array, side: Array) -> "Echoes":
-        """With a round counted, whose probe was to have some `effect`. It counts for less among large misses."""
+        One that is too large would magnify the noise, so it errs on the low side, and is zero if in doubt.
+        """
+        error = jnp.sqrt(self.squares) / jnp.where(self.first > 0, self.first, 0)
+        clear = (self._share > jnp.maximum(2 * error, _LEAST_LAG)) & (self.probes >= _FEW)
+        return jnp.where(clear, jnp.maximum(jnp.minimum(self._share, _MOST_LAG) - error, 0), 0)
+
+    def after(self, x: Array, expected: Array, effect: Array, usual: Array, side: Array) -> "Echoes":
+        """With a round counted, whose probe was to have some `effect`. A large `usual` miss lowers its weight."""
         size = ((self.effect / side) ** 2).sum()
-        weight = 1 / (size + (variance / side**2).sum() + 1e-30)
+        weight = 1 / (size + ((usual / side) ** 2).sum() + 1e-30)
         misses = self.miss, x - expected - (1 - self.lag) * effect
         first, second = (weight * (self.effect / side**2) @ miss for miss in misses)
-        kept, share = 1 - weight * size / _LAG_MEMORY, jnp.clip(self._share, 0, 1)
+        kept, share = 1 - jnp.sign(size) / _LAG_MEMORY, jnp.clip(self._share, 0, 1)
         sums = (
             kept * self.first + first,
             kept * self.second + second,
             kept**2 * self.squares + (second - share * first) ** 2,
         )
-        return Echoes(*sums, self.probes + jnp.sqrt(weight * size), effect, x - expected, x)
+        return Echoes(*sums, kept * self.probes + jnp.sqrt(weight * size), effect, x - expected, x)
 
 
 class RoundMemory(NamedTuple):
@@ -104,7 +107,7 @@ class EachRound(eqx.Module):
     def init(self, task: Task) -> RoundMemory:
         """The memory before round 1."""
         x, zero, no = jnp.asarray(task.target), jnp.zeros((), int), jnp.bool_(False)
-        echoes = Echoes(*[0 * x[0]] * 4, 0 * x, 0 * x, x)
+        echoes = Echoes(0 * x[0], 0 * x[0], 0 * x[0], 0 * x[0], 0 * x, 0 * x, x)
         return RoundMemory(no, x, 0 * x, 0 * x, 0 * x, 0 * x, 0 * x[0], 0 * x, echoes, zero, zero)
 
     def begin(
@@ -128,9 +131,8 @@ class EachRound(eqx.Module):
         """
         echoes, lag = memory.echoes, memory.echoes.lag
         effect = jnp.where(memory.probing, memory.effect, 0)
-        memory = memory._replace(
-            echoes=echoes.after(seen.response[0], memory.expected, effect, memory.variance, task.box.side)
-        )
+        usual = jnp.hypot((1 - lag) * jnp.sqrt(memory.variance), memory.reach)
+        memory = memory._replace(echoes=echoes.after(seen.response[0], memory.expected, effect, usual, task.box.side))
         # This is the equilibrium, if in each round they go the same share of the way there.
         x, box = seen.response + lag / (1 - lag) * (seen.response - echoes.response[None]), task.box
         seen = seen._replace(response=x if box.obscured else jnp.where(lag > 0, jax.vmap(box.project)(x), x))

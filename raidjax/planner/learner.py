@@ -25,6 +25,7 @@ from raidjax.planner.pricers.readings import ReadingsSearch
 from raidjax.planner.pricers.search import Search
 from raidjax.planner.probes.base import Belief
 from raidjax.planner.protocol import Observation, Report, Request, State, refuse_overrides
+from raidjax.problem.circumstances import Circumstances
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features, check_count
 from raidjax.problem.task import Task
@@ -182,19 +183,31 @@ class Learner(Policy):
             pricer=select_tree(observation.valid.all(), plan, state.pricer),
         )
 
-    def after_log(self, observations: Observation, state: LearnerState, task: Task) -> LearnerState:
+    def after_log(
+        self, observations: Observation, state: LearnerState, task: Task, circumstances: Circumstances | None
+    ) -> LearnerState:
         """The state once it has learned from a log's rows, which are stacked, and at prices that were not its own."""
         estimator, probes, _, pricer = self.assembled(task.box)
-
-        def learn(state: LearnerState, seen: Observation) -> tuple[LearnerState, None]:
-            seen = seen.with_directions(task, self.settling is not None)
-            if not self.adapts:
-                return self._learn(state, seen, task), None
-            return state._replace(learned=estimator.update(state.learned, estimator.sample(seen.as_forces(task)))), None
-
-        state = lax.scan(learn, state, observations)[0]
         source = probes.after_log(state.probes, observations.posted, observations.response[:, 0], task)
-        state = state._replace(probes=source)
+
+        def learn(state: LearnerState, row: tuple[Observation, Any]) -> tuple[LearnerState, None]:
+            then, fitter = Circumstances.applied(row[1], (task, estimator))
+            seen, learned = row[0].with_directions(then, self.settling is not None), state.learned
+            if estimator.fits_readings:
+                scale = probes.scale(source, estimator, learned, task)
+                learned = when(
+                    estimator.is_full(learned),
+                    lambda: estimator.refit(learned, scale, task),
+                    learned,
+                )
+            elif not self.adapts:
+                return self._learn(state, seen, then), None
+            return state._replace(learned=fitter.update(learned, fitter.sample(seen.as_forces(then)))), None
+
+        state = lax.scan(learn, state, (observations, circumstances))[0]
+        state = state._replace(
+            probes=probes.after_log(state.probes, observations.posted, observations.response[:, 0], task)
+        )
         return state._replace(pricer=pricer.after_log(state.pricer, self.model(state, task)))
 
     def report(self, state: LearnerState, task: Task, eigenvalue: bool = False) -> Report:

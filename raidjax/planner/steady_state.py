@@ -14,8 +14,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics.loops import select_tree
-from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation, Request
+from raidjax.planner.scale import Scale
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task

@@ -1,5 +1,7 @@
 """The figure of one run: its prices and actions round by round, against the optimal ones."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import xarray as xr
@@ -7,13 +9,15 @@ from matplotlib.axes import Axes
 
 from raidjax.config.checks import wholes
 from raidjax.errors import quietly
-from raidjax.numerics.precision import float64
+from raidjax.numerics.compilation import computed
+from raidjax.numerics.random import run_keys
 from raidjax.plots.figures import PALETTE, Figure, legend_below, panels
 from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import check_study
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.preparation import prepare
 from raidjax.studies.simulate import simulate
+from raidjax.world.environment import Environment
 
 ROUNDS = 2000
 """Those that are played again for a result that has no trace."""
@@ -42,13 +46,12 @@ def plot_paths(
             result = simulate(experiment, run + 1, horizon, result.attrs["seed"], engine="stepwise", trace=True)
     path, rounds = result.sel(run=run), result["round"].to_numpy()
     environment = prepare(experiment)
-    since = np.array([1] if environment.timeline is None else environment.timeline.since)
+    timeline = environment.timeline
+    since = rounds if experiment.context else np.array([1] if timeline is None else timeline.since)
     since = since[since <= rounds[-1]]
-    with float64():
-        epochs = [environment.at(t) for t in since]
-        best = jax.device_get([(each.optimal_incentive, each.aim) for each in epochs])
+    best = computed(_best, environment, np.uint64(result.attrs["seed"]), run, since)
     figure, grid = panels(2, 1, (7.5, 2.6), title, sharex=True)
-    for axes, name, optimal in zip(grid[:, 0], ("incentive", "response"), zip(*best, strict=True), strict=True):
+    for axes, name, optimal in zip(grid[:, 0], ("incentive", "response"), best, strict=True):
         _draw(axes, path[name], path["probing"].to_numpy(), np.append(since, rounds[-1] + 1) - 0.5, np.array(optimal))
     grid[0, 0].set(ylabel="price $p$", xscale="log" if len(since) == 1 and rounds[-1] > 100 else "linear")
     grid[1, 0].set(ylabel="action $x$", xlabel="round $t$", xlim=(0.8, rounds[-1] + 0.5))
@@ -57,6 +60,12 @@ def plot_paths(
         grid[1, 0].plot([], [], ".", color="0.4", markersize=4, label="in a probe")
     legend_below(figure)
     return figure
+
+
+def _best(environment: Environment, seed: Any, run: Any, rounds: Any) -> Any:
+    """The best prices in some rounds of a run, and the actions that are aimed at."""
+    environment = environment.of_run(run_keys(seed, run))
+    return jax.vmap(lambda t: ((now := environment.at(t)).optimal_incentive, now.aim))(rounds)
 
 
 def _draw(axes: Axes, values: xr.DataArray, probing: np.ndarray, edges: np.ndarray, optimal: np.ndarray) -> None:

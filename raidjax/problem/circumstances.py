@@ -22,7 +22,7 @@ class Circumstances(NamedTuple):
     @classmethod
     def of(cls, box: Box) -> "Circumstances | None":
         """None where there is no context, so that all rounds are alike."""
-        return box.context and cls(box.context.values, box.constraints)
+        return cls(box.context.values, box.constraints) if box.context else None
 
     @staticmethod
     def applied(given: "Circumstances | None", tree: Tree) -> Tree:

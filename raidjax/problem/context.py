@@ -34,6 +34,10 @@ class Context(eqx.Module):
         """The values, by name."""
         return {name: self.values[k] for k, name in enumerate(self.names)}
 
+    def as_numbers(self) -> dict[str, float]:
+        """The same on the host."""
+        return {name: float(value) for name, value in self.named.items()}
+
     def powers(self, degree: int) -> dict[str, tuple[int, int]]:
         """The terms of a polynomial in each series, as formulas, each with its series and its exponent."""
         return {
@@ -52,7 +56,7 @@ def _is_context(node: Any) -> bool:
     return isinstance(node, Context)
 
 
-def under(tree: Tree, values: Float[Array, " series"] | None) -> Tree:
+def under(tree: Tree, values: Float[Any, " series"] | None) -> Tree:
     """A game, some features or the like, with other values of the context wherever it has one."""
     if values is None:
         return tree

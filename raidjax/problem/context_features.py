@@ -72,3 +72,10 @@ class WithContext(Features):
 def with_context(plain: Features, degree: int) -> Features:
     """Some features that all coordinates share, with a polynomial in each series of their box's context, if any."""
     return plain if plain.box.context is None else WithContext(plain.box, plain.degree, plain, degree)
+
+
+def in_place_of(features: Features, plain: Features) -> Features:
+    """Other features of the actions, with whatever of the context the first ones had."""
+    return (
+        dataclasses.replace(features, degree=plain.degree, plain=plain) if isinstance(features, WithContext) else plain
+    )

@@ -73,6 +73,11 @@ class Metering(Settings):
     links: tuple[tuple[Label, ...], ...] | None = setting(check_links, None, static=True)
     map: Array | None = setting(reals(2), None)
 
+    @property
+    def plain(self) -> bool:
+        """Whether there is a reading for each action, as there is of counts on every link."""
+        return self.kind != "total" and self.links is None and self.map is None
+
     def on(self, box: Box) -> Meters | None:
         """The meters for some actions, or None if all is seen. It raises `InputError` if they don't fit."""
         if self.map is not None:

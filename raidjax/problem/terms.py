@@ -103,7 +103,10 @@ class Terms(Features):
     def regress(self, unit: np.ndarray, values: Array) -> tuple[Array, Array]:
         if (population := self.box.scope.population) is None:
             return super().regress(unit, values)
-        design, own = self.sampled(jax.vmap(self.box.from_unit, 1)(unit)).swapaxes(0, 1), self.count - self.pooled
+        design, own = (
+            self.sampled(jax.vmap(self.box.from_unit, 1)(jnp.asarray(unit, values.dtype))).swapaxes(0, 1),
+            self.count - self.pooled,
+        )
         basis, triangle = jax.vmap(lambda columns: orthonormalise(columns, dependence_tolerance(values)))(design)
         theta = apply(triangle, apply(basis.mT, values)).reshape(*population.shape, -1)
         theta = theta.at[..., own:].set(theta[..., own:].mean(1, keepdims=True)).reshape(len(values), -1)

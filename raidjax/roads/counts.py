@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from raidjax.planner.estimators.fitted_games import FittedGame, Prediction, Prior, Unknowns
-from raidjax.planner.probes.base import Scale
+from raidjax.planner.scale import Scale
 from raidjax.problem.meters import Reading
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
@@ -17,6 +17,9 @@ from raidjax.roads.network import ByOrigin, LinkTimes, RoadMap
 from raidjax.roads.tolls import PLANNING, best_tolls
 from raidjax.roads.traffic import LinkCosts, compliance, equilibrate, with_slopes
 from raidjax.solvers.multistart import Effort
+
+_SPREADING = 0.3
+"""At first, the share of its free flow time that a usual flow adds to each link."""
 
 _GAP = 1e-9
 """The relative gap to which its equilibria are solved."""
@@ -26,6 +29,10 @@ class FittedNetwork(FittedGame):
     """Its unknowns are logarithms: of the free flow times, and of the delays at the usual load as shares of those.
 
     Each is the sum of one that all links share and one of the link's own.
+
+    In light traffic a small error in a time sends all of some trips another way, and the sum of squares has no slope
+    to follow. So the last unknown adds a time that is in proportion to the flow, which spreads the trips over more
+    routes. It starts large, the fit shrinks it as the times come right, and the tolls are planned without it.
     """
 
     exact = True
@@ -36,7 +43,7 @@ class FittedNetwork(FittedGame):
 
     @property
     def count(self) -> int:
-        return 2 + 2 * self.features.box.n
+        return 3 + 2 * self.features.box.n
 
     @property
     def version(self) -> Any:
@@ -44,30 +51,37 @@ class FittedNetwork(FittedGame):
 
     def prior(self, scale: Scale, task: Task) -> Prior:
         """A link's time is about the toll that moves a good share of its flow."""
-        own = jnp.zeros(self.count - 2, scale.spread.dtype)
-        common = jnp.log(scale.spread.mean() + own[:2]).at[1].set(np.log(0.3))
-        return Prior(jnp.append(common, own), jnp.append(2 + own[:2], 0.7 + own))
+        roads, own = self._roads, jnp.zeros(self.count - 3, scale.spread.dtype)
+        share = jnp.clip(0.15 * jnp.median(roads.congestion(jnp.asarray(roads.load))), 1e-4, 1)
+        common, spreading = jnp.log(jnp.stack([scale.spread.mean(), share])), own[:1] + np.log(_SPREADING)
+        return Prior(jnp.hstack([common, own, spreading]), jnp.hstack([own[:2] + 2, own + 0.7, own[:1] + 2]))
 
     def theta(self, unknowns: Unknowns) -> Float[Array, "links 2"]:
-        free, share = jnp.exp(unknowns[:2, None] + unknowns[2:].reshape(2, -1))
+        free, share = jnp.exp(unknowns[:2, None] + unknowns[2:-1].reshape(2, -1))
         return jnp.stack([free, free * share / self._roads.congestion(jnp.asarray(self._roads.load))], 1)
 
     def _times(self, unknowns: Unknowns) -> LinkTimes:
-        return LinkTimes(*self.theta(unknowns).T, self._roads.capacity, self._roads.power)
+        free, delay = self.theta(unknowns).T
+        return LinkTimes(free, delay, self._roads.capacity, self._roads.power)
+
+    def _costs(self, unknowns: Unknowns, force: Array) -> LinkCosts:
+        times = self._times(unknowns)
+        return LinkCosts(
+            self._roads.charged(times), force, jnp.exp(unknowns[-1]) * times.free / self._roads.load.mean()
+        )
 
     def sizes(self, reading: Reading) -> Reading:
-        usual = self.features.box.meters.sizes(jnp.asarray(self._roads.load))
-        return jnp.maximum(abs(reading), usual.mean() / 5)
+        return abs(reading) / 2 + self.features.box.meters.sizes(jnp.asarray(self._roads.load)).mean()
 
     def first_start(self) -> ByOrigin:
         return jnp.zeros(self._roads.allowed.shape, self._roads.load.dtype)
 
     def predict(self, unknowns: Unknowns, frame: None, force: Array, start: ByOrigin) -> Prediction:
-        roads, meters, times = self._roads, self.features.box.meters, self._times(unknowns)
+        roads, meters, costs = self._roads, self.features.box.meters, self._costs(unknowns, force)
         tolerance = max(_GAP, float(jnp.finfo(force.dtype).eps) ** (2 / 3))
-        x, flows, _, _, converged = equilibrate(roads, LinkCosts(roads.charged(times), force), start, tolerance)
-        giving_way = jax.vmap(meters)(compliance(roads, flows > 0, with_slopes(times, x)[1])).T
-        pull = jax.vjp(lambda unknowns: self._times(unknowns)(x), unknowns)[1]
+        x, flows, _, _, converged = equilibrate(roads, costs, start, tolerance)
+        giving_way = jax.vmap(meters)(compliance(roads, flows > 0, with_slopes(costs, x)[1])).T
+        pull = jax.vjp(lambda unknowns: self._costs(unknowns, force)(x), unknowns)[1]
         return Prediction(meters(x), -jax.vmap(pull)(giving_way)[0], converged, flows)
 
     def best(

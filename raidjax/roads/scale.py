@@ -8,8 +8,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics import random
-from raidjax.planner.probes.base import Scale, ScaleSearch
+from raidjax.planner.probes.base import ScaleSearch
 from raidjax.planner.protocol import Observation
+from raidjax.planner.scale import Scale
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 from raidjax.roads.tolls import at_will
@@ -93,3 +94,9 @@ class FlowScale(ScaleSearch):
             reach=0 * state.reach,
             observations=state.observations + 1,
         )
+
+    def after_log(self, state: FlowScaleState, prices: Array, responses: Array, task: Task) -> FlowScaleState:
+        """The spread is then that of the logged tolls."""
+        spread, moved = prices.std(0).mean(), jnp.ptp(responses, axis=0) > 0
+        state = state._replace(usual=responses.mean(0), moved=moved, observations=state.observations + len(prices))
+        return state._replace(spread=jnp.where(spread > 0, spread, state.spread))

@@ -63,7 +63,7 @@ def minimise(
 ) -> tuple[Array, Optimum]:
     """The best point or NaN, and the local minima that were met, with the best first.
 
-    With a `guess`, the cost is not taken to be convex.
+    With a `guess` that has beaten an earlier search, the cost is not taken to be convex.
     """
     optima = without_derivatives(lambda: _search(objective, start, guess, effort))
     best = optima.point[0][0], optima.point[1][0]
@@ -73,7 +73,7 @@ def minimise(
 
 def _search(objective: Objective, start: Array, guess: Array | None, effort: Effort) -> Optimum:
     box, (convex, flat, cost_range) = objective.box, _survey(objective)
-    convex &= guess is None
+    convex &= jnp.logical_or(guess is None, effort.following)
 
     def jump(known: Optimum, draws: Array) -> Pair:
         places, choices, how_many = jnp.split(draws, (box.n, 2 * box.n))

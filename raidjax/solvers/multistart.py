@@ -47,6 +47,8 @@ class Effort(NamedTuple):
     """Whether to finish the descents to all the optima that are kept, and not only to the best."""
     seed: Any = 0
     """Of the jumps' draws. Short searches that follow each other should not all try the same."""
+    following: Any = False
+    """Whether any guess is only the answer to a like problem, and not one that has beaten an earlier search."""
 
 
 class Landscape(NamedTuple):

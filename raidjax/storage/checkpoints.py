@@ -231,5 +231,8 @@ def _tile(job: Job, stored: Arrays, rows: np.ndarray, blank: Progress, file: Pat
     curves: Any = np.zeros((len(rows), *blank.records.curves.shape[1:]))
     curves[:, : len(kept)] = np.stack([arrays[f"curves.{name}"][:, kept] for name in job.study.curves], -1)
     filled: Any = np.searchsorted(kept, arrays["recorded"])
+    # The finals go with the latest record, which may be at an earlier horizon that is no longer among the times.
+    latest = arrays["curves.excess_cost"][np.arange(len(rows)), arrays["recorded"] - 1]
+    curves[np.arange(len(rows)), filled, job.study.curves.index("excess_cost")] = latest
     finals = names.like(blank.records.finals, arrays, "finals")
     return Progress(names.like(blank.position, arrays), Records(curves, finals, filled))

@@ -80,7 +80,9 @@ STORED: dict[type, dict[str, str]] = {
     Echoes: fields("first second squares probes effect miss response"),
     AnticipatingState: fields("pinned fitted plain"),
     TrackingState: fields("weights momentum gram slope trend level variance draw accuracy age found observations"),
-    ReadingsState: fields("unknowns frame rows residuals count oldest fitted arrival whole misfit damping version"),
+    ReadingsState: fields(
+        "unknowns frame rows residuals stored oldest fitted restarted arrival whole misfit damping version"
+    ),
     Rows: fields("posted reading error weight circumstances"),
     Circumstances: fields("context constraints"),
     Frame: fields("basis about"),

@@ -84,11 +84,13 @@ class Benchmarks:
         if tile is None or not _is_least(self._experiments[job.point], environment):
             return job
         (curves, finals, filled), column = tile.records, job.study.curves.index("excess_cost")
-        last = np.maximum(np.asarray(filled) - 1, 0)
-        stored = np.asarray(curves)[np.arange(len(last)), last, column]
-        records = np.asarray(job.runs), job.times[last], finals["final_response"], finals["final_incentive"]
-        now = computed(_excess_costs, environment, np.uint64(job.seed), *records)
-        if not (stale := (np.asarray(filled) > 0) & (abs(stored - now) > _margin(environment, abs(stored)))).any():
+        # A checkpoint leaves its latest excess cost in the next free slot. It is of one of these two rounds.
+        stored, stale = np.asarray(curves)[np.arange(len(filled)), filled, column], np.asarray(filled) > 0
+        for times in (job.times[np.maximum(filled - 1, 0)], tile.position.t):
+            records = np.asarray(job.runs), times, finals["final_response"], finals["final_incentive"]
+            now = computed(_excess_costs, environment, np.uint64(job.seed), *records)
+            stale &= abs(stored - now) > _margin(environment, abs(stored))
+        if not stale.any():
             return job
         warn("benchmark", "the checkpoint's runs were scored against other best prices, so they are played again")
         tile = jax.tree.map(lambda new, old: np.where(stale, new.T, old.T).T, job.fresh(), tile)

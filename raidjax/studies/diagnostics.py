@@ -12,12 +12,12 @@ from jax import Array
 
 from raidjax.engines.variables import Arrays
 from raidjax.errors import Concern, InputError, format_vector, warn
-from raidjax.games.game import Game
 from raidjax.games.monotonicity import Monotonicity, check_monotonicity
 from raidjax.numerics.compilation import Contents, computed
 from raidjax.numerics.loops import over_columns
 from raidjax.numerics.sampling import cube_points
 from raidjax.planner.parts import Parts
+from raidjax.problem.identification import UNSEEN, goal_is_seen
 from raidjax.problem.task import Task
 from raidjax.problem.terms import samples
 from raidjax.studies import dry_run
@@ -81,6 +81,8 @@ def _during(experiment: Experiment, environment: Environment) -> Iterator[Concer
     """The concerns about one version of the game."""
     domain = environment.task.box.domain
     yield from domain.concerns(environment.task, environment.reached, not experiment.policy.clairvoyant)
+    if not experiment.policy.clairvoyant and not goal_is_seen(environment.task):
+        yield Concern("unidentified", UNSEEN)
     if environment.infeasible:
         yield Concern("unreachable", f"{INFEASIBLE}; see violation in the result")
     if domain.explicit:  # the checks sample the box
@@ -210,14 +212,17 @@ def _limits(environment: Environment) -> Iterator[Concern]:
     if task.box.searched or not task.price_range.limited:
         return
     low, high = task.price_range.bounds
-    for now in [environment.at(t) for t in timeline.since] if timeline else [environment]:
-        wanted = computed(Game.optimal_incentive, now.game, now.task.target)
+    for wanted in computed(_ideal_prices, environment, np.arange(timeline.count if timeline else 1)):
         if ((wanted < low) | (wanted > high)).any():
             yield Concern(
                 "limits",
                 f"the incentive that brings the target about, {format_vector(wanted)}, is not within "
                 "policy.min_incentive and policy.max_incentive, so no policy can reach the target",
             )
+
+
+def _ideal_prices(environment: Environment, epochs: Array) -> Array:
+    return jax.lax.map(lambda epoch: (now := environment.during(epoch)).game.optimal_incentive(now.task.target), epochs)
 
 
 def symptoms(arrays: Arrays, horizon: int) -> dict[str, float]:

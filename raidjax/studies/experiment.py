@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from raidjax.config.checks import one_of, traced, wholes
+from raidjax.config.expressions import numbered
 from raidjax.config.functions import functions_in
 from raidjax.config.overrides import override
 from raidjax.config.settings import Settings, setting
@@ -161,6 +162,17 @@ def price_names(game: Actions, pricing: Pricing) -> list[str]:
         return game.action_names()
     given = pricing.labels or (game.action_labels if game.agents and pricing.kind == "common" else None)
     return list(map(str, given)) if given else game.domain.price_names(pricing.on(game.host_box()), game.n)
+
+
+def reading_names(game: Actions, metering: Metering) -> list[str]:
+    """What the readings are called: by their links, by an agent's coordinates, or else `y1`, …"""
+    if metering.plain:
+        return game.action_names()
+    meters: Any = metering.on(game.host_box())
+    if metering.links:
+        return game.domain.price_names(meters.transposed, game.n)
+    given = game.action_labels if game.agents and metering.kind == "total" else None
+    return list(map(str, given or numbered("y", range(meters.count(game.n)))))
 
 
 def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> None:

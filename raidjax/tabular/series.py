@@ -32,13 +32,13 @@ def _refuse_gaps(table: Table) -> None:
     rows = np.asarray(table.rows)
     if not table.others and not hasattr(table.rows, "name"):
         for index in np.flatnonzero((np.diff(rows) > 1) & (np.diff(rows).min(initial=2) == 1)):
-            raise InputError(f"{table.source} has a gap: no value comes between rows {rows[index]} and the next")
+            raise InputError(f"{table.source} has a gap: no value comes between row {rows[index]} and the next")
     for title in (title for title in table.others if key(title) in _CLOCKS and title not in table.options.ignore):
-        if (index := first_gap(table.others[title])) is not None:
+        if (before := first_gap(table.others[title])) is not None:
             cells, cure = table.others[title], table.options.advice(f'ignore = ["{title}"]')
             raise InputError(
-                f"{table.place(title, index + 1)}: there is a gap, since {cells[index + 1]} comes after "
-                f"{cells[index]}. Fill it in, or if the rounds do skip it, {cure}"
+                f"{table.place(title, before + 1)}: there is a gap, since {cells[before + 1]} comes after "
+                f"{cells[before]}. Fill it in, or if the rounds do skip it, {cure}"
             )
 
 

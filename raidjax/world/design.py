@@ -93,7 +93,7 @@ class Design(eqx.Module):
 
         def solve(last: Guess, each: tuple[Epoch, Guess | None, Array]) -> tuple[Guess, Solution]:
             epoch, guess, far = each
-            solution = self._solve(epoch, guess or last, effort._replace(jumps=effort.jumps & far))
+            solution = self._solve(epoch, guess or last, effort._replace(jumps=effort.jumps & far, following=not guess))
             target, incentive, response, *_ = lax.stop_gradient(solution.benchmark)
             return Guess(incentive, target if response is None else response), solution
 

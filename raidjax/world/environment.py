@@ -235,7 +235,7 @@ class Environment(eqx.Module):
     def misreading(self, x: Float[Array, " n"], key: Key[Array, ""] | None) -> Float[Array, " readings"]:
         """The noise w that a key stands for, in the readings of some actions."""
         noise, exact = self.noise.response, self.task.read(x)
-        draw = self._sample(noise, key, exact)
+        draw = self._sample(None if key is None else noise, key, exact)
         return draw * exact if noise is not None and noise.relative else draw
 
     def reading(self, response: Equilibrium, key: Key[Array, ""] | None, share: Any = 1) -> Equilibrium:

@@ -36,7 +36,7 @@ class Distribution(Variant):
     default_kind = "normal"
     places = ("noise.measurement", "noise.endogenous", "noise.response")
 
-    relative: bool = setting(truth, False, static=True)
+    relative: bool | None = setting(lambda given, name: truth(given, name) or None, None, static=True)
 
     @abc.abstractmethod
     def sample(self, key: Key[Array, ""], n: int, dtype: DTypeLike) -> Float[Array, " n"]:

@@ -110,11 +110,11 @@ def _listed(given: Any, name: str) -> Any:
     """A number, or a list of them. True and false count as 1 and 0."""
     if traced(given) or isinstance(given, str):
         return reals(0, 1)(given, name)
-    cells = np.ma.filled(np.ma.asarray(given, object), None)
+    cells: Any = np.ma.filled(np.ma.asarray(given, object), None)
     for index in (i for i, cell in enumerate(cells.flat) if is_missing(str(cell))):
         raise InputError(f"{name} has a gap: entry {index + 1:,} has no value")
-    if hasattr(given, "iloc") and given.index.dtype.kind == "M" and (index := first_gap(given.index)) is not None:
-        raise InputError(f"{name} has a gap: {given.index[index + 1]} comes after {given.index[index]}")
+    if hasattr(given, "iloc") and given.index.dtype.kind == "M" and (before := first_gap(given.index)) is not None:
+        raise InputError(f"{name} has a gap: {given.index[before + 1]} comes after {given.index[before]}")
     flags = all(isinstance(cell, bool | np.bool_) for cell in cells.flat)
     return reals(0, 1)(cells.astype(float) if flags else given, name)
 

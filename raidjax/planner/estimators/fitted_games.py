@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from raidjax.numerics import blocks
 from raidjax.numerics.blocks import Jacobian, apply, orthonormalise
-from raidjax.planner.probes.base import Scale
+from raidjax.planner.scale import Scale
 from raidjax.problem.directions import Contact, Free
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Features

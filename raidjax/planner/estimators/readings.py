@@ -19,8 +19,8 @@ from raidjax.errors import InputError
 from raidjax.numerics.loops import select_tree
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.fitted_games import FittedGame, Prior, Unknowns, fitted_game
-from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation
+from raidjax.planner.scale import Scale
 from raidjax.problem.circumstances import Circumstances
 from raidjax.problem.directions import Free
 from raidjax.problem.feasible import Box
@@ -29,9 +29,9 @@ from raidjax.problem.task import Task
 MAX_UNKNOWNS = 2000
 
 _FIRST_MISFIT, _POOR_MISFIT, _LEAST_MISFIT = 0.05, 0.02, 1e-4
-"""A fit that is poor also tries starting afresh, since a model with every action on a bound has no slope."""
 
-_STEPS = 8
+_STEPS, _PASSES = 8, 4
+"""The most steps of a descent, and the descents of a fit that is made afresh."""
 
 
 class Rows(NamedTuple):
@@ -66,12 +66,14 @@ class ReadingsState(NamedTuple):
     rows: Rows
     residuals: Float[Array, "rows readings"]
     """The readings less their predictions, at the last fit."""
-    count: Int[Array, ""]
-    """Of the observations so far."""
+    stored: Int[Array, ""]
+    """The observations so far."""
     oldest: Int[Array, ""]
     """The first that is not in the `arrival` cost."""
     fitted: Int[Array, ""]
     """How many there were at the last fit."""
+    restarted: Int[Array, ""]
+    """The same for the last that was made afresh."""
     arrival: Quadratic
     whole: Quadratic
     """That of all the observations, at the last fit."""
@@ -140,7 +142,7 @@ class ReadingsFit(Estimator):
         row = Rows(jnp.zeros(box.price_count, zero.dtype), reading, reading, zero, Circumstances.of(box))
         rows = jax.tree.map(lambda each: lax.broadcast(jnp.asarray(each), (self.rows,)), row)
         nothing = Quadratic(jnp.outer(unknowns, unknowns), unknowns)
-        counts, numbers = (count,) * 3, (zero + _FIRST_MISFIT, zero + 1, zero + game.version)
+        counts, numbers = (count,) * 4, (zero + _FIRST_MISFIT, zero + 1, zero + game.version)
         return ReadingsState(unknowns, game.frame(), rows, rows.reading, *counts, nothing, nothing, *numbers)
 
     def accepts(self, observation: Observation) -> Array:
@@ -152,33 +154,33 @@ class ReadingsFit(Estimator):
     def update(self, state: ReadingsState, sample: Observation) -> ReadingsState:
         box, version = self.features.box, jnp.asarray(self.game.version, state.version.dtype)
         # The rows so far can't be solved again in a game that has changed.
-        changed = state._replace(arrival=state.whole, oldest=state.count, version=version)
+        changed = state._replace(arrival=state.whole, oldest=state.stored, version=version)
         told, reading = select_tree(version != state.version, changed, state), box.meters(sample.response.mean(0))
         error = 0 * reading if sample.error is None else box.meters.sizes(sample.error)
         row = Rows(sample.posted, reading, error, jnp.ones_like(state.misfit), Circumstances.of(box))
         told = told._replace(
-            rows=jax.tree.map(lambda rows, new: rows.at[state.count % self.rows].set(new), state.rows, row),
-            count=state.count + 1,
-            oldest=jnp.maximum(told.oldest, state.count + 1 - self.rows),
+            rows=jax.tree.map(lambda rows, new: rows.at[state.stored % self.rows].set(new), state.rows, row),
+            stored=state.stored + 1,
+            oldest=jnp.maximum(told.oldest, state.stored + 1 - self.rows),
         )
         return select_tree(sample.valid.all(), told, state)
 
     def fade(self, state: ReadingsState, weight: Array, spared: int = 0) -> ReadingsState:
         """So many of the latest observations may be `spared`."""
-        weights = state.rows.weight * jnp.where(self._numbers(state) < state.count - spared, weight, 1)
-        quadratics = {"arrival": state.arrival.scaled(weight), "whole": state.whole.scaled(weight)}
-        return state._replace(rows=state.rows._replace(weight=weights), **quadratics)
+        weights = state.rows.weight * jnp.where(self._numbers(state) < state.stored - spared, weight, 1)
+        arrival, whole = state.arrival.scaled(weight), state.whole.scaled(weight)
+        return state._replace(rows=state.rows._replace(weight=weights), arrival=arrival, whole=whole)
 
     def is_full(self, state: ReadingsState) -> Bool[Array, ""]:
         """Whether another observation would push one out that has not been fitted for good."""
-        return state.count - state.oldest >= self.rows
+        return state.stored - state.oldest >= self.rows
 
     def estimate(self, state: ReadingsState) -> Array:
         return jnp.where(state.fitted > 0, self.game.theta(state.unknowns), jnp.nan)
 
     def information(self, state: ReadingsState, x: Array, free: Free) -> Array:
         """Its observations, over those that it takes to learn every unknown once, with two to spare."""
-        return state.count.astype(x.dtype) / self.needed
+        return state.stored.astype(x.dtype) / self.needed
 
     @property
     def needed(self) -> float:
@@ -187,29 +189,46 @@ class ReadingsFit(Estimator):
 
     def _numbers(self, state: ReadingsState) -> Int[Array, " rows"]:
         """That of the observation in each row."""
-        return state.count - 1 - (state.count - 1 - jnp.arange(self.rows)) % self.rows
+        return state.stored - 1 - (state.stored - 1 - jnp.arange(self.rows)) % self.rows
 
     def _recency(self, number: Array, state: ReadingsState) -> Array:
-        share = number.astype(state.misfit.dtype) / jnp.maximum(state.count, 1).astype(state.misfit.dtype)
+        share = number.astype(state.misfit.dtype) / jnp.maximum(state.stored, 1).astype(state.misfit.dtype)
         return share ** (0 if self.game.exact else self.recency)
 
     def refit(self, state: ReadingsState, scale: Scale, task: Task) -> ReadingsState:
-        """Take a few steps towards the best fit, and move the older rows into the arrival cost if there are many."""
+        """Take a few steps towards the best fit, and move the older rows into the arrival cost if there are many.
+
+        The sum of squares has local minima, and no slope where the model's actions are all on bounds. So a fit that is
+        poor is made afresh too, each time that the observations have grown by half, and the better one is kept.
+        """
         prior, first = self.game.prior(scale, task), state.fitted == 0
+        afresh = first | ((state.misfit > _POOR_MISFIT) & (2 * state.stored >= 3 * state.restarted))
         state = state._replace(
             frame=select_tree(first, self.game.frame(task), state.frame),
-            unknowns=jnp.where(first, prior.mean, state.unknowns),
             arrival=state.arrival.scaled(self._recency(state.fitted, state)),
+            restarted=jnp.where(afresh, state.stored, state.restarted),
         )
-        crowded = state.count - state.oldest > 3 * self.rows // 4
-        oldest = jnp.where(crowded, state.count - self.rows // 2, state.oldest)
+        blank = state._replace(
+            unknowns=prior.mean, arrival=state.arrival.scaled(0), misfit=0 * state.misfit + _FIRST_MISFIT
+        )
+
+        def advance(left: Array, fit: ReadingsState) -> ReadingsState:
+            worse = (left == 0) & ~first & (fit.misfit > state.misfit)
+            return self._pass(select_tree(worse, state, fit), prior, task, left == 0)
+
+        return lax.fori_loop(jnp.where(afresh, -_PASSES, 0), 1, advance, select_tree(afresh, blank, state))
+
+    def _pass(self, state: ReadingsState, prior: Prior, task: Task, last: Array) -> ReadingsState:
+        """One descent, after which the misfit is judged again."""
+        crowded = last & (state.stored - state.oldest > 3 * self.rows // 4)
+        oldest = jnp.where(crowded, state.stored - self.rows // 2, state.oldest)
         best, _, damping, *_ = self._descend(state, prior, oldest, task)
         arrival = state.arrival.plus(best.leaving)
         return state._replace(
             unknowns=best.unknowns,
             residuals=best.residuals,
             oldest=oldest,
-            fitted=state.count,
+            fitted=state.stored,
             arrival=arrival,
             whole=arrival.plus(best.staying),
             misfit=jnp.maximum(self._misfit(state, best.residuals), jnp.maximum(state.misfit / 4, _LEAST_MISFIT)),
@@ -226,14 +245,11 @@ class ReadingsFit(Estimator):
         def advance(last: _Descent) -> _Descent:
             trial = self._try(state, last.proposal, prior, staying, task)
             better = (trial.loss < last.best.loss) | (last.steps == 0)
-            best, afresh = select_tree(better, trial, last.best), (state.fitted > 0) & (state.misfit > _POOR_MISFIT)
-            damping = jnp.where(last.steps > afresh.astype(int), jnp.where(better, 1 / 6, 10), 1) * last.damping
-            damping, total = jnp.clip(damping, 0.01, 1e12), state.arrival.plus(best.leaving).plus(best.staying)
-            step, promise = _step(total, prior, best.unknowns, damping)
-            afresh &= last.steps == 0
+            best, change = select_tree(better, trial, last.best), jnp.where(better, 1 / 6, 10)
+            damping = jnp.clip(jnp.where(last.steps > 0, change, 1) * last.damping, 0.01, 1e12)
+            step, promise = _step(state.arrival.plus(best.leaving).plus(best.staying), prior, best.unknowns, damping)
             # A sum of squares that falls by less than one is no better, as far as the noise can tell.
-            done = ~afresh & ~(promise > 0.5) & (damping < 1e3 * state.damping)
-            return _Descent(best, jnp.where(afresh, prior.mean, best.unknowns + step), damping, last.steps + 1, done)
+            return _Descent(best, best.unknowns + step, damping, last.steps + 1, ~(promise > 0.5))
 
         state = state._replace(damping=jnp.minimum(state.damping, 100))
         blank = _Trial(state.unknowns, state.misfit, state.arrival, state.arrival, state.residuals)
@@ -262,7 +278,7 @@ class ReadingsFit(Estimator):
         earlier = move @ (curvature @ (unknowns + state.unknowns) - 2 * moment)
         loss = earlier + (((unknowns - prior.mean) / prior.deviation) ** 2).sum()
         first = _Trial(unknowns, loss, nothing, nothing, state.residuals), self.game.first_start()
-        return lax.fori_loop(state.oldest, state.count, add, first)[0]
+        return lax.fori_loop(state.oldest, state.stored, add, first)[0]
 
 
 def precision(total: Quadratic, prior: Prior) -> Float[Array, "unknowns unknowns"]:

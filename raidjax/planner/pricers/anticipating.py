@@ -70,6 +70,10 @@ class Anticipating(Pricer):
 
         return AnticipatingState(jnp.where(observation.probing, state.pinned, pinned), *map(mean, state[1:], errors))
 
+    def after_log(self, state: AnticipatingState, model: Model) -> AnticipatingState:
+        """The model is taken as it is, until the responses show otherwise."""
+        return state._replace(fitted=0 * state.fitted + 0.01)
+
     def check(self, box: Box, estimator: Estimator) -> None:
         super().check(box, estimator)
         ClosedForm().check(box, estimator)

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from raidjax.errors import InputError
 from raidjax.numerics.loops import rare_cond
 from raidjax.planner.estimators.base import Estimator
-from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation, State
+from raidjax.planner.scale import Scale
 from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task

@@ -66,7 +66,7 @@ class ReadingsSearch(Replanning):
     def init(self, task: Task) -> ReadingsPlan:
         zero, reading, no = task.unpriced[0], task.read(jnp.asarray(task.target)), jnp.bool_(False)
         return ReadingsPlan(
-            task.unpriced, reading, 0 * reading, aim_of(task), *[zero] * 3, jnp.full((), -1, int), no, no
+            task.unpriced, reading, 0 * reading, aim_of(task), zero, zero, zero, jnp.full((), -1, int), no, no
         )
 
     def ready(self, state: ReadingsPlan, task: Task) -> Array:
@@ -90,7 +90,8 @@ class ReadingsSearch(Replanning):
     def _refitted(self, state: ReadingsPlan, model: Model) -> tuple[ReadingsPlan, ReadingsState]:
         estimator, learned, task, _ = model
         kept = jnp.where(state.refuted, 1e-3, 1).astype(state.probes.dtype)
-        learned = estimator.refit(estimator.fade(learned, kept, spared=1), model.scale(), task)
+        learned = estimator.fade(learned, kept, spared=1)
+        learned = estimator.refit(learned, model.scale(), task)
         row, known = state.tried % estimator.rows, (state.tried >= learned.oldest) & (not estimator.game.exact)
         offset = jnp.where(known, _beyond(learned.residuals[row], _CLEAR * learned.rows.error[row]), 0)
         state = state._replace(
@@ -126,12 +127,12 @@ class ReadingsSearch(Replanning):
         if observation.error is None:
             return told
         reading, error = task.read(observation.response[0]), task.box.meters.sizes(observation.error)
-        tried = told._replace(tried=learned.count - 1)
+        tried = told._replace(tried=learned.stored - 1)
         if task.context is None:
             rows, row = learned.rows, state.tried % estimator.rows
             same = (state.tried >= learned.oldest) & (rows.posted[row] == observation.posted).all()
             margin = 2 * _CLEAR * jnp.hypot(error, rows.error[row]) + estimator.game.sizes(reading) / 1e3
-            same &= learned.oldest < learned.count - 1  # or else it has been told of the change
+            same &= learned.oldest < learned.stored - 1  # or else it has been told of the change
             tried = tried._replace(refuted=same & (abs(reading - rows.reading[row]) > margin).any())
         if not estimator.game.exact:
             miss = reading - state.reading - state.offset
@@ -139,10 +140,10 @@ class ReadingsSearch(Replanning):
             # A plan that would hardly move is left alone, so that it can be held for long.
             moves = (abs(miss) > error + 1e-9 * estimator.game.sizes(reading)).any() & (state.planned > 0)
             tried = select_tree(moves, tried._replace(offset=state.offset + step, stale=jnp.bool_(True)), tried)
-        return select_tree(probing, told, tried)
+        return select_tree(jnp.asarray(probing), told, tried)
 
     def after_log(self, state: ReadingsPlan, model: Model) -> ReadingsPlan:
-        count = model.learned.count.astype(state.probes.dtype)
+        count = model.learned.stored.astype(state.probes.dtype)
         return state._replace(observations=count, probes=count)
 
     def fade(self, state: ReadingsPlan, weight: Array) -> ReadingsPlan:

@@ -15,8 +15,8 @@ from raidjax.numerics.blocks import Jacobian
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.blocks import BlockState
 from raidjax.planner.pricers.base import Guess, Model, Replanning, aim_of
-from raidjax.planner.probes.base import Scale
 from raidjax.planner.protocol import Observation
+from raidjax.planner.scale import Scale
 from raidjax.problem.directions import Contact
 from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
@@ -92,6 +92,10 @@ class Search(Replanning):
             stuck=jnp.where(seen_free, 0, side),
             seen_free=seen_free,
         )
+
+    def after_log(self, state: SearchState, model: Model) -> SearchState:
+        logged = getattr(model.learned, "observations", 0 * state.observations)
+        return state._replace(observations=jnp.maximum(state.observations, logged))
 
     def fade(self, state: SearchState, weight: Array) -> SearchState:
         return super().fade(state, weight)._replace(prior=weight * state.prior)

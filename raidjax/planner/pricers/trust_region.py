@@ -17,8 +17,8 @@ from raidjax.numerics.loops import rare_cond, select_tree
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.pricers.base import Guess, Model, Pricer
 from raidjax.planner.pricers.search import Search, SearchState, linearised, stiffness
-from raidjax.planner.probes.base import REACH
 from raidjax.planner.protocol import Observation, State
+from raidjax.planner.scale import REACH
 from raidjax.problem.directions import Contact
 from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted

@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float
 
 from raidjax.numerics.loops import select_tree
 from raidjax.planner.probes import signals
-from raidjax.planner.probes.base import REACH, Scale, ScaleSearch
+from raidjax.planner.probes.base import ScaleSearch
 from raidjax.planner.probes.signals import Logged, aimed, visible_shares
 from raidjax.planner.protocol import Observation
+from raidjax.planner.scale import REACH, Scale
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 

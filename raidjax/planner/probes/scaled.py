@@ -9,10 +9,11 @@ from jaxtyping import Key
 from raidjax.numerics import random
 from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.estimators.base import Estimator
-from raidjax.planner.probes.base import REACH, Belief, Probes, Scale, ScaleSearch
+from raidjax.planner.probes.base import Belief, Probes, ScaleSearch
 from raidjax.planner.probes.bracketing import Bracketing
 from raidjax.planner.probes.tracking import Tracking
 from raidjax.planner.protocol import Observation, State
+from raidjax.planner.scale import REACH, Scale
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 

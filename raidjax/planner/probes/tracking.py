@@ -12,9 +12,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.blocks import apply, definite_inverse
-from raidjax.planner.probes.base import Scale, ScaleSearch
+from raidjax.planner.probes.base import ScaleSearch
 from raidjax.planner.probes.signals import Logged, aimed, effective_shares, signal
 from raidjax.planner.protocol import Observation
+from raidjax.planner.scale import Scale
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Legendre
 from raidjax.problem.price_range import Posted
