@@ -26,7 +26,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Describe a problem: [specs.md, populations.md, roads.md, tables.md, agents.md]
+  - Describe a problem: [specs.md, populations.md, roads.md, meters.md, tables.md, agents.md]
   - Study it: [best-prices.md, policies.md, studies.md, rates.md, sensitivity.md]
   - Meet real agents: [field.md]
   - Add your own: [extending.md]

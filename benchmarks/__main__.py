@@ -9,7 +9,7 @@ import raidjax as rx
 from benchmarks.measure import machine
 
 TIMINGS = ["speed", "scale", "precision", "spreading", "routines"]
-OTHERS = ["limits", "populations", "constraints", "roads", "release", "waits", "many_games", "gpu"]
+OTHERS = ["limits", "populations", "constraints", "roads", "meters", "release", "waits", "many_games", "gpu"]
 STUDIES = ["rates", "relaxation", "policies", "default_planner", "alarms", "accuracy"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -17,7 +17,7 @@ parser.add_argument(
     "names", nargs="*", metavar="NAME", help=f"{TIMINGS} (the default), {OTHERS}, {STUDIES}, or studies"
 )
 parser.add_argument("--target", type=Path, metavar="FILE", help="for gpu: XLA's description of a GPU to compile for")
-parser.add_argument("--folder", type=Path, metavar="DIR", help="for roads: a folder of TNTP files")
+parser.add_argument("--folder", type=Path, metavar="DIR", help="for roads and meters: a folder of TNTP files")
 arguments = parser.parse_args()
 names = arguments.names or TIMINGS
 names = STUDIES if names == ["studies"] else names
@@ -28,4 +28,4 @@ print(machine())
 for name in names:
     module = importlib.import_module(f"benchmarks.{name}")
     print(f"\n## {name}\n\n{module.__doc__}")
-    module.main(*{"gpu": [arguments.target], "roads": [arguments.folder]}.get(name, []))
+    module.main(*{"gpu": [arguments.target], "roads": [arguments.folder], "meters": [arguments.folder]}.get(name, []))

@@ -8,13 +8,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from raidjax.analysis.last_round import as_of_last_round
 from raidjax.plots import graphs
 from raidjax.plots.figures import BLUE, ORANGE, Figure, panels, shortened
 from raidjax.plots.road_map import draw_map
 from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import attribute, check_study
 from raidjax.studies.experiment import Experiment
-from raidjax.studies.preparation import prepare
 from raidjax.studies.summary import statistics
 
 _LISTED = 30
@@ -26,6 +26,7 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
 
     Roads get a map, and a network of up to 500 agents a picture of it. Where agents with several coordinates pay a
     common tariff, it shows their total before and after. Otherwise it sets each price and action against its optimum.
+    Where each run draws its own context, it shows the first run.
 
     Args:
         result: What `simulate` returned.
@@ -34,6 +35,7 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
     """
     check_study(result)
     known = experiment_of(result, experiment) if experiment or attribute(result, "spec") else None
+    result = as_of_last_round(result, known) if known else result
     prices, actions = (statistics(result[name]) for name in ("final_incentive", "final_response"))
     game = known.game if known else None
     size = min(max((result.sizes["action"] / 150) ** 0.3, 1), 2) if game and "toll" in result else 1
@@ -54,12 +56,8 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
                 label,
             )
     else:
-        optimal, target = attribute(result, "optimal_incentive"), attribute(result, "target")
-        if known and (known.game.changes or known.goal.changes):  # the attributes are those of the first round
-            last = prepare(known).at(int(result["t"][-1]))
-            optimal, target = last.optimal_incentive, last.task.target
-        _against(grid[0, 0], prices, optimal, "price", "optimal")
-        _against(grid[0, 1], actions, target, "action", "target")
+        _against(grid[0, 0], prices, attribute(result, "optimal_incentive"), "price", "optimal")
+        _against(grid[0, 1], actions, attribute(result, "target"), "action", "target")
     return figure
 
 

@@ -101,8 +101,12 @@ class Timeline(eqx.Module):
 
     def of_run(self, key: Key[Array, ""]) -> "Timeline":
         """That of the run with this key."""
-        drawn = self.scenarios is not None and self.scenarios[1] > 1
-        return dataclasses.replace(self, stream=random.streams(key, 1, _CONTEXT_STREAM)[0]) if drawn else self
+        return dataclasses.replace(self, stream=random.streams(key, 1, _CONTEXT_STREAM)[0]) if self.drawn else self
+
+    @property
+    def drawn(self) -> bool:
+        """Whether the contexts differ from run to run."""
+        return self.scenarios is not None and self.scenarios[1] > 1
 
     @property
     def count(self) -> int:

@@ -248,8 +248,3 @@ def test_the_policy_is_told_nothing_that_depends_on_the_costs():
 def test_what_does_not_fit_a_road_network_is_refused(changes, message):
     with pytest.raises(rx.InputError, match=message):
         NINE.replace(changes)
-
-
-def test_a_live_planner_refuses_roads_and_says_why():
-    with pytest.raises(rx.InputError, match="routes in use"):
-        rx.Planner(NINE)

@@ -125,6 +125,12 @@ def test_the_default_planner_follows_a_context_where_its_model_is_wrong(changes)
     assert result.tracking_error.mean("t").max() < 0.05  # the context alone moves the response by 1.25
 
 
+def test_the_outcome_is_drawn_against_the_best_price_of_the_last_round():
+    result = rx.simulate(weather(DRAWS, policy={"kind": "oracle"}), 3, 7)
+    best = 2 + result.final_context[0, 0] / 2
+    assert_allclose(rx.plot_outcome(result).axes[0].lines[0].get_ydata(), best)
+
+
 @SLOW
 def test_a_context_goes_with_sweeps_checkpoints_and_derivatives(tmp_path):
     experiment = weather(DRAWS, **{"noise.response": {"variance": 0.25}})

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Key
 
 from raidjax.errors import InputError
+from raidjax.numerics import linalg, random
 from raidjax.numerics.loops import select_tree
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.estimators.fitted_games import FittedGame, Prior, Unknowns, fitted_game
@@ -170,6 +171,14 @@ class ReadingsFit(Estimator):
         weights = state.rows.weight * jnp.where(self._numbers(state) < state.stored - spared, weight, 1)
         arrival, whole = state.arrival.scaled(weight), state.whole.scaled(weight)
         return state._replace(rows=state.rows._replace(weight=weights), arrival=arrival, whole=whole)
+
+    def draw(self, state: ReadingsState, key: Key[Array, ""]) -> ReadingsState:
+        """The state that other noise would have left, so that its next fit is like a draw from the posterior."""
+        curvature, moment = state.whole
+        units = jnp.sqrt(jnp.where(curvature.diagonal() > 0, curvature.diagonal(), 1))
+        root = linalg.square_root(curvature / jnp.outer(units, units))
+        noise = Quadratic(0 * curvature, units * (root @ random.normal(key, len(moment), moment.dtype)))
+        return state._replace(arrival=state.arrival.plus(noise))
 
     def is_full(self, state: ReadingsState) -> Bool[Array, ""]:
         """Whether another observation would push one out that has not been fitted for good."""
