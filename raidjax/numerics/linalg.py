@@ -41,6 +41,14 @@ def library(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return function if on_accelerator() else sequential_vmap(lambda matrix: function(matrix))
 
 
+def split_at(vector: Float[Array, " n"], place: int) -> tuple[Array, Array]:
+    """The entries before a place, and any others.
+
+    An empty slice of a concatenation can stop one of JAX 0.10.2's passes, and then no call of LAPACK compiles.
+    """
+    return vector[:place], vector[place:] if place < len(vector) else jnp.zeros(0, vector.dtype)
+
+
 def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A matrix that is symmetric already. Told so, a fused kernel works on half of it."""
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T) if _unrolled(matrix) else matrix
@@ -99,7 +107,7 @@ def _cramer(rows: list[list[Array]], rhs: list[Array]) -> Array:
     return jnp.stack(list(map(determinant, replaced))) * (1 / determinant(rows))
 
 
-@jax.jit  # JAX 0.10.2 loses the type of a call of LAPACK that lies deep inside a very long function
+@jax.jit  # in a function of its own, the call of LAPACK is less exposed to the fault that `split_at` describes
 def _solve_by_lu(table: Float[Array, "n columns"]) -> Float[Array, "n columns-n"]:
     """Factoring [A | B] applies the pivots to B. `jnp.linalg.solve` does that in a loop, which outlasts the rest."""
     factors, n = lax.linalg.lu(table)[0], len(table)

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from raidjax.numerics import blocks
 from raidjax.numerics.blocks import Blocks, Jacobian, apply, product
+from raidjax.numerics.linalg import split_at
 from raidjax.problem.constraints import Constraints, Rows
 
 Pair = tuple[Float[Array, " n"], Rows]
@@ -123,7 +124,7 @@ def krylov(operator: Linear, rhs: Pair, approximate: Linear, units: Pair, tolera
         return jnp.concatenate(approximate(pair)) / scale
 
     def preconditioned(unknowns: Array) -> Array:
-        return scaled(operator((unknowns[:n] * units[0], unknowns[n:] * units[1])))
+        return scaled(operator(split_at(unknowns * scale, n)))
 
     wanted = scaled(rhs)
     size = jnp.where((largest := abs(wanted).max()) > 0, largest, 1)
@@ -139,7 +140,7 @@ def krylov(operator: Linear, rhs: Pair, approximate: Linear, units: Pair, tolera
     else:
         found = _conjugate_residuals(preconditioned, wanted / size, tolerance)
     found = found * size * scale
-    return found[:n], found[n:]
+    return split_at(found, n)
 
 
 class _Krylov(NamedTuple):

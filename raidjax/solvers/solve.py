@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.derivatives import without_derivatives
+from raidjax.numerics.linalg import split_at
 from raidjax.numerics.loops import select_tree
 from raidjax.numerics.precision import full_products
 from raidjax.problem.constraints import Rows
@@ -121,7 +122,7 @@ def with_derivatives(problem: Inequality, point: Pair, refined: bool = True) -> 
     side, active = box.active(point[0]), rows.equal | (point[1] != 0)
 
     def parts(unknowns: Array) -> Pair:
-        return unknowns[: box.n], unknowns[box.n :]
+        return split_at(unknowns, box.n)
 
     def conditions(unknowns: Array) -> Array:
         x, multipliers = parts(unknowns)

@@ -102,8 +102,8 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
     if temperature is not None:
         if not staged.supports(study.policy, study.environment):
             raise InputError(
-                "only the paper's policies have a smoothed form, and only with no changes, dynamics, policy.settle or "
-                "policy.memory; give no temperature"
+                "only the paper's policies have a smoothed form, and only with no changes, context, meters, dynamics, "
+                "policy.settle or policy.memory; give no temperature"
             )
         return relaxed.play(study, key, times[-1], temperature)
     length = math.isqrt(times[-1] // 4) + 1

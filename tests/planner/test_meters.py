@@ -143,6 +143,13 @@ def test_the_feeder_keeps_to_its_plan_through_the_seasons():
 
 
 @SLOW
+@pytest.mark.costly(0)
+def test_a_rollout_behind_meters_is_a_run_of_the_study(x64):
+    path = rx.rollout(HOMES, jax.random.fold_in(jax.random.key(0), 0), [200])
+    assert_allclose(path.regret, rx.simulate(HOMES, 1, 200).regret[0, -1], rtol=1e-3)
+
+
+@SLOW
 def test_counts_are_learned_in_a_study_that_resumes(tmp_path):
     rx.simulate(NINE, 1, 300, checkpoint=tmp_path)
     result = rx.simulate(NINE, 1, 2000, checkpoint=tmp_path)
