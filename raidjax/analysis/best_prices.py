@@ -36,7 +36,7 @@ def best_prices(experiment: Experiment, t: int = 1, *, progress: bool = False) -
 
     Args:
         experiment: The game, the goal and the prices.
-        t: The round whose game and goal are meant, if those change.
+        t: The round whose game, goal and context are meant, if those change.
         progress: Show a progress bar on standard error.
 
     Returns:

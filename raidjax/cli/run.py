@@ -66,7 +66,7 @@ def run(
         rows = [[name, *map(output.format_number, numbers.values())] for name, numbers in final.items()]
         output.print_table(["at the horizon", "mean", "standard error", "median", "least", "greatest"], rows)
         if len(costs) > 1:
-            print("\n" + output.social_costs(costs))
+            print("\n" + "In the context of round 1:\n" * bool(experiment.context) + output.social_costs(costs))
         print("\n" + output.written(files))
     raise typer.Exit(output.FAILED if failures else 0)
 

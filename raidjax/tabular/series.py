@@ -34,16 +34,18 @@ def _refuse_gaps(table: Table) -> None:
         for index in np.flatnonzero((np.diff(rows) > 1) & (np.diff(rows).min(initial=2) == 1)):
             raise InputError(f"{table.source} has a gap: no value comes between row {rows[index]} and the next")
     for title in (title for title in table.others if key(title) in _CLOCKS and title not in table.options.ignore):
-        if (before := first_gap(table.others[title])) is not None:
-            cells, cure = table.others[title], table.options.advice(f'ignore = ["{title}"]')
+        cells, cure = table.others[title], table.options.advice(f'ignore = ["{title}"]')
+        if runs_backwards(cells):
+            raise InputError(f"{table.source} has its latest {title} first. Put the earliest first, or {cure}")
+        if (before := first_gap(cells)) is not None:
             raise InputError(
                 f"{table.place(title, before + 1)}: there is a gap, since {cells[before + 1]} comes after "
                 f"{cells[before]}. Fill it in, or if the rounds do skip it, {cure}"
             )
 
 
-def first_gap(cells: Any) -> int | None:
-    """The row after which some whole numbers or ISO dates first skip a step, if they otherwise rise evenly."""
+def _steps(cells: Any) -> np.ndarray:
+    """Those between some numbers or ISO dates, or NaN for anything else."""
     import pandas as pd
 
     texts = pd.Series(cells).astype(str)
@@ -51,7 +53,17 @@ def first_gap(cells: Any) -> int | None:
     if np.isnan(times).any() or times.min() > 1e5:  # such a number may be a date that has no marks in it
         dates = pd.to_datetime(texts, errors="coerce", format="ISO8601", utc=True)
         times = (dates - dates.min()).dt.total_seconds().to_numpy()
-    steps = np.diff(times)
+    return np.diff(times)
+
+
+def runs_backwards(cells: Any) -> bool:
+    """Whether each of some numbers or ISO dates is earlier than the one before."""
+    return len(cells) > 2 and bool((_steps(cells) < 0).all())
+
+
+def first_gap(cells: Any) -> int | None:
+    """The row after which some numbers or ISO dates first skip a step, if they otherwise rise evenly."""
+    steps = _steps(cells)
     if len(steps) < 3 or not (steps > 0).all():
         return None
     # Months differ in length, and a weekend that is always skipped is no gap.

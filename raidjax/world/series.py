@@ -17,7 +17,7 @@ from raidjax.problem.context import Context
 from raidjax.problem.types import check_names
 from raidjax.tabular.cells import is_missing
 from raidjax.tabular.options import Options
-from raidjax.tabular.series import first_gap, read_series
+from raidjax.tabular.series import first_gap, read_series, runs_backwards
 
 MAX_SERIES, MAX_PERIOD = 50, 10**5
 
@@ -113,8 +113,11 @@ def _listed(given: Any, name: str) -> Any:
     cells: Any = np.ma.filled(np.ma.asarray(given, object), None)
     for index in (i for i, cell in enumerate(cells.flat) if is_missing(str(cell))):
         raise InputError(f"{name} has a gap: entry {index + 1:,} has no value")
-    if hasattr(given, "iloc") and given.index.dtype.kind == "M" and (before := first_gap(given.index)) is not None:
-        raise InputError(f"{name} has a gap: {given.index[before + 1]} comes after {given.index[before]}")
+    if hasattr(given, "iloc") and given.index.dtype.kind == "M":
+        if runs_backwards(given.index):
+            raise InputError(f"{name} has its latest date first; call sort_index()")
+        if (before := first_gap(given.index)) is not None:
+            raise InputError(f"{name} has a gap: {given.index[before + 1]} comes after {given.index[before]}")
     flags = all(isinstance(cell, bool | np.bool_) for cell in cells.flat)
     return reals(0, 1)(cells.astype(float) if flags else given, name)
 

@@ -168,6 +168,7 @@ def test_a_series_is_read_from_beside_its_spec_and_stored_with_the_result(tmp_pa
             "date,celsius\n2024-01-01,3\n2024-01-02,3\n2024-01-04,1\n2024-01-05,2\n2024-01-06,2\n",
             "2024-01-04 comes after",
         ),
+        ("date,celsius\n2024-01-03,3\n2024-01-02,3\n2024-01-01,1\n", "latest date first"),
         ("day,kelvin\n1,3\n", "celsius"),
     ],
 )
