@@ -80,7 +80,7 @@ class FittedNetwork(FittedGame):
         roads, meters, costs = self._roads, self.features.box.meters, self._costs(unknowns, force)
         tolerance = max(_GAP, float(jnp.finfo(force.dtype).eps) ** (2 / 3))
         x, flows, _, _, converged = equilibrate(roads, costs, start, tolerance)
-        giving_way = jax.vmap(meters)(compliance(roads, flows > 0, with_slopes(costs, x)[1])).T
+        giving_way = jax.vmap(meters)(compliance(roads, flows > 0, with_slopes(costs.__call__, x)[1])).T
         pull = jax.vjp(lambda unknowns: self._costs(unknowns, force)(x), unknowns)[1]
         return Prediction(meters(x), -jax.vmap(pull)(giving_way)[0], converged, flows)
 
