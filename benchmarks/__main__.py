@@ -9,7 +9,18 @@ import raidjax as rx
 from benchmarks.measure import machine
 
 TIMINGS = ["speed", "scale", "precision", "spreading", "routines"]
-OTHERS = ["limits", "populations", "constraints", "roads", "meters", "release", "waits", "many_games", "gpu"]
+OTHERS = [
+    "limits",
+    "populations",
+    "constraints",
+    "roads",
+    "meters",
+    "stepping",
+    "release",
+    "waits",
+    "many_games",
+    "gpu",
+]
 STUDIES = ["rates", "relaxation", "policies", "default_planner", "alarms", "accuracy"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

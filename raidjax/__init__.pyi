@@ -1,3 +1,4 @@
+from . import env as env
 from . import extend as extend
 from .analysis.best_prices import best_prices as best_prices
 from .analysis.compare import compare as compare

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Key, UInt32
 
+from raidjax.errors import InputError
 from raidjax.numerics import elementary
 
 STREAMS_VERSION = 1
@@ -62,6 +63,18 @@ class Stream(NamedTuple):
 def streams(key: Key[Array, ""], count: int, first: int = 0) -> list[Stream]:
     """Independent streams from one run's key, numbered from `first`. Stream i does not depend on `count`."""
     return [Stream(high, low) for high, low in zip(*_blocks(key, count, first), strict=True)]
+
+
+def as_threefry(key: Any) -> Array:
+    """A user's key as the kind that our streams take."""
+    try:
+        data = jax.random.key_data(key)
+    except TypeError:
+        data = jnp.zeros((0, 0))
+    if data.ndim != 1:
+        raise InputError("key must be one JAX random key, such as jax.random.key(0); use jax.vmap for several")
+    words = data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    return as_keys(words)
 
 
 def run_keys(seed: Any, runs: ArrayLike) -> Key[Array, "..."]:

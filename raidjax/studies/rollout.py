@@ -21,7 +21,7 @@ from raidjax.errors import InputError
 from raidjax.numerics.compilation import jit
 from raidjax.numerics.derivatives import refusing_derivatives
 from raidjax.numerics.precision import cast, full_products
-from raidjax.numerics.random import as_keys
+from raidjax.numerics.random import as_threefry
 from raidjax.planner.learner import Learner
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.simulate import sized
@@ -76,22 +76,10 @@ def rollout(
             "the search for the best prices has no derivative, so nor has this rollout; use sensitivity"
         )
         experiment = refusing_derivatives(experiment, refusal)
-    path = _rollout(experiment, _threefry(key), times=tuple(rounds.tolist()), temperature=temperature)
+    path = _rollout(experiment, as_threefry(key), times=tuple(rounds.tolist()), temperature=temperature)
     if times is None or np.array_equal(times, rounds):
         return path
     return jax.tree.map(lambda values: values[np.searchsorted(rounds, np.asarray(times, float))], path)
-
-
-def _threefry(key: Any) -> Array:
-    """The key as the kind that our streams take."""
-    try:
-        data = jax.random.key_data(key)
-    except TypeError:
-        data = jnp.zeros((0, 0))
-    if data.ndim != 1:
-        raise InputError("key must be one JAX random key, such as jax.random.key(0); use jax.vmap for several")
-    words = data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-    return as_keys(words)
 
 
 @jit
