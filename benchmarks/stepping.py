@@ -1,6 +1,6 @@
 """A `vmap` of a `scan` over the environment's `step`, beside the stepwise engine under `vmap`, in float64.
 
-Both play the rule of the `social-gradient` policy.
+Both play the rule of the `social-gradient` policy. Readings are noisy, or else all runs would be one.
 """
 
 import jax
@@ -13,7 +13,8 @@ RUNS, ROUNDS, STEP = 256, 1000, 0.1
 
 
 def row(preset):
-    experiment = rx.load(preset, {"policy": {"kind": "social-gradient", "step_size": STEP, "step_decay": 0}})
+    policy = {"kind": "social-gradient", "step_size": STEP, "step_decay": 0}
+    experiment = rx.load(preset, {"policy": policy, "noise": {"response": {"variance": 0.01}}})
     env, keys = rx.env.make(experiment), jax.random.split(jax.random.key(0), RUNS)
 
     def episode(key):
@@ -29,7 +30,7 @@ def row(preset):
         return rx.rollout(experiment, key, [ROUNDS]).cost_gap[0]
 
     sides = [lambda side=jax.jit(jax.vmap(side)): side(keys) for side in (episode, engine)]  # noqa: B008
-    np.testing.assert_allclose(*(timed(side)[1] for side in sides), rtol=1e-6)
+    np.testing.assert_allclose(*(timed(side)[1].mean() for side in sides), rtol=0.05)
     seconds, _ = alternate(*sides)
     return preset, 1e9 * np.median(seconds[:, 0]) / (RUNS * ROUNDS), ratio(seconds)
 

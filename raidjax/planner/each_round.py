@@ -29,7 +29,7 @@ _CLEAR = 5.0
 """A miss of so many standard errors is no noise."""
 
 
-_LEAST_LAG, _MOST_LAG, _LAG_MEMORY = 0.1, 0.95, 60
+_NO_TRACE, _LEAST_LAG, _MOST_LAG, _LAG_MEMORY = 1e-5, 0.1, 0.95, 60
 
 
 class Echoes(NamedTuple):
@@ -69,9 +69,11 @@ class Echoes(NamedTuple):
         misses = self.miss, x - expected - (1 - self.lag) * effect
         first, second = (weight * (self.effect / side**2) @ miss for miss in misses)
         kept, share = 1 - jnp.sign(size) / _LAG_MEMORY, jnp.clip(self._share, 0, 1)
+        # A probe that leaves no trace at all shows that what seemed to be echoes were chance.
+        lags = abs(second) >= _NO_TRACE * abs(first)
         sums = (
             kept * self.first + first,
-            kept * self.second + second,
+            jnp.where(lags, kept * self.second + second, 0),
             kept**2 * self.squares + (second - share * first) ** 2,
         )
         return Echoes(*sums, kept * self.probes + jnp.sqrt(weight * size), effect, x - expected, x)

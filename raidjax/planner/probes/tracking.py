@@ -148,7 +148,8 @@ def _with_price(
 ) -> TrackingState:
     """Round k counts as k², or less if the errors have since grown or shrunk. A drift loosens the level.
 
-    Where the actions are `pinned`, the slope rises while the steps keep their direction, and else falls.
+    Where the actions are `pinned`, the slope rises while the steps keep their direction, and else falls. If it is
+    small next to the context's part in the prices, it tends to rise, since its steps could never mend that part.
     """
     (terms, ridges), accuracy = _terms(task), jnp.log(state.slope) + jnp.log(state.variance + 1e-30) / 2
     afresh = abs(accuracy - state.accuracy) > 0.7
@@ -160,10 +161,12 @@ def _with_price(
     gain = apply(definite_inverse(gram + jnp.diag(ridges)[None]), terms[None])
     change = task.price_range.clip(observation.posted + state.slope * miss) - terms @ state.weights.T
     step, onwards = change[:, None] * gain, jnp.sign(change * (terms @ state.momentum.T))
+    bends = jnp.linalg.norm(state.weights[:, 1:], axis=1)
+    growth = 0.35 * onwards - 0.15 * jnp.clip(jnp.log(state.slope / (bends / 2 + 1e-30)), -1, 1)
     return state._replace(
         weights=state.weights + step,
         momentum=state.momentum + (step / state.slope[:, None] - state.momentum) / 8,
-        slope=state.slope * jnp.exp(jnp.where(pinned & (onwards != 0), 0.35 * onwards - 0.15, 0)),
+        slope=state.slope * jnp.exp(jnp.where(pinned & (onwards != 0), growth, 0)),
         gram=gram,
         accuracy=jnp.where(afresh, accuracy, state.accuracy),
         age=age,
