@@ -18,11 +18,13 @@ SEASONS = 15 + 10 * np.sin(2 * np.pi * np.arange(365) / 365)
 
 
 def learning(experiment):
-    """The least and the greatest share of the gain among the runs, and the seconds."""
+    """The share of the cost that the best prices save, the range of what the runs save, and the seconds."""
     began = time.perf_counter()
     result = rx.simulate(experiment, RUNS, ROUNDS)
-    won = 1 - result.excess_cost.isel(t=-1) / (result.unpriced_social_cost - result.optimal_social_cost)
-    return f"{won.min():.2%} to {won.max():.2%}", time.perf_counter() - began
+    best = 1 - result.optimal_social_cost / result.unpriced_social_cost
+    saved = best - result.excess_cost.isel(t=-1).values / result.unpriced_social_cost
+    won = f"{saved.min() / best:.2%} to {saved.max() / best:.2%}" if best > 1e-9 else "there is none"
+    return f"{best:.3%}", f"{saved.min():.3%} to {saved.max():.3%}", won, time.perf_counter() - began
 
 
 def metered(folder):
@@ -47,7 +49,8 @@ def error(**changes):
 
 
 def main(folder):
-    table(["problem", "metered", f"gain won by round {ROUNDS:,}", f"s, for {RUNS} runs"], metered(folder))
+    saving = "the best prices save", f"those of round {ROUNDS:,} save", "share of the gain"
+    table(["problem", "metered", *saving, f"s, for {RUNS} runs"], metered(folder))
     contexts = {"draws": {"mean": 15, "variance": 25}, "seasons": SEASONS}
     rows = ([label, error(context={"temperature": series})] for label, series in contexts.items())
     table(["context", "distance from the target"], [["none", error()], *rows])

@@ -140,7 +140,7 @@ def _reset(env: Env, key: Key[Array, ""]) -> tuple[Observed, State]:
 @jit
 @full_products()
 def _step(env: Env, key: Key[Array, ""], state: State, price: Float[Array, " prices"]) -> Step:
-    world, (shock, misread, restart) = _coming(env, state), (stream.key(0) for stream in random.streams(key, 3))
+    world, (shock, misread, restart) = _coming(env, state), map(random.streams(key, 1)[0].key, range(3))
     posed = world.pose(world.task.price_range.clip(price), shock)
     response, agents = world.answer(posed.price, posed.equilibrium, state.agents)
     score, x = world.score(posed, response), jnp.where(response.converged, response.x, jnp.nan)
