@@ -1,5 +1,6 @@
 """Many observations at once, as an estimator sees them: those of a log, or of a campaign so far."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -16,7 +17,9 @@ from raidjax.numerics.precision import float64
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.protocol import Observation, State
 from raidjax.problem.circumstances import Circumstances
+from raidjax.problem.context_features import in_place_of
 from raidjax.problem.directions import Free
+from raidjax.problem.features import Features
 from raidjax.problem.task import Task
 
 TESTED = 0.1
@@ -45,6 +48,11 @@ class Evidence(NamedTuple):
         """Some of the rounds, or one."""
         own = {name: getattr(self, name) for name in ("responses", "incentives", "circumstances", "strength_errors")}
         return self._replace(**jax.tree.map(lambda each: each[rows], own))
+
+    def with_features(self, plain: Features) -> "Evidence":
+        """The same rounds, for an estimator with other features of the actions and the same ones of any context."""
+        features = in_place_of(self.estimator.features, plain)
+        return self._replace(estimator=dataclasses.replace(self.estimator, features=features))
 
     @property
     def contexts(self) -> Float[Any, "rows series"]:

@@ -27,7 +27,6 @@ from raidjax.field.polynomial import degrees, monotonicity
 from raidjax.field.regression import regress
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.raid import RaidAuto
-from raidjax.problem.context_features import in_place_of
 from raidjax.problem.features import Monomials, monomial_names
 from raidjax.problem.task import Task
 from raidjax.studies.batch import quotas
@@ -237,10 +236,8 @@ def _fitted(campaign: Campaign, log: Log, bounds: Bounds, wishes: _Wishes) -> xr
     if estimator.dense:
         survey = degrees(evidence, 0 if wishes.chosen else estimator.features.degree)
         if wishes.chosen:
-            estimator = dataclasses.replace(
-                estimator, features=in_place_of(estimator.features, Monomials(task.box, survey["suggested_degree"]))
-            )
-            evidence = evidence._replace(estimator=estimator)
+            evidence = evidence.with_features(Monomials(task.box, survey["suggested_degree"]))
+            estimator = evidence.estimator
     regression = regress(evidence)
     if regression.hidden and estimator.dense:
         raise InputError(

@@ -8,7 +8,6 @@ Four things make the textbook interval too short, and each has its remedy here.
 - An instrument that is weak: the estimate is a ratio, and the interval is Fieller's.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ from scipy import signal, stats
 
 from raidjax.field.evidence import Evidence
 from raidjax.field.regression import Regression, equations
-from raidjax.problem.context_features import in_place_of
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_DEGREE, Legendre
 from raidjax.problem.terms import CONTEXT_DEGREE
@@ -103,11 +101,7 @@ def with_degree(evidence: Evidence, degree: int) -> Evidence | None:
     box, (rows, _, n) = evidence.task.box, evidence.responses.shape
     if degree > MAX_DEGREE or math.comb(n + degree, n) > min(_MOST_FEATURES, rows / _ROWS_FOR_A_FEATURE):
         return None
-    return evidence._replace(
-        estimator=dataclasses.replace(
-            evidence.estimator, features=in_place_of(evidence.estimator.features, Legendre(box, degree))
-        )
-    )
+    return evidence.with_features(Legendre(box, degree))
 
 
 def by_price(evidence: Evidence) -> Evidence:

@@ -1,6 +1,5 @@
 """What more can be said of a fit where the model is a polynomial on a plain box."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -12,7 +11,6 @@ from raidjax.field.evidence import Evidence
 from raidjax.field.regression import Regression, regress
 from raidjax.games.game import Game
 from raidjax.games.monotonicity import check_monotonicity
-from raidjax.problem.context_features import in_place_of
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import MAX_DEGREE, Legendre, Monomials
 
@@ -52,10 +50,7 @@ def degrees(evidence: Evidence, given: int) -> dict[str, Any]:
         affordable = features < len(x) and (each <= max(given, 1) or features <= min(_SURVEYED_FEATURES, len(x) / 2))
         if not affordable or each > max(given + 1, min(best + 2, _HIGHEST_CHOSEN)):
             break
-        estimator = dataclasses.replace(
-            evidence.estimator, features=in_place_of(evidence.estimator.features, Monomials(evidence.task.box, each))
-        )
-        if (found := regress(evidence._replace(estimator=estimator))).hidden:
+        if (found := regress(evidence.with_features(Monomials(evidence.task.box, each)))).hidden:
             break
         left_out = found.residuals / np.maximum(abs(1 - found.leverage), 1e-12)[:, None]
         rows[each] = np.sqrt(np.mean(left_out**2)), _p_value(found, abs(prices).max())
