@@ -71,7 +71,8 @@ def rollout(
     if temperature is not None:
         temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
     experiment = experiment.replace({"run": None})
-    if isinstance(experiment.policy, Learner) and (experiment._box.searched or not experiment.game.domain.explicit):
+    box = experiment._box
+    if isinstance(experiment.policy, Learner) and (box.searched or box.obscured or not box.domain.explicit):
         refusal = InputError(
             "the search for the best prices has no derivative, so nor has this rollout; use sensitivity"
         )

@@ -149,6 +149,15 @@ def test_a_rollout_behind_meters_is_a_run_of_the_study(x64):
     assert_allclose(path.regret, rx.simulate(HOMES, 1, 200).regret[0, -1], rtol=1e-3)
 
 
+def test_the_derivative_of_a_rollout_behind_meters_is_refused():
+    def regret(variance):
+        experiment = HOMES.replace({"prices": None, "noise.response.variance": variance})
+        return rx.rollout(experiment, jax.random.key(0), [10]).regret[0]
+
+    with pytest.raises(rx.InputError, match="no derivative"):
+        jax.grad(regret)(1e-4)
+
+
 @SLOW
 def test_counts_are_learned_in_a_study_that_resumes(tmp_path):
     rx.simulate(NINE, 1, 300, checkpoint=tmp_path)
