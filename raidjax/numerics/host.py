@@ -1,5 +1,6 @@
 """Calling NumPy's code from a JAX program."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
+
+_WIDEST = {"f": np.float64, "i": np.int64}
 
 
 def on_host(prepare: Callable[..., Callable[..., Any]], results: Sequence[Any], common: Any, own: Any) -> list[Array]:
@@ -16,39 +20,22 @@ def on_host(prepare: Callable[..., Callable[..., Any]], results: Sequence[Any], 
     those that have the same `common` arrays are prepared for once.
     """
     arguments = [jnp.asarray(lax.stop_gradient(each)) for each in (*common, *own)]
-    likes, count = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in arguments], len(common)
-    results = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in results]
+    results, count = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in results], len(common)
 
-    def call(*words: Any) -> list[np.ndarray]:
-        arrays = [_from_words(np.asarray(each), like) for each, like in zip(words, likes, strict=True)]
-        batches = [each.shape[: each.ndim - like.ndim] for each, like in zip(arrays, likes, strict=True)]
-        found = [np.empty(np.broadcast_shapes(*batches) + like.shape, like.dtype) for like in results]
+    def call(_: Any, outputs: list[Any], *inputs: Any) -> None:
+        found, arrays = list(map(np.asarray, outputs)), list(map(np.asarray, inputs))
+        batch = found[0].shape[: found[0].ndim - results[0].ndim]
         prepared: Any = None, None
-        for index in np.ndindex(np.broadcast_shapes(*batches)):
-            places = [tuple(i % size for i, size in zip(index, batch, strict=True)) for batch in batches]
+        for index in itertools.product(*map(range, batch)):
+            places = [tuple(i % size for i, size in zip(index, each.shape, strict=False)) for each in arrays]
             if places[:count] != prepared[0]:
                 prepared = places[:count], prepare(*map(_copied, arrays[:count], places[:count]))
             for rows, value in zip(found, prepared[1](*map(_copied, arrays[count:], places[count:])), strict=True):
                 rows[index] = value
-        return [each[..., None].view(np.uint32) if each.dtype.itemsize == 8 else each for each in found]
 
-    words = jax.pure_callback(
-        call, jax.eval_shape(_as_words, results), *_as_words(arguments), vmap_method="expand_dims"
-    )
-    return [
-        lax.bitcast_convert_type(each, like.dtype) if each.dtype != like.dtype else each
-        for each, like in zip(words, results, strict=True)
-    ]
-
-
-def _as_words(arrays: list[Array]) -> list[Array]:
-    """A callback may run in a thread whose 64-bit mode is off, where JAX would round anything wider."""
-    return [lax.bitcast_convert_type(each, jnp.uint32) if each.dtype.itemsize == 8 else each for each in arrays]
-
-
-def _from_words(words: np.ndarray, like: Any) -> np.ndarray:
-    return np.ascontiguousarray(words).view(like.dtype)[..., 0] if words.dtype != like.dtype else words
+    # `jax.pure_callback` would make JAX arrays of the arguments, which takes a millisecond, and may round them.
+    return buffer_callback(call, results, vmap_method="expand_dims")(*arguments)
 
 
 def _copied(rows: np.ndarray, place: tuple[int, ...]) -> np.ndarray:
-    return np.array(rows[place], {"f": np.float64, "i": np.int64}.get(rows.dtype.kind), order="C")
+    return np.array(rows[place], _WIDEST.get(rows.dtype.kind), order="C")

@@ -3,6 +3,7 @@
 The work is done on the host, by `sparse`. Numba takes a while to import, so that happens at the first call.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from raidjax.numerics.compilation import Contents
 from raidjax.numerics.host import on_host
 from raidjax.progress import step_of_work
 from raidjax.roads.network import ByOrigin, LinkTimes, RoadMap, Routes
@@ -142,9 +144,16 @@ def all_or_nothing(roads: RoadMap, costs: Float[Array, " links"]) -> ByOrigin:
     return on_host(prepare, [like], (roads.ends, roads.origins, roads.trips, roads.allowed), [costs])[0]
 
 
-def _factored(ends: Any, origins: Any, routes: Any, slopes: Any) -> Any:
+def _factored(*common: Any) -> Any:
+    return _factored_once(Contents.of(common))
+
+
+@functools.lru_cache(16)
+def _factored_once(common: Contents) -> Any:
+    """The routes in use are mostly those of some recent round."""
     from raidjax.roads.sparse.shifts import Graph, Shifts
 
+    ends, origins, routes, slopes = common.tree
     return Shifts(Graph.of(ends), origins, routes, slopes)
 
 
