@@ -25,7 +25,7 @@ def smoothed(temperature):
     each = jax.jit(jax.vmap(jax.jacfwd(probes, has_aux=True), (None, 0)))
     batches = [each(jnp.array([10, 0.5]), keys) for keys in jax.random.split(jax.random.key(1), (RUNS // 256, 256))]
     columns = np.vstack([np.hstack(batch[::-1]) for batch in batches]).T
-    return temperature or "hard", *(cell(column.mean(), column.std() / RUNS**0.5) for column in columns)
+    return temperature, *(cell(column.mean(), column.std() / RUNS**0.5) for column in columns)
 
 
 def unbiased():
@@ -38,4 +38,4 @@ def unbiased():
 def main():
     with jax.enable_x64(True):
         header = ["temperature", "error", "regret", "probes", "d probes / d σ_p²", "d probes / d γ"]
-        table(header, [unbiased(), *map(smoothed, (0.1, 0.05, 0.02, 0.01, None))])
+        table(header, [unbiased(), *map(smoothed, (0.1, 0.05, 0.02, 0.01))])

@@ -6,6 +6,7 @@ from .analysis.contract import check_policy as check_policy
 from .analysis.links import link_table as link_table
 from .analysis.rates import verify as verify
 from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.suite import suite as suite
 from .analysis.summary import tidy as tidy
 from .analysis.theory.predict import predict as predict
 from .analysis.theory.predictor import Predictor as Predictor
@@ -35,12 +36,14 @@ from .plots.region import plot_informative_region as plot_informative_region
 from .plots.residuals import plot_fit as plot_fit
 from .plots.results import plot_rates as plot_rates
 from .plots.results import plot_result as plot_result
+from .plots.scores import plot_suite as plot_suite
 from .plots.sweeps import plot_sweep as plot_sweep
 from .plots.tornado import plot_sensitivity as plot_sensitivity
 from .problem.goal import Goal as Goal
 from .spec.family import random_family as random_family
 from .spec.load import load as load
 from .spec.load import presets as presets
+from .spec.load import suite_tasks as suite_tasks
 from .storage.results import open_result as open_result
 from .storage.results import save_result as save_result
 from .studies.experiment import Experiment as Experiment

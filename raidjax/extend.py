@@ -25,6 +25,7 @@ from raidjax.planner.probes.base import Belief, Gaussian, IndependentProbes, Pro
 from raidjax.planner.probes.bracketing import Bracketing
 from raidjax.planner.probes.designed import DesignedProbes
 from raidjax.planner.probes.dithered import Dithered
+from raidjax.planner.probes.posterior import PosteriorSamples
 from raidjax.planner.probes.scaled import ScaledProbes
 from raidjax.planner.probes.tracking import Tracking
 from raidjax.planner.protocol import Observation, Report, Request, forever
@@ -78,6 +79,7 @@ __all__ = [
     "Observation",
     "Parts",
     "Policy",
+    "PosteriorSamples",
     "PriceRange",
     "Pricer",
     "Prices",

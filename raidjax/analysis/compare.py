@@ -1,23 +1,21 @@
 """Policies side by side."""
 
 import dataclasses
-import itertools
 import json
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from raidjax.analysis.entrants import Entrant, entered, open_settings
 from raidjax.analysis.summary import bootstrap_means
+from raidjax.analysis.tuning.pilot import Settings, outcomes, search
 from raidjax.config.checks import one_of, refuse
-from raidjax.config.settings import entries
 from raidjax.errors import InputError, quietly
 from raidjax.planner.policy import Policy
 from raidjax.studies.experiment import Experiment, parts_of
 from raidjax.studies.options import Options
-from raidjax.studies.running import run_study
 from raidjax.studies.simulate import sized
 from raidjax.studies.sweep import Axis, sweep_axes
 
@@ -46,8 +44,6 @@ WIDER_RIVALS = ("raid-auto", "social-gradient", "oracle")
 
 _PILOT_RUNS = 32
 
-Entrant = str | Mapping[str, Any] | Policy
-
 
 def compare(
     experiment: Experiment,
@@ -64,9 +60,9 @@ def compare(
 ) -> xr.Dataset:
     """Run several policies on one problem and one set of random numbers.
 
-    Each baseline first gets the settings, among its `candidates`, with the least mean `objective` in a pilot
-    study of the same horizon on another seed. The RAID policies are not tuned: their threshold is a
-    demand on the estimate, and the least regret would come from dropping it.
+    Each baseline first gets the settings with the least mean `objective` in a pilot study of the same horizon on
+    another seed. The search for those starts from the best of its `candidates`. The RAID policies are not tuned: their
+    threshold is a demand on the estimate, and the least regret would come from dropping it.
 
     Args:
         experiment: The problem. Settings that its policy shares with another, such as the degree, carry over.
@@ -97,9 +93,9 @@ def compare(
     experiment, times = sized(experiment, runs, horizon, seed, times)
     options, chosen = Options(client=client, progress=progress), {}
     objective = one_of(OBJECTIVES)(objective, "objective")
-    variants = {name: _variants(experiment, entrant, tune) for name, entrant in _named(experiment, policies).items()}
-    for name, (policy, trials) in variants.items():
-        best = _best(experiment, policy, trials, options, objective) if len(trials) > 1 else trials[0]
+    entrants = _named(experiment, policies)
+    for name, policy in {name: entered(experiment, entrant) for name, entrant in entrants.items()}.items():
+        best = _tuned(experiment, entrants[name], policy, options, objective) if tune else {}
         chosen[name] = dataclasses.replace(policy, **best), json.dumps(best)
     axis = Axis("policy", [{"policy": policy} for policy, _ in chosen.values()], list(chosen))
     result = sweep_axes(experiment, [axis], times, options)
@@ -124,7 +120,7 @@ def _named(experiment: Experiment, policies: Any) -> dict[str, Entrant]:
         raise refuse("policies", 'a list such as ["raid", "dither"]', policies)
     if isinstance(policies, Mapping):
         return {str(name): entrant for name, entrant in policies.items()}
-    names = [_variants(experiment, entrant, False)[0].label for entrant in policies]
+    names = [entered(experiment, entrant).label for entrant in policies]
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"{name} is among the policies twice; give them names, in a dictionary")
@@ -139,43 +135,17 @@ def _as_in_paper(experiment: Experiment) -> bool:
 def _serves(experiment: Experiment, kind: str) -> bool:
     try:
         with quietly():
-            return bool(_variants(experiment, kind, False))
+            entered(experiment, kind)
     except InputError:
         return False
+    return True
 
 
-def _variants(experiment: Experiment, entrant: Entrant, tune: bool) -> tuple[Policy, list[dict[str, Any]]]:
-    """An entrant's policy, and the changes to it that are worth trying."""
-    if isinstance(entrant, Policy):
-        return entrant, [{}]
-    given = {"kind": entrant} if isinstance(entrant, str) else entries(entrant, "a policy to compare")
-    member = Policy.member(given.get("kind", type(experiment.policy)), "policy")
-    shared = {key: value for key, value in _inherited_settings(experiment, member).items() if key in member.names()}
-    policy = experiment.replace({"policy": shared | given | {"kind": member}}).policy
-    grid = {key: values for key, values in policy.candidates(experiment.run.horizon).items() if key not in given}
-    grid = grid if tune else {}
-    return policy, [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-
-
-def _inherited_settings(experiment: Experiment, member: type[Policy]) -> dict[str, Any]:
-    """The experiment's policy settings. The probes' mean is prior knowledge, so every policy gets to start there."""
-    own, box = experiment.policy, experiment._box
-    table = own.table_for(member)
-    if np.any(table.get("probe_mean", 0)) and "probe_mean" not in member.names():
-        mean = table["initial_incentive"] = table["probe_mean"]
-        if box.as_in_paper:
-            constant = np.equal(own.reported_features(box).names(), "1")
-            table.setdefault("initial_estimate", -np.outer(np.broadcast_to(mean, box.n), constant))
-    return table
-
-
-def _best(
-    experiment: Experiment, policy: Policy, trials: list[dict[str, Any]], options: Options, objective: str
-) -> dict[str, Any]:
+def _tuned(experiment: Experiment, entrant: Entrant, policy: Policy, options: Options, objective: str) -> Settings:
     run = experiment.run
-    pilot, times = sized(experiment, min(run.runs, _PILOT_RUNS), None, (run.seed + 1) % 2**63, [run.horizon])
-    variants = [pilot.replace({"policy": dataclasses.replace(policy, **changes)}) for changes in trials]
-    with quietly(but=("long",)):  # the study itself will give the others
-        results = run_study(variants, times, options, task=f"Tuning {policy.label}")
-    means = [math.inf if each["solver_failures"].any() else each[objective].to_numpy().mean() for each in results]
-    return trials[int(np.nan_to_num(means, nan=np.inf).argmin())]
+    pilot = sized(experiment, min(run.runs, _PILOT_RUNS), None, (run.seed + 1) % 2**63)[0]
+
+    def loss(policies: list[Policy]) -> np.ndarray:
+        return outcomes([pilot], policies, [objective], options).mean((1, 2))
+
+    return search(policy, open_settings(entrant, policy.candidates(run.horizon)), loss)

@@ -10,11 +10,10 @@ from raidjax.analysis.parameters import Parameter
 from raidjax.analysis.theory.predict import predictable
 from raidjax.errors import InputError, quietly, warn
 from raidjax.studies.experiment import Experiment
+from raidjax.studies.smoothness import jumps_in
 
 PATHWISE, DIFFERENCES = "pathwise", "differences"
 
-_SMOOTH = ("noise.measurement.", "goal.", "policy.initial_estimate")
-"""Settings that move neither δ nor the switch in the paper's algorithms."""
 _PATHWISE_STEP, _STEP, _HALVINGS = 1e-5, 0.1, 5
 _CURVATURE = 0.03
 """The largest correction of second order that is trusted. What it leaves is about its square."""
@@ -80,7 +79,7 @@ class Variants:
     def differentiate(self) -> Estimate:
         """The derivative in each run, by the method that is valid for the setting."""
         path, tiny, step = self.parameter.path, _PATHWISE_STEP * self.parameter.size, _STEP * self.parameter.size
-        smooth = predictable(self.experiment) and path.startswith(_SMOOTH)
+        smooth = predictable(self.experiment) and not jumps_in(self.experiment, path)
         if smooth and self.experiment.run.precision == "float64" and self.allowed(tiny, -tiny):
             return Estimate(self.slope(tiny), PATHWISE, tiny)
         inside = [step / 2**k for k in range(_HALVINGS + 1) if self.allowed(2 * step / 2**k, -2 * step / 2**k)]

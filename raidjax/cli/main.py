@@ -18,6 +18,7 @@ from raidjax.cli.predict import predict
 from raidjax.cli.reproduce import reproduce
 from raidjax.cli.run import run
 from raidjax.cli.sensitivity import sensitivity
+from raidjax.cli.suite import suite
 from raidjax.cli.sweep import sweep
 from raidjax.cli.tune import tune
 from raidjax.cli.verify import verify
@@ -29,7 +30,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, sweep, best_prices, predict, verify, reproduce, sensitivity, tune, compare, fit):
+for command in (run, sweep, best_prices, predict, verify, reproduce, sensitivity, tune, compare, suite, fit):
     app.command(cls=Command)(command)
 app.add_typer(planner.app, name="planner")
 
@@ -49,7 +50,7 @@ def _root(
     """Simulate adaptive incentive design.
 
     A SPEC is a TOML file, or one of the presets: cubic, cubic-endogenous, oscillator, congestion,
-    demand-response, river-basin, karate-club, vehicles, braess, nine-node.
+    demand-response, river-basin, karate-club, vehicles, feeder, braess, nine-node.
     Exit status: 0 done, 1 a check or a solve failed, 2 bad input, 3 inconclusive.
     """
 

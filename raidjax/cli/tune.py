@@ -17,7 +17,7 @@ def tune(
         str, typer.Option(metavar="NAME", help="regret, cost_gap, probes or tracking_error.")
     ] = "regret",
     max_error: Annotated[
-        float | None, typer.Option(metavar="E", help="The ceiling on the error. By default 90% of the spec's own.")
+        float | None, typer.Option(metavar="E", help="The ceiling on the error. By default near the spec's own.")
     ] = None,
     wrt: options.Wrt = None,
     steps: Annotated[int, typer.Option(metavar="N", help="Steps of descent.")] = 300,

@@ -178,8 +178,9 @@ class Run(NamedTuple):
         seen = Observation(
             trials.x, incentive[None] + errors, trials.interior, trials.converged, rounds, incentive, None, handed
         )
-        if self.policy.reads_social_slope and self.task.hidden:
-            seen = seen._replace(social_slope=environment.task.social_slope(first.x, incentive))
+        if self.policy.reads_social_cost and self.task.hidden:
+            cost, slope = environment.task.cost(first.x, incentive), environment.task.social_slope(first.x, incentive)
+            seen = seen._replace(social_cost=cost, social_slope=slope)
         return seen.with_directions(self.task, self.policy.settling is not None, None if metered else first.routes)
 
     def tally(self, observation: Observation, probes: Any = 1) -> Tally:

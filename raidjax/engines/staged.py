@@ -26,15 +26,21 @@ from raidjax.numerics.loops import accumulate, any_run, fusing, map_rows
 from raidjax.planner.learner import Learner, LearnerState
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation
+from raidjax.problem.feasible import Box
 from raidjax.world.environment import Environment
 from raidjax.world.scoring import Score, Tally
 
 
 def supports(policy: Policy, environment: Environment) -> bool:
     """Whether the work falls into those stages: the policy only switches, nothing changes, and no agent lags."""
-    plain = policy.settling is None and policy.window is None and not policy.aggregates
     steady = environment.timeline is None and not environment.dynamics.lags
-    return plain and steady and policy.assembled(environment.task.box).switching
+    return steady and only_switches(policy, environment.task.box)
+
+
+def only_switches(policy: Policy, box: Box) -> bool:
+    """Whether it is a learner of the paper's kind, which holds no probe and forgets nothing."""
+    plain = policy.settling is None and policy.window is None and not policy.aggregates
+    return plain and policy.assembled(box).switching
 
 
 def _draw(run: Run, number: Int[Array, ""]) -> Float[Array, " n"]:

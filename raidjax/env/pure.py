@@ -13,7 +13,7 @@ from raidjax.config.checks import traced, wholes
 from raidjax.errors import InputError
 from raidjax.numerics import random
 from raidjax.numerics.compilation import jit
-from raidjax.numerics.loops import select_tree
+from raidjax.numerics.loops import select_tree, when
 from raidjax.numerics.precision import cast, full_products
 from raidjax.problem.task import Task
 from raidjax.studies.experiment import MAX_HORIZON, Experiment, require_experiment
@@ -140,11 +140,14 @@ def _reset(env: Env, key: Key[Array, ""]) -> tuple[Observed, State]:
 @jit
 @full_products()
 def _step(env: Env, key: Key[Array, ""], state: State, price: Float[Array, " prices"]) -> Step:
-    world, (shock, misread, restart) = _coming(env, state), map(random.streams(key, 1)[0].key, range(3))
+    world, (shock, misread, restart) = _coming(env, state), random.relatives(key, 3)
     posed = world.pose(world.task.price_range.clip(price), shock)
     response, agents = world.answer(posed.price, posed.equilibrium, state.agents)
     score, x = world.score(posed, response), jnp.where(response.converged, response.x, jnp.nan)
-    reading = world.task.read(x) + world.misreading(x, misread)
+    reading = world.task.read(x)
+    if world.noise.response is not None:
+        # The branch keeps XLA from drawing the noise anew inside each operation that uses the reading.
+        reading += when(response.converged, lambda: world.misreading(response.x, misread), jnp.zeros_like(reading))
     info = {"incentive": posed.incentive, "response": x, "reading": reading, "converged": ~score.failed}
     if world.task.constrained:
         info["violation"] = world.task.violation(x, posed.incentive)

@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from raidjax.games.conditions import Solvable
 from raidjax.games.solver import Solver
-from raidjax.numerics.derivatives import without_derivatives
+from raidjax.numerics.derivatives import with_derivative_if, without_derivatives
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 from raidjax.solvers.descent import Descent, Respond
@@ -18,6 +19,7 @@ from raidjax.solvers.pricing import Found, responsive_jumps, search_prices
 
 STEPS, TOLERANCE = 200, 1e-13
 """Of a descent to the best prices."""
+_SHORT = 0.01
 
 
 class Guess(NamedTuple):
@@ -53,7 +55,7 @@ def of_optima(
     """The benchmark that a search has found. Without the `unpriced` response, both are solved for. A failure is NaN.
 
     The prices have no derivative, unless they are on a limit. The social cost at them has the right one all the same,
-    where it is stationary in them.
+    where it is stationary in them. On a kink or a constraint of the goal it is not, and the derivative is then NaN.
     """
     best = optima.point[0]
     if unpriced is not None:
@@ -63,7 +65,16 @@ def of_optima(
         best = jnp.where(best == limit, limit, best).astype(best.dtype)
     x, converged = lax.map(_responding(game, solver, task), jnp.stack([best, task.unpriced]))
     response, unpriced = x + jnp.where(converged, 0, jnp.nan)[:, None]
-    return Benchmark(target, best, response, unpriced, optima)
+    stationary = without_derivatives(lambda: _is_stationary(_responding(game, solver, task), task, best, unpriced))
+    return Benchmark(target, best, with_derivative_if(stationary, response), unpriced, optima)
+
+
+def _is_stationary(respond: Respond, task: Task, best: Posted, unpriced: Array) -> Bool[Array, ""]:
+    """Whether a short step downhill, within the range of the prices, would gain next to nothing."""
+    least, slope = jax.value_and_grad(lambda posted: task.cost(respond(posted)[0], posted))(best)
+    step = task.price_range.clip(best - _SHORT * abs(best).max() * slope / jnp.maximum(abs(slope).max(), 1e-30)) - best
+    stake = abs(task.cost(unpriced, task.unpriced) - least)
+    return -slope @ step <= _SHORT * jnp.finfo(best.dtype).eps ** 0.2 * stake
 
 
 def _responding(game: Solvable, solver: Solver, task: Task) -> Respond:

@@ -43,3 +43,12 @@ def refusing_derivatives(tree: Any, error: Exception) -> Any:
     identity = jax.custom_jvp(lambda leaves: leaves)
     identity.defjvp(refuse)
     return identity(tree)
+
+
+@jax.custom_jvp
+def with_derivative_if(right: Array, values: Array) -> Array:
+    """The same values. Their derivative is NaN unless it is `right`, which is not known until the program runs."""
+    return values
+
+
+with_derivative_if.defjvps(None, lambda change, _, right, values: change * jnp.where(right, 1, jnp.nan))

@@ -65,6 +65,12 @@ def streams(key: Key[Array, ""], count: int, first: int = 0) -> list[Stream]:
     return [Stream(high, low) for high, low in zip(*_blocks(key, count, first), strict=True)]
 
 
+def relatives(key: Key[Array, ""], count: int) -> list[Key[Array, ""]]:
+    """A few more keys, at no cost. The cipher makes the draws of any two keys independent, however alike they are."""
+    high, low = jax.random.key_data(key)
+    return [_wrap(high ^ jnp.uint32(0x9E3779B9 * (i + 1) % 2**32), low) for i in range(count)]
+
+
 def as_threefry(key: Any) -> Array:
     """A user's key as the kind that our streams take."""
     try:

@@ -4,3 +4,5 @@
 from raidjax.planner import raid as raid  # isort: skip
 from raidjax.planner import baselines as baselines  # isort: skip
 from raidjax.planner import model_free as model_free  # isort: skip
+from raidjax.planner import dual_ascent as dual_ascent  # isort: skip
+from raidjax.planner import zeroth_order as zeroth_order  # isort: skip

@@ -4,16 +4,21 @@ from typing import Any
 
 from jax import Array
 
-from raidjax.config.checks import reals
+from raidjax.config.checks import reals, wholes
 from raidjax.config.settings import setting
 from raidjax.planner import shared_settings as shared
 from raidjax.planner.composed import Composed
+from raidjax.planner.estimators.blocks import BlockLeastSquares
 from raidjax.planner.estimators.gradient import NormalisedGradient
+from raidjax.planner.learner import Learner
 from raidjax.planner.parts import Parts
 from raidjax.planner.probes.base import Gaussian
 from raidjax.planner.probes.dithered import Dithered
+from raidjax.planner.probes.posterior import PosteriorSamples
 from raidjax.planner.schedule import Always, FirstRounds, Never
 from raidjax.problem.feasible import Box
+from raidjax.problem.features import MAX_DEGREE
+from raidjax.problem.terms import cost_features
 
 _UNUSED = Gaussian(0.0, 1.0)
 """The source of a policy that never probes. It only tells a search for prices where to start, and how far to step."""
@@ -54,7 +59,7 @@ class Dither(Composed):
         return Parts(self.least_squares(box, self.prior_variance), probes, Always())
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"dither": [0.001, 0.01, 0.1, 1], "dither_decay": [0.25, 0.5, 1]}
+        return {"dither": [0.001, 0.03, 1], "dither_decay": [0.3, 1]}
 
 
 class ExploreThenCommit(Composed):
@@ -73,7 +78,7 @@ class ExploreThenCommit(Composed):
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
         # Regret is least near the cube root of the horizon, times a factor that depends on the game.
-        return {"exploration": [10 * 2**k for k in range(20) if 10 * 2**k <= max(10, 200 * horizon ** (1 / 3))]}
+        return {"exploration": [10 * 4**k for k in range(10) if 10 * 4**k <= max(10, 200 * horizon ** (1 / 3))]}
 
 
 class GradientEstimate(Composed):
@@ -92,3 +97,26 @@ class GradientEstimate(Composed):
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
         return {"gain": [0.01, 0.03, 0.1, 0.25, 0.5, 1]}
+
+
+class Thompson(Learner):
+    """Posts the best prices for costs that are drawn from the posterior. Every round counts as a probe.
+
+    It is our adaptation of Thompson sampling. The posterior is that of least squares, with the noise judged from the
+    residuals. Where the best prices take a search, it keeps each draw for a tenth of the rounds so far. Its model is
+    that of `RaidAuto`, and its first probes are normal.
+    """
+
+    kind = "thompson"
+    skips = False
+
+    probe_mean: Array = shared.probe_mean()
+    probe_variance: Array = shared.probe_variance()
+    degree: int | None = setting(wholes(1, MAX_DEGREE), None, static=True)  # type: ignore[assignment]
+
+    def parts(self, box: Box) -> Parts:
+        probes = PosteriorSamples(Gaussian(self.probe_mean, self.probe_variance))
+        return Parts(BlockLeastSquares(cost_features(box, self.degree)), probes, Always())
+
+    def candidates(self, horizon: int) -> dict[str, list[Any]]:
+        return {"probe_variance": [1e-3, 0.1, 10, 1e3]}

@@ -74,7 +74,7 @@ class Externality(ModelFree):
         return self.rate * t**-self.rate_decay * (task.prices.posting(observation.externality[0]) - incentive)
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"rate": [0.003, 0.01, 0.03, 0.1, 0.3, 1], "rate_decay": [0, 0.6]}
+        return {"rate": [0.01, 0.1, 0.3, 1], "rate_decay": [0, 0.6]}
 
 
 class Oracle(Policy):
@@ -112,7 +112,7 @@ class SocialGradient(ModelFree):
     """
 
     kind = "social-gradient"
-    reads_social_slope = _deterministic = True
+    reads_social_cost = _deterministic = True
 
     step_size: Array = setting(reals(gt=0), 1.0)
     step_decay: Array = setting(reals(ge=0, le=1), 0.0)
@@ -126,4 +126,4 @@ class SocialGradient(ModelFree):
         return self.step_size * t**-self.step_decay * task.prices.posting(slope)
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"step_size": [0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30], "step_decay": [0, 0.6]}
+        return {"step_size": [0.003, 0.03, 0.3, 3, 30], "step_decay": [0, 0.6]}

@@ -53,8 +53,8 @@ class Policy(Variant):
     """Whether it is handed p*, which no real planner could be."""
     reads_externality: ClassVar[bool] = False
     """Whether it is handed the `externality` with each observation, which takes the private costs to know."""
-    reads_social_slope: ClassVar[bool] = False
-    """The same for the `social_slope`, where the social cost is made of the private ones."""
+    reads_social_cost: ClassVar[bool] = False
+    """The same for the `social_cost` and the `social_slope`, where those are made of the private costs."""
     _deterministic: ClassVar[bool] = False
     """Whether it draws nothing and never reads the observed price. A subclass does not inherit the promise."""
 

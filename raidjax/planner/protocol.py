@@ -60,7 +60,9 @@ class Observation(NamedTuple):
     misfit: Any = None
     """For each coordinate, the square of how far that is beyond noise, in units of what can be tolerated."""
     social_slope: Any = None
-    """For a policy that `reads_social_slope`, and whose task is `hidden`, ∇Ψ(x) at the first trial's true actions."""
+    """For a policy that `reads_social_cost`, and whose task is `hidden`, ∇Ψ(x) at the first trial's true actions."""
+    social_cost: Any = None
+    """Likewise Ψ(x)."""
     expected: Any = None
     """This and the rest are for those parts under a context. It is the response to the best guess, as planned."""
     instrument: Any = None

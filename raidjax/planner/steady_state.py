@@ -5,6 +5,7 @@ whose difference shows the noise. If the blocks differ by more than that explain
 a longer block follows, and later holds wait longer. Agents who answer at once and exactly take two rounds.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -27,6 +28,9 @@ _UNSETTLED = 0.05
 _SIGNAL_TO_NOISE = 6
 """A block is so long that a probe's effect is this many times the error of its mean."""
 _NOISE_MEMORY = 20
+_FAR, _ROUGH_ROUNDS = 8, 16
+_SLOWEST = 0.999
+"""The largest share of their way that agents may have left after a round, for their limit to be extrapolated."""
 _PROBE_SHARE = 0.015
 """A probe's block is at least this share of all the probing so far, so that their number grows as its logarithm."""
 _HOLD_SHARE = 0.05
@@ -124,6 +128,11 @@ class SteadyState(eqx.Module):
         """Open a hold. One that is no probe ends by the `wanted` round, and about so many of its last are `watched`."""
         incentive, probing, (wait, block) = wanted.incentive, wanted.probing, self.shortest(memory, scale.reach)
         novel = probing | (abs(incentive - memory.exploited) > scale.spread / 2).any() | (memory.length == 0)
+        novel |= ~scale.found & (incentive != memory.exploited).any()
+        # A search for prices that are far off needs only rough readings, and each of its rounds costs much regret.
+        far = ((memory.response - task.target) ** 2 > _FAR**2 * _pooled(memory, task.box.side)).any()
+        rough = ~scale.found & far & (wait == 0) & (memory.probes < _ROUGH_ROUNDS) & (t < _ROUGH_ROUNDS)
+        block = jnp.where(rough, 1, block)
         # A probe that is due must wait for a noisy reading, since a brief one would spoil a precise guess.
         longest = jnp.maximum(wanted.hold, jnp.where((memory.variance > task.rounding**2).any(), watched, 0))
         length = jnp.minimum(jnp.minimum(2 * memory.length, _share(t, _HOLD_SHARE)), longest)
@@ -168,17 +177,25 @@ class SteadyState(eqx.Module):
         hold = _with_rounds(before, seen)
         staged, alike = seen.rounds >= _left(before), (abs(hold.second[0] - hold.first[0]) <= task.rounding / 100).all()
         judged = staged & ((hold.stage == _SECOND_SINGLE) | ((hold.stage == _SECOND_BLOCK) & alike))
-        difference = jnp.where(hold.stage == _SECOND_SINGLE, seen.response[0] - before.single, 0)
+        approach = _approach(memory, before, seen.response[0], task)
+        creeping = judged & approach.plain
+        difference = jnp.where((hold.stage == _SECOND_SINGLE) & ~creeping, seen.response[0] - before.single, 0)
         memory = select_tree(judged, _with_noise(memory, difference**2 / 2, side), memory)
 
         drift, noise, move = _movement(memory, hold, side)
         # A hold that goes on for as long as all before it is not going to end in a steady state.
         moving = hold.novel & (drift > noise + _UNSETTLED * move).any() & (hold.elapsed < 2000 + hold.began)
+        moving &= ~creeping
         longer = hold._replace(
             stage=jnp.full_like(hold.stage, _SECOND_BLOCK), block=2 * hold.block, first=hold.second, extended=moving
         )
         following = hold._replace(stage=jnp.where(judged, _CLOSED, hold.stage + 1))
         after = select_tree(staged, select_tree(judged & moving, longer, following)._replace(seen=0 * hold.seen), hold)
+        # The limit of their approach stands for the second block, and is taken to be a quarter of the way off.
+        limit = jnp.broadcast_to(task.box.project(seen.response[0] + approach.rest), hold.first.shape)
+        hold = select_tree(
+            creeping, hold._replace(first=limit - approach.rest / 4, second=limit, extended=creeping), hold
+        )
         valid, reading = seen.valid.all() & (before.stage != _CLOSED), _reading(memory, hold, seen, task)
         memory = memory._replace(hold=after._replace(stage=jnp.where(valid, after.stage, _CLOSED)))
 
@@ -187,6 +204,7 @@ class SteadyState(eqx.Module):
         needed = jnp.clip(
             (hold.elapsed - 3 * hold.block // 2).astype(side.dtype), 1.5 * memory.wait, 2 * memory.wait + 200
         )
+        needed = jnp.where(creeping, approach.wait, needed)
         closed = memory._replace(
             response=reading.response[0],
             wait=jnp.where(hold.extended, needed, jnp.where(ample, 0.9, 1) * memory.wait),
@@ -194,6 +212,30 @@ class SteadyState(eqx.Module):
         )
         done = judged & ~moving & valid
         return select_tree(done, closed, memory), reading, done
+
+
+class _Approach(NamedTuple):
+    """Four single rounds, taken as a geometric approach to the steady response."""
+
+    plain: Bool[Array, ""]
+    """Whether they are one, in readings that have so far been exact."""
+    rest: Float[Array, " n"]
+    """The way that is then left to go."""
+    wait: Float[Array, ""]
+    """The rounds that settling then takes."""
+
+
+def _approach(memory: SteadyStateMemory, hold: HeldPrice, last: Float[Array, " n"], task: Task) -> _Approach:
+    """Without it, the first motion of agents who lag would be taken for noise."""
+    side, rounds = task.box.side, (hold.first[0], hold.second[0], hold.single, last)
+    first, second, third = ((later - earlier) / side for earlier, later in itertools.pairwise(rounds))
+    ratio = (second @ third) / jnp.maximum(second @ second, 1e-30)
+    geometric = ((second - ratio * first) ** 2).sum() < (0.1 * (1 - ratio)) ** 2 * (first @ first)
+    exact = (memory.samples > 0) & (memory.variance <= task.rounding**2).all() & (memory.wait < 1)
+    plain = exact & hold.novel & (hold.stage == _SECOND_SINGLE) & (hold.block == 1) & geometric
+    plain &= (ratio > 0) & (ratio < _SLOWEST)
+    ratio = jnp.where(plain, ratio, 0)
+    return _Approach(plain, side * third * ratio / (1 - ratio), jnp.maximum(2 / (1 - ratio) - 1, 1))
 
 
 def _share(rounds: Array, share: float) -> Int[Array, ""]:

@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +21,30 @@ MAX_FILE_BYTES = 2**24
 EXTRA_TABLES = ("sweep", "family")
 
 _PATHS = ("network", "file", "roads", "trips", "nodes", "types")
-_PRESETS = resources.files("raidjax.spec") / "presets"
 # What word processors and web pages make of plain punctuation.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009\u3000", '"""\'\'--    ', "\u200b\ufeff\x1a")
 
 
+def _shipped(folder: str) -> dict[str, Traversable]:
+    files = (resources.files("raidjax.spec") / folder).iterdir()
+    return {file.name.removesuffix(".toml"): file for file in files if file.name.endswith(".toml")}
+
+
 def presets() -> list[str]:
     """The names of the experiments that ship with the package."""
-    return sorted(file.name.removesuffix(".toml") for file in _PRESETS.iterdir() if file.name.endswith(".toml"))
+    return sorted(_shipped("presets"))
+
+
+def suite_tasks() -> list[str]:
+    """The names of the suite's tasks, each of which is also a spec. A task never changes under its name."""
+    return sorted(_shipped("tasks"))
 
 
 def load(spec: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Experiment:
     """Read an experiment.
 
     Args:
-        spec: A preset's name, or the path of a TOML file.
+        spec: The name of a preset or of one of the suite's tasks, or the path of a TOML file.
         overrides: Settings to change, by their dotted paths. They may add a table that the spec lacks.
 
     Examples:
@@ -57,10 +67,10 @@ def read_tables(spec: str | os.PathLike[str]) -> dict[str, Any]:
     """The tables of a preset or a file, unchecked."""
     if not isinstance(spec, str | os.PathLike):
         raise InputError(f"a spec is a preset's name or the path of a TOML file; got {type(spec).__name__}")
-    if spec in presets():
-        return parse_toml((_PRESETS / f"{spec}.toml").read_text("utf-8"), str(spec))
+    if spec in (shipped := _shipped("presets") | _shipped("tasks")):
+        return parse_toml(shipped[str(spec)].read_text("utf-8"), str(spec))
     if not os.path.lexists(os.path.expanduser(spec)):  # noqa: PTH111
-        nearest = difflib.get_close_matches(str(spec), presets(), n=1)
+        nearest = difflib.get_close_matches(str(spec), shipped, n=1)
         hint = f"did you mean {nearest[0]}?" if nearest else f"the presets are {', '.join(presets())}"
         raise InputError(f"{spec} is neither a file nor a preset; {hint}")
     tables = parse_toml(decode(read_bytes(spec, MAX_FILE_BYTES, "a spec file"), str(spec)), str(spec))

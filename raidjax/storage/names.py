@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from raidjax.engines.rounds import Hold, Mean, Position
+from raidjax.planner.dual_ascent import DualState
 from raidjax.planner.each_round import Echoes, RoundMemory
 from raidjax.planner.estimators.blocks import BlockState
 from raidjax.planner.estimators.fitted_games import Frame
@@ -29,9 +30,11 @@ from raidjax.planner.probes.bracketing import BracketState
 from raidjax.planner.probes.design import Stage
 from raidjax.planner.probes.designed import DesignedState, Explored, StageProgress, Waste
 from raidjax.planner.probes.dithered import DitherState
+from raidjax.planner.probes.posterior import PosteriorState
 from raidjax.planner.probes.tracking import TrackingState
 from raidjax.planner.protocol import Request
 from raidjax.planner.steady_state import HeldPrice, SteadyStateMemory
+from raidjax.planner.zeroth_order import ZerothOrderState
 from raidjax.problem.circumstances import Circumstances
 from raidjax.roads.estimator import LinkSums
 from raidjax.roads.pricer import TollState
@@ -89,6 +92,9 @@ STORED: dict[type, dict[str, str]] = {
     Quadratic: fields("curvature moment"),
     ReadingsPlan: fields("incentive reading offset aim observations planned probes tried stale refuted"),
     DitherState: fields("lost"),
+    PosteriorState: fields("incentive expires observations lost"),
+    DualState: fields("multipliers steps"),
+    ZerothOrderState: fields("incentive pairs signs halfway cost"),
     GradientState: fields("theta information"),
     ModelFreeState: fields("incentive steps"),
     Position: fields("state t probes tally first_exploitation hold agents", told="observations"),

@@ -183,7 +183,7 @@ def check_problem(box: Box, goal: Goal, policy: Policy, pricing: Pricing) -> Non
         )
     policy = acting(policy, box, Noise())
     check_limits(policy, box.price_count)
-    if box.obscured and (policy.reads_externality or (policy.reads_social_slope and box.domain.social_cost)):
+    if box.obscured and (policy.reads_externality or (policy.reads_social_cost and box.domain.social_cost)):
         raise InputError(f"the policy {policy.label} is handed more than the meters show, so it can't go with them")
     policy.check(box)
     goal.check(box)

@@ -44,7 +44,8 @@ def first_steps(policy: Policy, task: Task, t: Array, valid: Array) -> tuple[lis
     x = rows * task.box.centre[None]
     seen = Observation(x, rows + request.incentive[None], yes, yes & valid, rounds, request.incentive)
     seen = seen._replace(externality=x if policy.reads_externality else None)
-    seen = seen._replace(social_slope=x[0] if policy.reads_social_slope and task.hidden else None)
+    if policy.reads_social_cost and task.hidden:
+        seen = seen._replace(social_cost=x[0, 0], social_slope=x[0])
     support = None if task.box.obscured else jax.tree.map(jnp.asarray, task.box.domain.widest_support())
     told = policy.tell(asked, seen.with_directions(task, False, support), task)
     return [first, asked, told], request, [policy.report(state, task) for state in (asked, told)]

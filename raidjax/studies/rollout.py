@@ -1,6 +1,7 @@
 """One run as a pure function, for the caller's own `jit`, `vmap` and `grad`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -19,12 +20,12 @@ from raidjax.engines.stepwise import Stepwise
 from raidjax.engines.variables import Curves
 from raidjax.errors import InputError
 from raidjax.numerics.compilation import jit
-from raidjax.numerics.derivatives import refusing_derivatives
 from raidjax.numerics.precision import cast, full_products
 from raidjax.numerics.random import as_threefry
-from raidjax.planner.learner import Learner
+from raidjax.numerics.secants import with_secants
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.simulate import sized
+from raidjax.studies.smoothness import jumps_in, refusing
 
 MAX_ROUNDS = 10**9
 
@@ -41,20 +42,19 @@ def rollout(
     It is traceable in the key and in every real-valued setting of the experiment. Reverse mode keeps about
     2·√rounds states. `jax.random.fold_in(jax.random.key(seed), r)` gives run r of `simulate`.
 
-    **Which derivatives are right.** With hard switching, autodiff gives the derivative of this one path.
-    Its mean over keys is the derivative of the mean only for settings that move neither δ nor the switch:
-    `noise.measurement`, the `goal`, `policy.initial_estimate`, and `policy.prior_variance` under
-    `always-probe`. For the game, the probes, the endogenous noise, γ, the scale, the margin and the prior
-    it misses the jumps, and is wrong, often in sign or by being zero. Give a `temperature` for those, or
-    use `sensitivity`. Where a learner has to search for its prices, differentiating raises `InputError`.
+    A derivative is that of this one path, and its mean over keys is the derivative of the mean. Where it would not be,
+    differentiating raises `InputError`. That is so for most settings under a learner, which probes or not, and uses a
+    response or not, in jumps that autodiff can't see. Give a `temperature` for those, or use `sensitivity`. Of a policy
+    of your own that is no learner, raidjax assumes that it has no jumps.
 
     Args:
         experiment: What to run. Its `[run]` table is used only for the default `times`.
         key: A JAX random key.
         times: The rounds to record, which must be concrete. As in `simulate` by default.
-        temperature: Smooth δ over this fraction of the box, and each probe's round over this fraction of
-            the recorded time. All derivatives are then those of the smoothed mean. A lower temperature
-            has less bias and noisier derivatives; 0.02 is a fair start.
+        temperature: Smooth the jumps, for derivatives in any setting. A lower one has less bias and more noise; 0.02 is
+            a fair start. For the paper's algorithms in the paper's setting, δ is smoothed over this share of the box,
+            and each probe's round over this share of the recorded time. Elsewhere the run stays as it is, and the
+            derivative in each number is the difference between two more runs, with that number moved by this share.
 
     Returns:
         A named tuple of arrays over `times`, with the names of a result's variables.
@@ -71,16 +71,24 @@ def rollout(
     if temperature is not None:
         temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
     experiment = experiment.replace({"run": None})
-    box = experiment._box
-    if isinstance(experiment.policy, Learner) and (box.searched or box.obscured or not box.domain.explicit):
-        refusal = InputError(
-            "the search for the best prices has no derivative, so nor has this rollout; use sensitivity"
-        )
-        experiment = refusing_derivatives(experiment, refusal)
-    path = _rollout(experiment, as_threefry(key), times=tuple(rounds.tolist()), temperature=temperature)
+    play = functools.partial(_rollout, times=tuple(rounds.tolist()), temperature=None)
+    if temperature is None:
+        cure = "; give a temperature, or use sensitivity"
+        experiment = refusing(experiment, lambda path: (why := jumps_in(experiment, path)) and why + cure)
+    elif _can_be_relaxed(experiment):
+        play = functools.partial(play, temperature=temperature)
+    else:
+        play = with_secants(play, temperature)
+        experiment = refusing(experiment, lambda path: "it is a whole number" * (path == "policy.settle"))
+    path = play(experiment, as_threefry(key))
     if times is None or np.array_equal(times, rounds):
         return path
     return jax.tree.map(lambda values: values[np.searchsorted(rounds, np.asarray(times, float))], path)
+
+
+def _can_be_relaxed(experiment: Experiment) -> bool:
+    changes = experiment.game.changes or experiment.goal.changes or experiment.context or experiment.dynamics.lags
+    return not changes and staged.only_switches(experiment.acting_policy, experiment._box)
 
 
 @jit
@@ -89,11 +97,6 @@ def _rollout(experiment: Experiment, key: Array, times: tuple[int, ...], tempera
     experiment = cast(experiment, jnp.result_type(float))
     study = Study(experiment._environment(), experiment.acting_policy, np.array(times))
     if temperature is not None:
-        if not staged.supports(study.policy, study.environment):
-            raise InputError(
-                "only the paper's policies have a smoothed form, and only with no changes, context, meters, dynamics, "
-                "policy.settle or policy.memory; give no temperature"
-            )
         return relaxed.play(study, key, times[-1], temperature)
     length = math.isqrt(times[-1] // 4) + 1
     ends = np.union1d(times, np.arange(length, times[-1], length))

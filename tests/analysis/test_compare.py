@@ -24,13 +24,19 @@ def test_each_policy_is_its_own_study_with_its_best_settings():
     assert figure._repr_png_()
 
 
+def test_the_pilot_leaves_its_grid_in_real_units():
+    stiff = LINE.replace({"game.theta": [[5e3, 4e4]], "goal": {"social_cost": "(x1 - 0.3)^2/2"}})
+    found = rx.compare(stiff, ["dual-ascent"], runs=1, horizon=400)
+    assert 2e4 < json.loads(found.tuned.item())["step_size"] < 8e4
+
+
 def test_a_pilot_that_is_not_worth_the_wait_says_so(monkeypatch):
     monkeypatch.setattr(dispatch, "SLICE", 0)
     monkeypatch.setattr(outlook, "_WATCHED", 0)
     monkeypatch.setattr(outlook, "_HOUR", 1e-9)
     with pytest.raises(rx.RaidWarning, match="at this pace") as caught:
         rx.compare(LINE, ["social-gradient"], runs=1, horizon=400)
-    assert "_best" in {entry.name for entry in caught.traceback}
+    assert "_tuned" in {entry.name for entry in caught.traceback}
 
 
 @pytest.mark.parametrize("summary", [False, True])

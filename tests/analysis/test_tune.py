@@ -54,6 +54,27 @@ def test_tuning_algorithm_2_keeps_the_papers_margin():
     assert 0.115 < tuning.experiment.policy.margin < 0.7
 
 
+def test_a_policy_with_no_prediction_is_tuned_by_simulation():
+    """The response moves by a quarter of the price, so a step of 4 lands on the target at once."""
+    slow = LINE.replace({"policy": {"kind": "dual-ascent", "step_size": 1e-4, "step_decay": 0.5}})
+    tuning = rx.tune(slow, "cost_gap", runs=8, horizon=400, max_error=1e-6)
+    assert 3 <= tuning.settings["policy.step_size"] <= 5
+    assert tuning.meets_ceiling
+    assert tuning.gain > 100
+    with pytest.raises(rx.InputError, match="no usual setting"):
+        rx.tune(LINE.replace({"policy": {"kind": "oracle"}}))
+
+
+@pytest.mark.slow
+def test_the_default_planner_trades_regret_for_its_ceiling():
+    noisy = LINE.replace({"policy": {}, "noise": {"response": {"variance": 1e-3}}})
+    loose, tight = (rx.tune(noisy, max_error=each, error="tracking_error", horizon=1e4) for each in (0.1, 1.5e-3))
+    assert loose.meets_ceiling
+    assert tight.meets_ceiling
+    assert loose.gain > 1.5
+    assert loose.settings["policy.threshold_scale"] < tight.settings["policy.threshold_scale"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -110,3 +110,20 @@ def test_a_family_of_games_can_be_mapped_over_and_differentiated(x64):
         return play(rx.env.make(ONE.replace({"game.parameters.a": a})), [2])["reward"][0]
 
     assert_allclose(jax.vmap(jax.grad(reward))(jnp.array([4.0, 7.0])), [-2, -8])
+
+
+@SLOW
+def test_a_derivative_of_the_least_cost_is_right_or_not_a_number(x64):
+    """The common price is best where the cost is stationary, unless the goal's constraint holds it back."""
+    game = {"marginal_costs": ["x1 - a", "2*x2 - 4"], "parameters": {"a": 5}, "lower": -9, "upper": 9}
+    goal = {"social_cost": "(x1 - 1)^2 + (x2 - 2)^2", "constraints": ["x1 <= 9"]}
+    experiment = rx.Experiment(game, goal, prices={"kind": "common"})
+
+    @jax.jit
+    @jax.value_and_grad
+    def reward(a, experiment):
+        return play(rx.env.make(experiment.replace({"game.parameters.a": a})), [0])["reward"][0]
+
+    # The least cost is (a - 1)²/5, and that with no price is (a - 1)².
+    assert_allclose(reward(5.0, experiment), [-12.8, -6.4])
+    assert np.isnan(reward(60.0, experiment.replace({"game.upper": 99, "game.lower": -99}))[1])

@@ -72,6 +72,28 @@ def test_noisy_readings_near_the_bounds_leave_no_floor():
     assert late < early / 30
 
 
+def opening(changes, horizon):
+    """A run's distance from the target in each round."""
+    with quiet():
+        result = rx.simulate(DUOPOLY.replace(changes), 2, horizon, engine="stepwise", trace=True)
+    return np.linalg.norm(result.response.values[0] - [3, 4], axis=1)
+
+
+@pytest.mark.parametrize("money", [0.02, 1, 10])
+def test_its_first_real_step_goes_most_of_the_way_whatever_the_prices_units(money):
+    costs = ["money*x1*(x1 + x2 - 16)", "money*x2*(x1 + x2 - 16)"]
+    misses = opening({"game": {"costs": costs, "parameters": {"money": money}, "lower": 0, "upper": 10}}, 40)
+    assert misses[:4].max() < 1.01 * misses[0]
+    assert misses[4:].max() < misses[0] / 2
+
+
+@SLOW
+def test_it_does_not_wait_at_a_wrong_price_for_agents_who_lag():
+    """They take 22 rounds to go nine tenths of the way."""
+    misses = opening({"dynamics": {"kind": "inertial", "rate": 0.1}}, 40)
+    assert misses[-10] < misses[0] / 2
+
+
 def test_its_early_regret_has_no_cliff():
     regrets = rx.sweep(DUOPOLY, {"game.parameters.demand": np.arange(15.5, 17, 0.1)}, 256, 300).regret[..., -1]
     assert abs(np.diff(np.log(regrets.mean("run")))).max() < np.log(2)

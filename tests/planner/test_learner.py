@@ -32,7 +32,7 @@ def from_the_manual(file, name):
     "preset", ["cubic", *(pytest.param(each, marks=SLOW) for each in ("karate-club", "vehicles", "nine-node"))]
 )
 @pytest.mark.parametrize(
-    "policy", [("thompson.py", "Thompson"), ("uniform.py", "UniformAuto")], ids=lambda each: each[0]
+    "policy", [("sampling.py", "Sampling"), ("uniform.py", "UniformAuto")], ids=lambda each: each[0]
 )
 @pytest.mark.costly(2)
 def test_the_manuals_policies_learn_on_every_kind_of_problem(policy, preset):
@@ -130,5 +130,5 @@ def test_a_rollout_plays_a_search_for_prices_and_refuses_its_derivative(x64):
         return rx.rollout(PAIR.replace({"noise.measurement.variance": variance}), key, [60]).regret[0]
 
     assert_allclose(regret(0.01), rx.simulate(PAIR, 1, 60).regret[0, -1], rtol=1e-3)
-    with pytest.raises(rx.InputError, match="has no derivative"):
+    with pytest.raises(rx.InputError, match="no derivative"):
         jax.grad(regret)(jnp.asarray(0.01))

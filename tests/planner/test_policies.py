@@ -94,6 +94,39 @@ def test_the_social_gradient_follows_its_equation():
     assert result.estimation_error.isnull().all()
 
 
+def test_dual_ascent_follows_its_equation():
+    incentives, _ = traced({"kind": "dual-ascent", "step_size": 3, "step_decay": 0.4})
+    assert_allclose(np.diff(incentives), (3 * np.arange(1, 401) ** -0.4 * (respond(incentives) - 0.3))[:-1], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_dual_ascent_finds_the_price_of_a_capacity_and_leaves_a_slack_one_free():
+    """With x = 4 - p, the first holds if (4 - λ) + 2·(4 - 2λ) = 7."""
+    game = rx.Game.from_pseudo_gradient(["x1 - 4", "x2 - 4"], 0, 9)
+    goal = {"social_cost": "(x1 - 4)^2 + (x2 - 4)^2", "constraints": ["x1 + 2*x2 <= 7", "x1 <= 5"]}
+    result = rx.simulate(rx.Experiment(game, goal, policy={"kind": "dual-ascent", "step_size": 0.1}), 1, 200)
+    assert_allclose(result.final_incentive[0], [1, 2])
+
+
+def test_the_zeroth_order_method_descends_by_differences():
+    p, result = traced({"kind": "zeroth-order", "step_size": 2, "step_decay": 0.2, "radius": 0.3})
+    cost, k = (0.5 + p**2) * (respond(p) - 0.3) ** 2, np.arange(1, 201)
+    centre, gap = (p[::2] + p[1::2]) / 2, p[::2] - p[1::2]
+    assert_allclose(abs(gap), 0.6 * k**-0.25)
+    assert_allclose(np.diff(centre), (-2 * k**-0.2 * (cost[::2] - cost[1::2]) / gap)[:-1], atol=1e-12)
+    assert_mean(np.sign(gap), 0)
+    assert result.probing.all()
+
+
+def test_thompson_sampling_scatters_as_its_own_error_does():
+    """A draw is the estimate's price plus an error of the same variance, which after t rounds at one price is σ²/t."""
+    experiment = LINE.replace({"policy": {"kind": "thompson", "degree": 1, "probe_variance": 1}})
+    result = rx.simulate(experiment, 256, 400, engine="stepwise", trace=True)
+    steps = result.incentive.values[:, -1, 0] - result.incentive.values[:, -2, 0]
+    assert_mean(steps**2, 2 * 0.1 / 400, slack=0.1)
+    assert_mean(result.incentive_error[:, -1] ** 2, 0.1 / 400, slack=0.1)
+
+
 def test_explore_then_commit_commits():
     incentives, result = traced({"kind": "explore-then-commit", "exploration": 50})
     assert_array_equal(result.probing, np.arange(400) < 50)

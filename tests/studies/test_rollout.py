@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
-from tests.support import assert_mean, quiet
+from raidjax.numerics.secants import with_secants
+from tests.support import assert_mean, differences, quiet
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -39,24 +40,65 @@ def test_a_rollout_is_a_run_of_simulate_and_maps_over_settings():
 
 @pytest.mark.parametrize(("preset", "changes"), [("cubic", SMALL), ("cubic-endogenous", REPEATED)])
 @pytest.mark.slow
-def test_reverse_mode_gives_each_paths_derivative_in_every_leaf(preset, changes):
+def test_reverse_mode_gives_each_paths_derivative_in_the_settings_that_cause_no_jumps(preset, changes):
     """The times include round 1, where A = 0, and rounds at which B is singular."""
     experiment = rx.load(preset, changes)
+    names = "noise.measurement.variance", "goal.target", "goal.payment", "policy.initial_estimate"
 
     @jax.jit
     @jax.value_and_grad
-    def outcome(experiment):
-        path = rx.rollout(experiment, jax.random.key(1), TIMES)
+    def outcome(values):
+        path = rx.rollout(experiment.replace(dict(zip(names, values, strict=True))), jax.random.key(1), TIMES)
         return (jnp.log(1 + path.regret) + path.incentive_error + path.information + path.cost_gap / 100).sum()
 
-    leaves, structure = jax.tree.flatten(experiment)
-    gradient = np.array(jax.tree.leaves(outcome(experiment)[1]))
-    steps = 1e-6 * np.diag(np.maximum(np.abs(leaves), 0.01))
-    up, down = (
-        [outcome(structure.unflatten(map(np.asarray, row)))[0] for row in leaves + sign * steps] for sign in (1, -1)
+    at = np.array([0.1, 0.3, 0.2, 0.4])
+    assert np.count_nonzero(outcome(at)[1]) >= 3
+    assert_allclose(outcome(at)[1], differences(lambda values: outcome(values)[0], at), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "path", "value"),
+    [
+        ({}, "policy.threshold_scale", 1e-3),
+        ({}, "policy.probe_variance", 4.0),
+        ({}, "game.parameters.a", 2.0),
+        ({"dynamics": {"kind": "inertial", "rate": 0.5}}, "goal.target", 0.3),
+        ({"policy": {}}, "goal.target", 0.3),
+        ({"policy": {"kind": "oracle", "max_incentive": -2}}, "game.parameters.a", 2.0),
+    ],
+)
+def test_a_derivative_that_would_miss_the_jumps_is_refused(changes, path, value):
+    experiment = rx.load("cubic", SMALL).replace(changes)
+    with pytest.raises(rx.InputError, match=f"no derivative in {path}.*temperature"):
+        jax.grad(lambda value: rx.rollout(experiment.replace({path: value}), jax.random.key(0), [9]).regret[0])(value)
+
+
+def test_secants_have_the_slope_of_a_mean_that_is_all_jumps():
+    """The mean of floor(a·b + u), for uniform u, is a·b. Of the two arrays, only one is stepped."""
+
+    def steps(tree, u):
+        return jnp.floor((tree["a"] * tree["b"]).sum() + u)
+
+    def slope(a, u):
+        return jax.grad(lambda a: with_secants(steps, 0.1)({"a": a, "b": jnp.array([3.0, 5.0])}, u))(a)
+
+    slopes = jax.vmap(slope, (None, 0))(jnp.array([2.0, 0.0]), (jnp.arange(1000) + 0.5) / 1000)
+    assert_allclose(slopes.mean(0), [3, 5], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_with_a_temperature_the_default_planner_has_the_derivative_of_its_mean():
+    experiment = rx.load("cubic", SMALL | {"policy": {}, "noise": {"response": {"variance": 1e-4}}})
+
+    def probes(scale, key):
+        return rx.rollout(experiment.replace({"policy.threshold_scale": scale}), key, [2000], temperature=0.2).probes[0]
+
+    slopes = jax.vmap(jax.grad(probes), (None, 0))(0.1, keys(64))
+    low, high = (
+        rx.sweep(experiment, {"policy.threshold_scale": [0.07, 0.13]}, 1024, 2000, 1).probes[..., -1].mean("run")
     )
-    assert np.count_nonzero(gradient) >= len(leaves) - 4
-    assert_allclose(gradient, np.subtract(up, down) / (2 * np.diag(steps)), rtol=1e-5, atol=1e-5)
+    assert_mean(slopes, float(high - low) / 0.06, slack=0.05)
+    assert slopes.mean() > 5 * slopes.std() / 8
 
 
 @pytest.mark.slow
@@ -87,16 +129,17 @@ def test_reverse_mode_is_finite_at_the_target_and_fits_in_memory(preset, tempera
     )
     experiment = rx.load(preset, {"game": {"theta": theta, "lower": -1, "upper": 1}, "policy.initial_estimate": theta})
 
-    def everything(experiment):
-        paths = jax.vmap(lambda key: rx.rollout(experiment, key, [1, 10, 10**4], temperature=temperature))(keys(8))
+    def everything(part):
+        varied = part if temperature else experiment.replace({"goal": part})
+        paths = jax.vmap(lambda key: rx.rollout(varied, key, [1, 10, 10**4], temperature=temperature))(keys(8))
         return sum(jnp.nansum(values) for values in paths)
 
-    compiled = jax.jit(jax.grad(everything)).lower(experiment).compile()
+    part = experiment if temperature else experiment.goal
+    compiled = jax.jit(jax.grad(everything)).lower(part).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 4e6  # so 256 runs fit in a gigabyte
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(compiled(experiment)))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(compiled(part)))
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("table", ["game", "goal"])
 @pytest.mark.costly(1)

@@ -12,6 +12,7 @@ import optax
 from jax import Array
 
 from raidjax.analysis.theory.predictor import Predictor
+from raidjax.analysis.tuning.pilot import to_digits
 from raidjax.analysis.tuning.space import Free, Space
 from raidjax.errors import InputError
 from raidjax.numerics.compilation import jit
@@ -63,8 +64,7 @@ def _member(problem: Problem, free: Free, member: Experiment, predictor: Predict
 
 def host_settings(problem: Problem, free: Free) -> dict[str, Any]:
     """The settings as NumPy arrays, to six digits."""
-    rounded = np.vectorize(lambda value: float(f"{value:.6g}"))
-    return {path: rounded(value) for path, value in jax.jit(Problem.settings)(problem, free).items()}
+    return {path: to_digits(value, 6) for path, value in jax.jit(Problem.settings)(problem, free).items()}
 
 
 def descend(

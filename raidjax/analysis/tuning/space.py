@@ -11,7 +11,6 @@ from jax import Array
 
 from raidjax.config.checks import one_of
 from raidjax.errors import InputError
-from raidjax.planner.policy import Policy
 from raidjax.problem.feasible import Box
 
 TUNABLE = ("probe_mean", "probe_variance", "threshold_scale", "margin", "gamma")
@@ -21,9 +20,8 @@ _GAMMAS = (0.5, 0.95)
 Free = dict[str, Any]
 
 
-def chosen_settings(policy: Policy, wrt: str | Sequence[str] | None) -> tuple[str, ...]:
-    """The names to tune. By default all that the policy has, but for γ, which sets the rates."""
-    available = [name for name in TUNABLE if name in policy.names()]
+def chosen_settings(available: Sequence[str], wrt: str | Sequence[str] | None) -> tuple[str, ...]:
+    """The names to tune. By default all, but for γ, which sets the rates."""
     if wrt is None:
         return tuple(name for name in available if name != "gamma")
     paths = [

@@ -64,7 +64,7 @@ class Corrected(Pricer):
         free = estimator.free(Contact.always(task.box))
         fitted = posted - free(posted) + state.offset - estimator.predict(learned, task.target, free)
         trusted = _trusted(state, fitted, model, free)
-        incentive = task.price_range.clip(jnp.where(trusted, fitted, model.scale().centre))
+        incentive = task.price_range.clip(jnp.where(trusted, fitted, _without_model(state, model)))
         # It does not ask to know a response that no allowed price brings about.
         x = jnp.where(state.beyond, state.anchor.response, task.target)
         free = estimator.free(Contact.always(task.box)._replace(bounds=(state.beyond & ~state.free) | task.box.fixed))
@@ -142,6 +142,19 @@ def _trusted(state: CorrectedState, fitted: Posted, model: Model, free: Free) ->
     return (state.misfit * way < _TRUSTED) & known & modest
 
 
+def _without_model(state: CorrectedState, model: Model) -> Posted:
+    """The search's next step. If that is at rest far from the target, which has then moved, a step along its slope."""
+    scale, anchor = model.scale(), state.anchor
+    way = (anchor.response - model.task.target) / scale.reach
+    moved = (
+        scale.found
+        & ~state.beyond
+        & (abs(way) > 4).any()
+        & (abs(scale.centre - anchor.incentive) < 3 * scale.spread).all()
+    )
+    return jnp.where(moved, anchor.incentive + scale.spread * way, scale.centre)
+
+
 def _blocked(anchor: Anchor, task: Task) -> Bool[Array, " n"]:
     """The prices that are on a limit, and would have to pass it."""
     (low, high), miss = task.price_range.bounds, anchor.response - task.target
@@ -157,4 +170,7 @@ def _misfit(state: CorrectedState, observation: Observation, model: Model) -> Fl
     )
     errors = jnp.maximum(abs(observation.surprise - observation.free(state.offset)) / scale.spread - 2 * noise, 0)
     squares = jnp.minimum((errors / jnp.maximum(move, 1e-30)) ** 2, 1)
-    return jnp.where(move > 4 * noise + 1e-4, state.misfit + (squares - state.misfit) / 2, state.misfit)
+    # A prediction that is right to many digits is no chance, so one such counts for more than one that is poor.
+    bound = jnp.sqrt(state.misfit * (squares + (2 * noise / jnp.maximum(move, 1e-30)) ** 2))
+    misfit = jnp.where(bound < state.misfit / 10, bound, state.misfit + (squares - state.misfit) / 2)
+    return jnp.where(move > 4 * noise + 1e-4, misfit, state.misfit)

@@ -17,6 +17,12 @@ from raidjax.problem.task import Task
 
 _LEAST_REACH, _NOISY_REACH, _INSIDE = 1e-3, 0.15, 0.15
 _LONGEST_SEARCH, _CAUTIOUS = 150, 30
+_TINY_STEP = 2**-10
+"""The first step, where the least effect would show. One that is too long costs far more than one too short."""
+_LEAP, _LONG_LEAP = 2**3, 2**16
+"""The most by which a step is longer than the last: as a rule, and after that tiny one."""
+_LEAPING = 2
+"""Only so many of the first steps may leap. Later ones would undo the brackets."""
 _SETTLED = 100
 """After so many readings the slope changes ever more slowly, since a chance run of wide probes costs much regret."""
 
@@ -125,12 +131,17 @@ class Bracketing(ScaleSearch):
                 10 * noise, jnp.where(state.searching.any(), self._widest(task), self.reach), _NOISY_REACH
             )
         else:
-            widest = jnp.clip(30 * noise, self._widest(task), _NOISY_REACH)
+            # Wide probes of common prices are for finding where actions leave their bounds.
+            free = observation.interior.all() & ~state.searching.any()
+            least = jnp.where(free, jnp.maximum(self._widest(task) / 2, self.reach), self._widest(task))
+            widest = jnp.clip(12 * noise, least, _NOISY_REACH)
         narrowest = jnp.clip(noise / 2, _LEAST_REACH, 1.2 * state.reach)
         change = jnp.exp(0.02 - 0.15 * (0 if observation.misfit is None else jnp.minimum(observation.misfit, 1).mean()))
         near = observation.probing & ~state.searching.any()
         reach = jnp.where(state.searching.any(), widest, state.reach * jnp.where(near, change, 1))
-        return state._replace(reach=jnp.clip(reach, narrowest, jnp.maximum(widest, 0.9 * state.reach)))
+        return state._replace(
+            reach=jnp.clip(reach, narrowest, jnp.maximum(widest, (0.6 if task.box.obscured else 0.9) * state.reach))
+        )
 
     def after_log(self, state: BracketState, prices: Array, responses: Array, task: Task) -> BracketState:
         """The slope is then that by which the logged prices and responses vary."""
@@ -158,6 +169,8 @@ def _after_step(state: BracketState, posted: Posted, signal: _Signal, task: Task
     clear, near = abs(miss) > 3 * error, (abs(miss) + 2 * error < _INSIDE) & (freedom > 0.05)
     slope, flat = _secant(state, posted, signal)
     radius, streak = _radius(state._replace(slope=slope), taken, signal)
+    slope, radius = _with_leap(state, slope, radius, posted, signal)
+    radius = jnp.where((state.observations == 0) & (freedom > 0.5).any() & (error < 1e-8).all(), _TINY_STEP, radius)
     size = jnp.maximum(slope * abs(miss) * jnp.where(clear, 1, 0.5), jnp.where(flat, 8 * abs(taken), 0))
     cut = size >= radius
     centre = task.price_range.clip(posted + jnp.sign(miss) * jnp.minimum(size, radius))
@@ -196,6 +209,36 @@ def _secant(state: BracketState, posted: Posted, signal: _Signal) -> tuple[Poste
     slope = jnp.clip(jnp.clip(state.slope, least, most), state.slope / 4, jnp.where(alone, 2, 1) * state.slope)
     flat = progress + jnp.where(freedom < 0.05, -2, 1) * error < earlier / 8
     return jnp.where(telling, slope, state.slope), telling & alone & flat
+
+
+def _with_leap(
+    state: BracketState, slope: Posted, radius: Posted, posted: Posted, signal: _Signal
+) -> tuple[Posted, Posted]:
+    """The slope and the radius. Where the last step plainly went only a small part of the way, they allow for the rest.
+
+    The prices moved together, and may have undone each other's effects. So each is taken to have had at least half of
+    the usual one. Noise may have hidden some of an effect, which makes the leap shorter.
+    """
+    (position, miss, error, freedom), taken, first = signal, abs(posted - state.last), state.observations == 1
+    progress, weights = jnp.sign(miss) * (state.position - position), jnp.where(freedom > 0.5, abs(miss), 0)
+    usual, noise, way = (
+        (weights * each).sum() / jnp.maximum(weights.sum(), 1e-30) for each in (progress, error, weights)
+    )
+    effect = jnp.maximum(progress, jnp.maximum(usual, 0) / 2) + 2 * error
+    # After a longer step the actions may only just have left a bound, and then their effect says little.
+    plain, tiny = usual > 3 * noise, first & (taken <= _TINY_STEP)
+    longest = jnp.where(tiny, jnp.where(plain, _LONG_LEAP, 1 / _TINY_STEP), jnp.where(plain | first, _LEAP, 1))
+    farthest = jnp.maximum(abs(miss), way)
+    length = taken * jnp.minimum(farthest / effect, longest)
+    ongoing = (posted == state.centre) & (miss * state.side > 0) & (taken > 0.99 * state.radius) & (state.streak > 0)
+    leaps = (
+        ongoing
+        & (state.observations <= _LEAPING)
+        & (usual > -3 * noise)
+        & (way > 2 * (usual + 2 * noise))
+        & (length > radius)
+    )
+    return jnp.where(leaps, length / farthest, slope), jnp.where(leaps, length, radius)
 
 
 def _radius(state: BracketState, taken: Posted, signal: _Signal) -> tuple[Posted, Posted]:

@@ -182,7 +182,7 @@ def test_the_command_line_caches_only_in_a_private_folder(tmp_path, mode, used):
 def test_solves_rollouts_and_their_gradients_ask_for_full_matrix_products():
     def outcome(theta):
         experiment = LINE.replace({"game.theta": theta, "policy": {"kind": "raid-repeated", "degree": 1}})
-        path = rx.rollout(experiment, jax.random.key(0), [5])
+        path = rx.rollout(experiment, jax.random.key(0), [5], temperature=0.02)
         return path.regret[0] + path.information[0] + rx.solve_nash(experiment.game, [0.1]).x[0]
 
     text = jax.jit(jax.grad(outcome)).lower(np.float32([[0.5, 4]])).as_text()
