@@ -29,6 +29,8 @@ _PROBES_IN_A_ROW = 4
 """After so many it tries its best guess, and so corrects that."""
 _WATCHED = 4
 """Of a long hold it reads so many times the threshold's rounds, and skips the rest."""
+_REFUTED = 10.0
+"""A misfit beyond this is far more than a poor model leaves."""
 _DRIFT = 10.0
 """The misfit that responses stand for which have long missed to one side, by less than their noise."""
 
@@ -148,7 +150,14 @@ class Adaptive(Learner):
         state = state._replace(steady=memory)
         if not self.assembled(task.box).estimator.refutable:  # to such a one, even the least move is telling
             return when(done, lambda: self._learn(state, reading, task), state)
-        return when(done, lambda: self._learn(*self._tested(state, reading, task), task, memory.hold.novel), state)
+        return when(done, lambda: self._after_hold(state, reading, task), state)
+
+    def _after_hold(self, state: LearnerState, reading: Observation, task: Task) -> LearnerState:
+        """A probe that refutes the model may be the first sign of a change, so the best guess is tried next."""
+        (state, reading), memory = self._tested(state, reading, task), state.steady
+        refuted = reading.probing & (reading.misfit > _REFUTED).any()
+        memory = memory._replace(in_a_row=jnp.where(refuted, _PROBES_IN_A_ROW, memory.in_a_row))
+        return self._learn(state._replace(steady=memory), reading, task, memory.hold.novel)
 
     def _after_round(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
         model, estimator = self.model(state, task), self.assembled(task.box).estimator

@@ -65,4 +65,4 @@ class DualAscent(Policy):
         return Report(self._prices(state, task))
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"step_size": [0.01, 0.1, 1, 10], "step_decay": [0, 0.6]}
+        return {"step_size": [1e-6, 1e-4, 0.01, 0.1, 1, 10], "step_decay": [0, 0.6]}

@@ -3,6 +3,7 @@
 A hold has a wait, which nobody watches, and then two blocks of rounds. If their means differ, two single rounds follow,
 whose difference shows the noise. If the blocks differ by more than that explains, the agents are still on their way:
 a longer block follows, and later holds wait longer. Agents who answer at once and exactly take two rounds.
+Where exact readings first show a lag, their limit is extrapolated, so that no time is spent waiting at a wrong price.
 """
 
 import itertools
@@ -29,6 +30,7 @@ _SIGNAL_TO_NOISE = 6
 """A block is so long that a probe's effect is this many times the error of its mean."""
 _NOISE_MEMORY = 20
 _FAR, _ROUGH_ROUNDS = 8, 16
+"""In so many first rounds a block is one round long, if the response is so many deviations from the target."""
 _SLOWEST = 0.999
 """The largest share of their way that agents may have left after a round, for their limit to be extrapolated."""
 _PROBE_SHARE = 0.015
@@ -131,7 +133,7 @@ class SteadyState(eqx.Module):
         novel |= ~scale.found & (incentive != memory.exploited).any()
         # A search for prices that are far off needs only rough readings, and each of its rounds costs much regret.
         far = ((memory.response - task.target) ** 2 > _FAR**2 * _pooled(memory, task.box.side)).any()
-        rough = ~scale.found & far & (wait == 0) & (memory.probes < _ROUGH_ROUNDS) & (t < _ROUGH_ROUNDS)
+        rough = ~scale.found & far & (wait == 0) & (t < _ROUGH_ROUNDS)
         block = jnp.where(rough, 1, block)
         # A probe that is due must wait for a noisy reading, since a brief one would spoil a precise guess.
         longest = jnp.maximum(wanted.hold, jnp.where((memory.variance > task.rounding**2).any(), watched, 0))
@@ -191,11 +193,7 @@ class SteadyState(eqx.Module):
         )
         following = hold._replace(stage=jnp.where(judged, _CLOSED, hold.stage + 1))
         after = select_tree(staged, select_tree(judged & moving, longer, following)._replace(seen=0 * hold.seen), hold)
-        # The limit of their approach stands for the second block, and is taken to be a quarter of the way off.
-        limit = jnp.broadcast_to(task.box.project(seen.response[0] + approach.rest), hold.first.shape)
-        hold = select_tree(
-            creeping, hold._replace(first=limit - approach.rest / 4, second=limit, extended=creeping), hold
-        )
+        hold = select_tree(creeping, _at_limit(hold, seen.response[0], approach.rest, task), hold)
         valid, reading = seen.valid.all() & (before.stage != _CLOSED), _reading(memory, hold, seen, task)
         memory = memory._replace(hold=after._replace(stage=jnp.where(valid, after.stage, _CLOSED)))
 
@@ -236,6 +234,13 @@ def _approach(memory: SteadyStateMemory, hold: HeldPrice, last: Float[Array, " n
     plain &= (ratio > 0) & (ratio < _SLOWEST)
     ratio = jnp.where(plain, ratio, 0)
     return _Approach(plain, side * third * ratio / (1 - ratio), jnp.maximum(2 / (1 - ratio) - 1, 1))
+
+
+def _at_limit(hold: HeldPrice, last: Array, rest: Array, task: Task) -> HeldPrice:
+    """With the limit of the agents' approach as its second block. The first is put off by the likely error of that."""
+    limit = task.box.project(last + rest)
+    first, second = (jnp.broadcast_to(each, hold.first.shape) for each in (limit - rest / 4, limit))
+    return hold._replace(first=first, second=second, extended=jnp.bool_(True))
 
 
 def _share(rounds: Array, share: float) -> Int[Array, ""]:

@@ -75,4 +75,4 @@ class ZerothOrder(Policy):
         return Report(state.incentive)
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"step_size": [1e-4, 1e-3, 0.01, 0.1, 1], "step_decay": [0, 0.6], "radius": [0.03, 1]}
+        return {"step_size": [1e-7, 1e-5, 1e-3, 0.03, 1], "step_decay": [0, 0.6], "radius": [0.01, 0.3]}

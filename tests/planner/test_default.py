@@ -80,11 +80,11 @@ def opening(changes, horizon):
 
 
 @pytest.mark.parametrize("money", [0.02, 1, 10])
-def test_its_first_real_step_goes_most_of_the_way_whatever_the_prices_units(money):
+def test_it_starts_quickly_and_never_overshoots_far_whatever_the_prices_units(money):
     costs = ["money*x1*(x1 + x2 - 16)", "money*x2*(x1 + x2 - 16)"]
     misses = opening({"game": {"costs": costs, "parameters": {"money": money}, "lower": 0, "upper": 10}}, 40)
-    assert misses[:4].max() < 1.01 * misses[0]
-    assert misses[4:].max() < misses[0] / 2
+    assert misses.max() <= misses[0]
+    assert misses[8] < misses[0] / 10
 
 
 @SLOW

@@ -82,7 +82,7 @@ def test_secants_have_the_slope_of_a_mean_that_is_all_jumps():
     def slope(a, u):
         return jax.grad(lambda a: with_secants(steps, 0.1)({"a": a, "b": jnp.array([3.0, 5.0])}, u))(a)
 
-    slopes = jax.vmap(slope, (None, 0))(jnp.array([2.0, 0.0]), (jnp.arange(1000) + 0.5) / 1000)
+    slopes = jax.vmap(slope, (None, 0))(jnp.array([2.0, 0.0]), np.arange(0.5, 1000) / 1000)
     assert_allclose(slopes.mean(0), [3, 5], rtol=0.01)
 
 

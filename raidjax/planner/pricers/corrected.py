@@ -102,7 +102,7 @@ class Corrected(Pricer):
             anchor,
             offset,
             free,
-            jnp.where(pinned, jnp.maximum(misfit, 2 * _TRUSTED), misfit),
+            jnp.where(pinned | _failed(state, observation, model), jnp.maximum(misfit, 2 * _TRUSTED), misfit),
             _blocked(anchor, task).any() | (state.beyond & ((wanted < low) | (wanted > high)).any()),
             None if state.limited is None else self.search.tell(state.limited, observation, model),
         )
@@ -140,6 +140,20 @@ def _trusted(state: CorrectedState, fitted: Posted, model: Model, free: Free) ->
     known = when(way > 1, lambda: noise * estimator.variances(learned, task.target, free) < _TRUSTED * way, anyway)
     modest = (fitted - anchor.incentive) ** 2 < 1e3 * way * scale.spread**2
     return (state.misfit * way < _TRUSTED) & known & modest
+
+
+def _failed(state: CorrectedState, observation: Observation, model: Model) -> Bool[Array, " n"]:
+    """Where a trusted guess clearly misses, by half of the last miss or more. The costs have then changed, or the model
+    rests on data from before they did. The same response to the same price shows only that the target has moved."""
+    (incentive, before, error), x, target = state.anchor, observation.response[0], model.task.target
+    scale = model.scale()
+    way, left, move, noise = (
+        ((each / scale.reach) ** 2).mean()
+        for each in (before - target, x - target, x - before, error + observation.error)
+    )
+    clear, fresh = 9 * noise + 1e-8, (abs(observation.posted - incentive) > 1e-3 * scale.spread).any()
+    missed = ~observation.probing & ~state.beyond & (left > jnp.maximum(clear, way / 4)) & (fresh | (move > clear))
+    return missed & (state.misfit * jnp.maximum(way, 1) < _TRUSTED)
 
 
 def _without_model(state: CorrectedState, model: Model) -> Posted:

@@ -20,9 +20,7 @@ _LONGEST_SEARCH, _CAUTIOUS = 150, 30
 _TINY_STEP = 2**-10
 """The first step, where the least effect would show. One that is too long costs far more than one too short."""
 _LEAP, _LONG_LEAP = 2**3, 2**16
-"""The most by which a step is longer than the last: as a rule, and after that tiny one."""
-_LEAPING = 2
-"""Only so many of the first steps may leap. Later ones would undo the brackets."""
+"""The most by which the second step is longer than the first: as a rule, and after that tiny one."""
 _SETTLED = 100
 """After so many readings the slope changes ever more slowly, since a chance run of wide probes costs much regret."""
 
@@ -169,7 +167,8 @@ def _after_step(state: BracketState, posted: Posted, signal: _Signal, task: Task
     clear, near = abs(miss) > 3 * error, (abs(miss) + 2 * error < _INSIDE) & (freedom > 0.05)
     slope, flat = _secant(state, posted, signal)
     radius, streak = _radius(state._replace(slope=slope), taken, signal)
-    slope, radius = _with_leap(state, slope, radius, posted, signal)
+    leap, opening = _leap(state, posted, signal), (state.last == task.price_range.clip(task.unpriced)).all()
+    slope, radius = select_tree(opening & (posted == state.centre) & (leap[1] > radius), leap, (slope, radius))
     radius = jnp.where((state.observations == 0) & (freedom > 0.5).any() & (error < 1e-8).all(), _TINY_STEP, radius)
     size = jnp.maximum(slope * abs(miss) * jnp.where(clear, 1, 0.5), jnp.where(flat, 8 * abs(taken), 0))
     cut = size >= radius
@@ -211,34 +210,23 @@ def _secant(state: BracketState, posted: Posted, signal: _Signal) -> tuple[Poste
     return jnp.where(telling, slope, state.slope), telling & alone & flat
 
 
-def _with_leap(
-    state: BracketState, slope: Posted, radius: Posted, posted: Posted, signal: _Signal
-) -> tuple[Posted, Posted]:
-    """The slope and the radius. Where the last step plainly went only a small part of the way, they allow for the rest.
+def _leap(state: BracketState, posted: Posted, signal: _Signal) -> tuple[Posted, Posted]:
+    """The slope and the radius that a first step shows, where it went only a small part of the way, and else zeros.
 
-    The prices moved together, and may have undone each other's effects. So each is taken to have had at least half of
-    the usual one. Noise may have hidden some of an effect, which makes the leap shorter.
+    The prices moved together, and may have undone each other's effects. So each is taken to have had at least the
+    usual one, and one whose actions are on a bound the greatest. Noise may have hidden some of an effect too.
     """
-    (position, miss, error, freedom), taken, first = signal, abs(posted - state.last), state.observations == 1
+    (position, miss, error, freedom), taken = signal, abs(posted - state.last)
     progress, weights = jnp.sign(miss) * (state.position - position), jnp.where(freedom > 0.5, abs(miss), 0)
-    usual, noise, way = (
-        (weights * each).sum() / jnp.maximum(weights.sum(), 1e-30) for each in (progress, error, weights)
-    )
-    effect = jnp.maximum(progress, jnp.maximum(usual, 0) / 2) + 2 * error
-    # After a longer step the actions may only just have left a bound, and then their effect says little.
-    plain, tiny = usual > 3 * noise, first & (taken <= _TINY_STEP)
-    longest = jnp.where(tiny, jnp.where(plain, _LONG_LEAP, 1 / _TINY_STEP), jnp.where(plain | first, _LEAP, 1))
+    usual, noise, way = jnp.stack([progress, error, weights]) @ weights / jnp.maximum(weights.sum(), 1e-30)
+    effect = jnp.where(freedom > 0.5, jnp.maximum(progress, usual), abs(progress).max()).clip(0) + 2 * error
     farthest = jnp.maximum(abs(miss), way)
-    length = taken * jnp.minimum(farthest / effect, longest)
-    ongoing = (posted == state.centre) & (miss * state.side > 0) & (taken > 0.99 * state.radius) & (state.streak > 0)
-    leaps = (
-        ongoing
-        & (state.observations <= _LEAPING)
-        & (usual > -3 * noise)
-        & (way > 2 * (usual + 2 * noise))
-        & (length > radius)
+    longest = jnp.where(taken > _TINY_STEP, _LEAP, jnp.where(usual > 3 * noise, _LONG_LEAP, 1 / _TINY_STEP))
+    short = (
+        (miss * state.side > 0) & (taken > 0.99 * state.radius) & (usual > -3 * noise) & (way > 2 * usual + 4 * noise)
     )
-    return jnp.where(leaps, length / farthest, slope), jnp.where(leaps, length, radius)
+    length = jnp.where(short, taken * jnp.minimum(farthest / effect, longest), 0)
+    return length / jnp.maximum(farthest, 1e-30), length
 
 
 def _radius(state: BracketState, taken: Posted, signal: _Signal) -> tuple[Posted, Posted]:

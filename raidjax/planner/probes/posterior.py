@@ -43,7 +43,7 @@ class PosteriorSamples(AboutGaussian):
 
         def draw() -> PosteriorState:
             incentive = belief.best_prices(belief.estimator.draw(belief.learned, key))
-            return state._replace(incentive=incentive, expires=belief.t + 1 + lasting * (belief.t // _EPISODES))
+            return state._replace(incentive=incentive, expires=belief.t + 1 + (belief.t // _EPISODES if lasting else 0))
 
         state = when(probing & usable & (belief.t >= state.expires), draw, state)
         return state, jnp.where(usable, state.incentive, self.plain.probe(key, task))
