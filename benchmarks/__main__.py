@@ -21,7 +21,7 @@ OTHERS = [
     "many_games",
     "gpu",
 ]
-STUDIES = ["rates", "relaxation", "policies", "default_planner", "alarms", "accuracy"]
+STUDIES = ["rates", "relaxation", "policies", "default_planner", "alarms", "accuracy", "suite"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument(

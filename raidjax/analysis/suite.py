@@ -1,6 +1,5 @@
 """Scoring a policy, or an agent that steps the environment, on a fixed set of tasks."""
 
-import contextvars
 import dataclasses
 import json
 from collections.abc import Callable, Sequence
@@ -90,9 +89,9 @@ def suite(
     jobs = [(entrant, name) for entrant in entrants for name in names]
     # Most of the time goes on compiling, which takes one core for each task. A user's agent may not be safe in threads.
     pool = ThreadPoolExecutor(1 if any(map(_is_agent, entrants)) else min(cores(), 4))
-    with progress_bar(progress, "Scoring") as show, lapack_on_one_thread(), quietly():
+    with progress_bar(progress, "Scoring") as show, lapack_on_one_thread():
         try:
-            futures = [pool.submit(contextvars.copy_context().run, _score, *job, games, tune) for job in jobs]
+            futures = [pool.submit(_score, *job, games, tune) for job in jobs]
             rows = []
             for future in futures:
                 rows.append(future.result())
@@ -144,10 +143,12 @@ def task_games(name: str, size: int, pilot: bool = False) -> tuple[Experiment, l
     return experiment, [each | {"run.runs": 1, "run.seed": 10**4 * seed + i} for i, each in enumerate(members)]
 
 
+@quietly()  # a baseline that is out of its depth would warn on most tasks
 def _score(entrant: Any, name: str, size: int, tune: bool) -> xr.Dataset:
     """Those of one entrant on one task."""
     experiment, members = task_games(name, size)
-    plays, tuned, refusal = [_Play()] * size, {}, ""
+    plays, refusal = [_Play()] * size, ""
+    tuned: dict[str, Any] = {}
     if _is_agent(entrant):
         plays = _stepped(entrant, name, members)
     else:

@@ -65,7 +65,7 @@ def _table(kind: str, changes: list[str] | None) -> dict[str, Any]:
     tables = override({"policy": {"kind": kind}}, options.overrides(None, None, None, changes))
     if set(tables) != {"policy"}:
         raise InputError("the suite's tasks are fixed, so --set takes only the policy's settings, such as policy.gamma")
-    return tables["policy"]  # type: ignore[no-any-return]
+    return tables["policy"]
 
 
 def _line(task: str, row: dict[str, Any]) -> list[str]:

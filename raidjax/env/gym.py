@@ -64,7 +64,7 @@ class Gym(gymnasium.Env):
     @property
     def task(self) -> Task:
         """What a policy would be told before the coming round: the box, the goal and the prices, but not the costs."""
-        return computed(Env.task, self._env, self._begun())  # type: ignore[no-any-return]
+        return computed(Env.task, self._env, self._begun())
 
     def reset(self, *, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[np.ndarray, Any]:
         """Begin an episode. The `options` are overrides, such as `{"game.parameters.a": 2}`, in place of a draw."""
@@ -78,7 +78,7 @@ class Gym(gymnasium.Env):
         with float64():
             self._env, self._time = jax.device_put(env), 0
             self._state, shown = kernel(_reset)(self._env, np.uint64(noise))
-        return jax.tree.map(np.array, shown)  # type: ignore[no-any-return]
+        return jax.tree.map(np.array, shown)
 
     def step(self, action: Any) -> Outcome:
         """Post some prices. `info` has the coming round's `target`, beside what `make`'s has."""

@@ -36,7 +36,7 @@ def with_secants(function: Callable[..., Any], share: float) -> Callable[..., An
         def at(values: Array) -> Any:
             parts = dict(zip(moving, jnp.split(values, np.cumsum([leaves[i].size for i in moving])[:-1]), strict=True))
             moved = [parts[i].reshape(leaf.shape) if i in parts else leaf for i, leaf in enumerate(leaves)]
-            return function(structure.unflatten(moved), *rest)
+            return function(jax.tree.unflatten(structure, moved), *rest)
 
         up = share * jnp.concatenate([_sizes(leaves[i]).ravel() for i in moving])
         down = jnp.where(values == 0, 0, up)

@@ -26,9 +26,7 @@ def plot_suite(scores: xr.Dataset, *, title: str | None = None) -> Figure:
     for index, colour, marker in zip(range(count), itertools.cycle(PALETTE), itertools.cycle("osD^vP<")):
         found, rows = scores.isel(policy=index), np.arange(len(tasks)) + 0.7 * ((index + 0.5) / count - 0.5)
         for axes, name, unit, least in ((regret, "regret", found["unpriced_regret"], _LEAST), (gain, "gain", 1, 0)):
-            mean, low, high = (
-                np.maximum(found[name + end] / unit, least).to_numpy() for end in ("", "_lower", "_upper")
-            )
+            mean, low, high = ((found[name + end] / unit).to_numpy().clip(least) for end in ("", "_lower", "_upper"))
             style = {"color": colour, "marker": marker, "markersize": 4.5, "linestyle": "", "elinewidth": 1}
             # The space keeps a name that starts with an underscore in the legend.
             axes.errorbar(

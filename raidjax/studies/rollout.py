@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -71,7 +71,7 @@ def rollout(
     if temperature is not None:
         temperature = float(reals(gt=0, le=0.25)(temperature, "temperature"))
     experiment = experiment.replace({"run": None})
-    play = functools.partial(_rollout, times=tuple(rounds.tolist()), temperature=None)
+    play: Callable[..., Any] = functools.partial(_rollout, times=tuple(rounds.tolist()), temperature=None)
     if temperature is None:
         cure = "; give a temperature, or use sensitivity"
         experiment = refusing(experiment, lambda path: (why := jumps_in(experiment, path)) and why + cure)

@@ -42,4 +42,4 @@ def refusing(experiment: Experiment, reason: Callable[[str], str]) -> Experiment
             return refusing_derivatives(leaf, InputError(f"there is no derivative in {path} here, since {why}"))
         return leaf
 
-    return jax.tree.map_with_path(guarded, experiment)  # type: ignore[no-any-return]
+    return jax.tree.map_with_path(guarded, experiment)

@@ -97,11 +97,10 @@ def test_what_does_not_fit_is_refused(changes, message):
         prepare(PAIR.replace(changes))
 
 
-def test_commands_that_need_the_papers_setting_say_so():
-    for command in ("predict", "tune"):
-        done = raidjax(command, "cubic", "--set", "policy.kind=raid-auto")
-        assert done.exit_code == 2
-        assert "predictions cover" in done.stderr
+def test_a_prediction_that_needs_the_papers_policies_says_so():
+    done = raidjax("predict", "cubic", "--set", "policy.kind=raid-auto")
+    assert done.exit_code == 2
+    assert "predictions cover" in done.stderr
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
 from raidjax.numerics.sketch import ACCURACY, Sketch
-from raidjax.spec.load import _PRESETS
 from tests.support import ROOT, assert_same_study, compilations, quiet, raidjax
 
 CUBIC = rx.load("cubic", {"run.runs": 64, "run.horizon": 1e4})
@@ -49,7 +48,7 @@ def test_a_warning_is_given_once_and_names_its_point():
 @pytest.mark.slow
 def test_the_command_reads_a_sweep_and_a_family_from_the_spec(tmp_path):
     extra = '[sweep]\npolicy.gamma = ["0.5", 0.6]\n[family]\nsize = 3\ngame.upper = { low = 1, high = 2 }\n'
-    (tmp_path / "spec.toml").write_text((_PRESETS / "cubic.toml").read_text() + extra)
+    (tmp_path / "spec.toml").write_text((ROOT / "raidjax/spec/presets/cubic.toml").read_text() + extra)
     command = [
         "sweep",
         tmp_path / "spec.toml",

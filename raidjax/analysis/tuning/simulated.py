@@ -32,7 +32,8 @@ def by_simulation(
     members: Sequence[Experiment], names: list[str], ceiling: float | None, wrt: Any, steps: int
 ) -> Found:
     """A compass search on a pilot study. The `names` are those of the objective and of the error."""
-    policy, history = members[0].policy, []
+    policy = members[0].policy
+    history: list[tuple[float, float]] = []
     grid = _grid(policy, wrt, members[0].run.horizon)
     if ceiling is None:
         ceiling = _usual_ceiling(members, names[1])
