@@ -27,7 +27,7 @@ validation:
 nav:
   - index.md
   - Describe a problem: [specs.md, populations.md, roads.md, meters.md, tables.md, agents.md]
-  - Study it: [best-prices.md, policies.md, studies.md, rates.md, sensitivity.md]
+  - Study it: [best-prices.md, policies.md, suite.md, studies.md, rates.md, sensitivity.md]
   - Meet real agents: [field.md]
   - Add your own: [extending.md, environment.md]
   - Look up: [method.md, performance.md, architecture.md, api.md, changelog.md]
