@@ -89,9 +89,7 @@ def _outcomes(environment: Environment, optima: Optimum | None) -> dict[str, Any
         allowed = (others.violation == 0) & ((others.point is not None) | _within_limits(environment, posted))
         incentives, responses = jnp.concatenate([incentives, posted]), jnp.concatenate([responses, others.response])
         costs = jnp.append(costs, jnp.where(allowed, others.cost, jnp.inf))
-    if environment.unpriced_response is None:
-        unpriced = environment.outcome(task.unpriced).or_nan()
-        environment = dataclasses.replace(environment, unpriced_response=unpriced)
+    environment = dataclasses.replace(environment, unpriced_response=environment.unpriced())
     return {
         "incentive": incentives,
         "response": responses,

@@ -9,6 +9,7 @@ import xarray as xr
 
 from raidjax.numerics.compilation import computed
 from raidjax.numerics.random import run_keys
+from raidjax.storage.results import attribute
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.preparation import prepare
 from raidjax.world.environment import Environment
@@ -17,11 +18,12 @@ _AVERAGED = 256
 
 
 def as_of_last_round(result: xr.Dataset, experiment: Experiment) -> xr.Dataset:
-    """A result whose attributes give the last round's benchmark, in place of the first round's.
+    """A result whose attributes give the last round's benchmark, and its `unpriced_response`.
 
     Where each run draws its own context, it is cut to the first run. A summary has none, so it gets the mean benchmark.
     """
-    if not (experiment.game.changes or experiment.goal.changes or experiment.context):
+    moves = experiment.game.changes or experiment.goal.changes or experiment.context
+    if not moves and attribute(result, "unpriced_response") is not None:
         return result
     environment, runs = prepare(experiment), 1
     if environment.timeline is not None and environment.timeline.drawn:
@@ -30,13 +32,15 @@ def as_of_last_round(result: xr.Dataset, experiment: Experiment) -> xr.Dataset:
         else:
             runs = min(int(result.attrs["runs"]), _AVERAGED)
     last = computed(_benchmark, environment, np.uint64(result.attrs["seed"]), np.arange(runs), int(result["t"][-1]))
-    return result.assign_attrs({name: np.asarray(each) for name, each in last.items() if each is not None})
+    found = {name: np.asarray(each) for name, each in last.items() if each is not None}
+    found = found if moves else {"unpriced_response": found["unpriced_response"]}
+    return result.drop_vars(found, errors="ignore").assign_attrs(found)  # a point of a sweep has them as variables
 
 
 def _benchmark(environment: Environment, seed: Any, runs: Any, t: Any) -> dict[str, Any]:
     def of_run(run: Any) -> dict[str, Any]:
         now = environment.of_run(run_keys(seed, run)).at(t)
-        names = "optimal_incentive", "optimal_response", "unpriced_response"
-        return {"target": now.task.target, **{name: getattr(now, name) for name in names}}
+        best = {"optimal_incentive": now.optimal_incentive, "optimal_response": now.optimal_response}
+        return {"target": now.task.target, **best, "unpriced_response": now.unpriced()}
 
     return jax.tree.map(lambda each: jnp.mean(each, 0), jax.vmap(of_run)(runs))

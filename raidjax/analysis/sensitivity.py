@@ -101,7 +101,8 @@ def sensitivity(
         "mean": mean,
     }
     attributes = {"of": of, **experiment.run.to_table(), "left_out": ", ".join(_left_out(experiment, chosen))}
-    return xr.Dataset(variables, {"parameter": [parameter.path for parameter in chosen]}, attributes)
+    names = {"parameter": [each.path for each in chosen], "label": ("parameter", [each.label for each in chosen])}
+    return xr.Dataset(variables, names, attributes)
 
 
 def _left_out(experiment: Experiment, chosen: list[Parameter]) -> list[str]:

@@ -36,7 +36,7 @@ from raidjax.world.noise import Noise
 from raidjax.world.series import Scenarios, Series, check_context
 
 _COSTS = {"costs", "marginal_costs", "theta", "cost"}
-_IGNORED = (*EXTRA_TABLES, "dynamics")
+_IGNORED = (*EXTRA_TABLES, "dynamics", "units")
 
 
 class KnownGame(Actions):

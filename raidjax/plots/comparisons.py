@@ -7,7 +7,7 @@ import xarray as xr
 
 from raidjax.errors import InputError
 from raidjax.plots.figures import PALETTE, Figure, envelope, legend_below, panels
-from raidjax.plots.results import LABELS
+from raidjax.plots.wording import time_label, variable_label
 
 _ROUNDING = 1e-20
 
@@ -50,7 +50,8 @@ def plot_comparison(comparison: xr.Dataset, *, title: str | None = None) -> Figu
         plane.set(xscale=across, yscale=up)
         plane.autoscale()
         history.set(xscale="log", yscale="log")
-    plane.set(xlabel=f"mean {LABELS[error]}", ylabel="mean regret")
-    history.set(xlabel="round $t$", ylabel="mean regret, and 5% to 95%")
+    mean_regret = f"mean {variable_label('regret', comparison)}"
+    plane.set(xlabel=f"mean {variable_label(error, comparison)}", ylabel=mean_regret)
+    history.set(xlabel=time_label(comparison), ylabel=f"{mean_regret}, and 5% to 95%")
     legend_below(figure)
     return figure

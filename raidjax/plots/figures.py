@@ -44,11 +44,6 @@ def panels(
     return figure, grid
 
 
-def shortened(name: Any, most: int) -> str:
-    """A label, cut to fit."""
-    return str(name) if len(str(name)) <= most else str(name)[: most - 1] + "…"
-
-
 def envelope(values: xr.DataArray, band: Band) -> np.ndarray:
     """The lower edge, the median and the upper edge over the runs, at each time."""
     edges = {"central": ["q05", "median", "q95"], "range": ["min", "median", "max"]}[band]

@@ -10,7 +10,7 @@ from scipy.linalg import eigh
 from scipy.sparse import csgraph, csr_array
 from scipy.spatial.distance import cdist
 
-from raidjax.plots.figures import shortened
+from raidjax.plots.wording import shortened
 
 MAX_NODES = 500
 _NAMED_NODES, _FEW_LINKS = 40, 150

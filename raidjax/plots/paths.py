@@ -6,12 +6,14 @@ import jax
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from raidjax.config.checks import wholes
 from raidjax.errors import quietly
 from raidjax.numerics.compilation import computed
 from raidjax.numerics.random import run_keys
-from raidjax.plots.figures import PALETTE, Figure, legend_below, panels
+from raidjax.plots.figures import PALETTE, Figure, panels
+from raidjax.plots.wording import escaped, shortened, time_label, with_unit
 from raidjax.spec.recall import experiment_of
 from raidjax.storage.results import check_study
 from raidjax.studies.experiment import Experiment
@@ -27,7 +29,7 @@ _LINES = 6
 def plot_paths(
     result: xr.Dataset, run: int = 0, *, experiment: Experiment | None = None, title: str | None = None
 ) -> Figure:
-    """The prices and the actions of one run in every round, with the optimal ones dashed, and its probes as dots.
+    """The prices and the actions of one run in every round, with the best ones dashed, and its probes as dots.
 
     It shows up to six coordinates, spread evenly over all. A result that was made with `trace=True` is drawn whole.
     For any other, the first 2,000 rounds of the run are played again.
@@ -50,15 +52,17 @@ def plot_paths(
     since = rounds if experiment.context else np.array([1] if timeline is None else timeline.since)
     since = since[since <= rounds[-1]]
     best = computed(_best, environment, np.uint64(result.attrs["seed"]), run, since)
-    figure, grid = panels(2, 1, (7.5, 2.6), title, sharex=True)
+    figure, grid = panels(2, 1, (8.5, 2.6), title, sharex=True)
     for axes, name, optimal in zip(grid[:, 0], ("incentive", "response"), best, strict=True):
         _draw(axes, path[name], path["probing"].to_numpy(), np.append(since, rounds[-1] + 1) - 0.5, np.array(optimal))
-    grid[0, 0].set(ylabel="price $p$", xscale="log" if len(since) == 1 and rounds[-1] > 100 else "linear")
-    grid[1, 0].set(ylabel="action $x$", xlabel="round $t$", xlim=(0.8, rounds[-1] + 0.5))
-    grid[1, 0].plot([], [], "k--", linewidth=1, label="optimal")
-    if path["probing"].any():
-        grid[1, 0].plot([], [], ".", color="0.4", markersize=4, label="in a probe")
-    legend_below(figure)
+    price, action = ("toll", "flow") if "toll" in result else ("price", "action")
+    logarithmic = len(since) == 1 and rounds[-1] > 100
+    grid[0, 0].set(ylabel=with_unit(price, "price", result.attrs), xscale="log" if logarithmic else "linear")
+    grid[1, 0].set(ylabel=with_unit(action, "action", result.attrs), xlabel=time_label(result))
+    grid[1, 0].set_xlim(0.8, rounds[-1] + 0.5)
+    keys = [Line2D([], [], color="black", linestyle="--", linewidth=1, label="best")]
+    keys += [Line2D([], [], color="0.4", marker=".", linestyle="", label="in a probe")] * bool(path["probing"].any())
+    figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -73,10 +77,12 @@ def _draw(axes: Axes, values: xr.DataArray, probing: np.ndarray, edges: np.ndarr
     chosen = np.unique(np.linspace(0, len(names) - 1, _LINES).round().astype(int))
     shown = values.to_numpy()[:, chosen]
     for index, series, colour in zip(chosen, shown.T, PALETTE, strict=False):
-        label = names[index] if values.dims[1] == "price" or values.name == "response" else None
+        label = " " + escaped(shortened(names[index], 24))  # the space keeps a name such as _a in the legend
         axes.plot(rounds[probing], series[probing], ".", color=colour, markersize=2.5, alpha=0.45, rasterized=True)
         axes.plot(rounds, np.where(probing, np.nan, series), color=colour, drawstyle="steps-mid", label=label)
         axes.stairs(optimal[:, index], edges, baseline=None, color="black", linestyle="--", linewidth=0.9, zorder=3)
+    title = f"{len(chosen)} of {len(names):,}" if len(chosen) < len(names) else None
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, title=title)
     # A few wild prices must not flatten all the others.
     parts = (part[np.isfinite(part)] for part in (shown[probing], shown[~probing]))
     ends = np.concatenate(

@@ -12,6 +12,7 @@ from raidjax.errors import InputError
 from raidjax.games.nash import solve_nash
 from raidjax.numerics.precision import float64
 from raidjax.plots.figures import BLUE, ORANGE, Figure, panels
+from raidjax.plots.wording import escaped, shortened, with_unit
 from raidjax.spec.recall import experiment_of
 from raidjax.studies.experiment import Experiment
 from raidjax.studies.preparation import prepare
@@ -52,8 +53,10 @@ def plot_informative_region(
     axes.contourf(plane[..., 0], plane[..., 1], accepted.astype(float), [0.5, 1.5], colors=[BLUE], alpha=0.3)
     for radius in (1, 2):
         axes.plot(*(mean[pair, None] + radius * in_plane @ [np.cos(turn), np.sin(turn)]), color=ORANGE, linewidth=1.2)
-    (star,) = axes.plot(*best, "k*", markersize=11, label="optimal incentive")
-    axes.set(xlabel=f"$p_{{{pair[0] + 1}}}$", ylabel=f"$p_{{{pair[1] + 1}}}$")
+    (star,) = axes.plot(*best, "k*", markersize=11, label="best prices")
+    names, units = experiment.game.action_names(), experiment.units.attributes()
+    across, up = (with_unit(f"price of {escaped(shortened(names[i], 30))}", "price", units) for i in pair)
+    axes.set(xlabel=across, ylabel=up)
     keys = [
         Patch(color=BLUE, alpha=0.3, linewidth=0, label="informative"),
         Line2D([], [], color=ORANGE, label="probes"),

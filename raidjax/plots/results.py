@@ -8,33 +8,14 @@ import xarray as xr
 
 from raidjax.config.checks import one_of
 from raidjax.plots.figures import Band, Figure, draw_prediction, draw_runs, legend_below, panels
+from raidjax.plots.wording import VARIABLES, time_label, variable_label
 from raidjax.storage.results import attribute, check_study, error_variable
 from raidjax.studies.experiment import Experiment
 
-LABELS = {
-    "estimation_error": r"estimation error $\|\hat\Theta - \Theta^*\|_F^2$",
-    "incentive_error": r"incentive error $\|\hat p - p^*\|$",
-    "regret": "regret",
-    "cost_gap": "cost gap",
-    "tracking_error": r"tracking error $\|x - x^\dagger\|$",
-    "excess_cost": "excess social cost",
-    "violation": "violation of the goal's constraints",
-    "lag": r"lag $\|x - x^*(p)\|$",
-    "probes": "probes",
-    "trials": "trials",
-    "informative_probes": "informative probes",
-    "information": "information",
-    "min_eigenvalue": r"least eigenvalue $\lambda_{\min}$",
-}
 _SYMBOLS = {
     "estimation_error": r"$\|\hat\Theta - \Theta^*\|_F^2$",
     "incentive_error": r"$\|\hat p - p^*\|^2$",
 }
-
-
-def in_words(variable: str) -> str:
-    """A variable's name for a sentence, with no formula."""
-    return LABELS.get(variable, variable.replace("_", " ")).partition("$")[0].strip()
 
 
 def _as_mathematics(claim: str) -> str:
@@ -47,7 +28,7 @@ def chosen_variables(result: xr.Dataset, variables: Sequence[str] | None) -> lis
     """The variables to draw: by default the error and the regret."""
     error = "excess_cost" if attribute(result, "optimal_response") is not None else error_variable(result)
     variables = [variables] if isinstance(variables, str) else variables or (error, "regret")
-    return [one_of([name for name in LABELS if name in result])(name, "variables") for name in variables]
+    return [one_of([name for name in VARIABLES if name in result])(name, "variables") for name in variables]
 
 
 def plot_result(
@@ -75,7 +56,7 @@ def plot_result(
         draw_runs(axes, result[name], one_of(["central", "range"])(band, "band"))
         if prediction is not None and name in prediction:
             draw_prediction(axes, prediction[name])
-        axes.set_ylabel(LABELS[name])
+        axes.set(xlabel=time_label(result), ylabel=variable_label(name, result))
     legend_below(figure)
     return figure
 
@@ -114,6 +95,7 @@ def plot_rates(
         if np.isfinite(verification.attrs["window"]).all():
             axes.axvspan(*verification.attrs["window"], color="0.5", alpha=0.12, linewidth=0, label="rounds tested")
         axes.set_ylabel(f"{_SYMBOLS.get(claim.variable, claim.variable)} {'/' if claim.power > 0 else '×'} {rate}")
+        axes.set_xlabel(time_label(result))
         statement = f"{name.capitalize()} is {_as_mathematics(claim.text)}: {row['verdict'].item()}"
         axes.set_title(statement, fontsize="medium")
     legend_below(figure)

@@ -13,7 +13,8 @@ from matplotlib.colors import LogNorm, Normalize
 from raidjax.analysis.summary import describe
 from raidjax.errors import InputError
 from raidjax.plots.figures import BLUE, Figure, legend_below, panels
-from raidjax.plots.results import LABELS, chosen_variables
+from raidjax.plots.results import chosen_variables
+from raidjax.plots.wording import shortened, variable_label
 from raidjax.storage.results import axes_of, check_result
 
 MAX_PANELS = 12
@@ -39,9 +40,9 @@ def plot_sweep(result: xr.Dataset, variables: Sequence[str] | None = None, *, ti
         for axes, place in zip(column, places, strict=True):
             here = found.sel(dict(zip(others, place, strict=True)))
             if len(plane) == 1:
-                _curve(axes, here, plane[0], LABELS[name])
+                _curve(axes, here, plane[0], variable_label(name, result))
             else:
-                _heat_map(axes, here["mean"].transpose(*plane), norm, LABELS[name])
+                _heat_map(axes, here["mean"].transpose(*plane), norm, variable_label(name, result))
             axes.set_title(
                 ", ".join(f"{dim} = {_text(value)}" for dim, value in zip(others, place, strict=True)),
                 fontsize="medium",
@@ -64,8 +65,7 @@ def _norm(values: np.ndarray) -> Normalize:
 
 
 def _text(label: Any) -> str:
-    text = f"{label:.4g}" if isinstance(label, float) else str(label)
-    return text if len(text) <= 24 else text[:23] + "…"
+    return shortened(f"{label:.4g}" if isinstance(label, float) else label, 24)
 
 
 def _ticks(axis: Any, labels: xr.DataArray) -> None:

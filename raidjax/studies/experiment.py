@@ -25,6 +25,7 @@ from raidjax.problem.meters import Metering
 from raidjax.problem.prices import Pricing
 from raidjax.solvers.multistart import Effort
 from raidjax.studies.own_code import dynamics_as_now, has_own_code, noise_as_now, problem_as_now
+from raidjax.studies.units import Units
 from raidjax.world.design import Design
 from raidjax.world.dynamics import AtOnce, Dynamics
 from raidjax.world.environment import Environment
@@ -54,7 +55,7 @@ class Run(Settings):
 class Experiment(Settings):
     """A game, the planner's goal, the noise, a policy, the size of the study, and what else a spec can have.
 
-    That is the prices, the agents' dynamics, the meters and the context.
+    That is the prices, the agents' dynamics, the meters, the context and the units.
 
     Each part is given as its own object or as a dictionary with the keys of its table in a spec file.
     An experiment is a pytree whose leaves are its real-valued settings.
@@ -75,6 +76,7 @@ class Experiment(Settings):
     dynamics: Dynamics = setting(Dynamics.choose, factory=AtOnce)
     meters: Metering = setting(Metering.from_table, factory=Metering)
     context: Series | None = setting(check_context, None)
+    units: Units = setting(Units.from_table, factory=Units)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """A copy with settings changed, such as `{"policy.probe_variance": 5}`.

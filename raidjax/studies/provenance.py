@@ -100,9 +100,9 @@ def _rounded(values: np.ndarray) -> list[Any]:
 
 
 def fingerprint(experiment: Experiment, environment: Environment) -> str:
-    """A digest of all but the labels and the `[run]` table. Python functions enter by their values."""
+    """A digest of all but the labels, the units and the `[run]` table. Python functions enter by their values."""
     tables, complete = plain_tables(experiment, labelled=False)
-    del tables["run"]
+    tables = {name: table for name, table in tables.items() if name not in ("run", "units")}
     if not complete:
         with float64():
             tables["values"] = [_rounded(np.asarray(values)) for values in kernel(_behaviour)(environment)]

@@ -73,6 +73,7 @@ def assemble(
         "optimal_response": environment.optimal_response,
         "unpriced_response": environment.unpriced_response,
         **costs,
+        **experiment.units.attributes(),
     }
     variables: dict[str, tuple[Any, ...]] = {
         name: (

@@ -106,12 +106,11 @@ class Environment(eqx.Module):
             stacked = lax.map(lambda each: during(*each), (timeline.epochs, solution))
             first, timeline = jax.tree.map(operator.itemgetter(0), stacked), timeline.filled(stacked)
         solver = first.solver.near(first.game, first.task.prices.force(first.optimal_incentive))
-        first, slope, start = dataclasses.replace(first, solver=solver), None, None
+        first, slope = dataclasses.replace(first, solver=solver), None
         if first.game.plain and not first.task.box.searched:
             slope = -inverse(lax.stop_gradient(first.game.linearise(first.task.target)[1]))
             slope = jnp.where(jnp.isfinite(slope).all(), slope, 0)
-        if dynamics.lags and (start := first.unpriced_response) is None:
-            start = first.outcome(first.task.unpriced).or_nan()
+        start = first.unpriced() if dynamics.lags else None
         return dataclasses.replace(first, response_slope=slope, timeline=timeline, dynamics=dynamics, start=start)
 
     def at(self, t: Any) -> Self:
@@ -156,6 +155,10 @@ class Environment(eqx.Module):
     def outcome(self, incentive: Float[Array, " prices"]) -> Equilibrium:
         """The equilibrium under some prices, with no noise."""
         return self.equilibrium(self.task.prices.force(incentive))
+
+    def unpriced(self) -> Float[Array, " n"]:
+        """The equilibrium under no prices, or NaN."""
+        return self.outcome(self.task.unpriced).or_nan() if self.unpriced_response is None else self.unpriced_response
 
     def equilibrium(self, price: Float[Array, " n"]) -> Equilibrium:
         """That under a price on each coordinate."""
