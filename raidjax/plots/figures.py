@@ -54,15 +54,18 @@ def draw_runs(axes: Axes, values: xr.DataArray, band: Band, colour: str = BLUE, 
     """Draw the median and the band of a variable over time, on logarithmic axes."""
     t, runs = values["t"].to_numpy(), values.sizes.get("run") or int(values.sel(statistic="count").max())
     low, median, high = envelope(values, band)
-    shown = median > 0
+    positive = median > 0
+    shown = positive if positive.any() else np.isfinite(median)
     name = label or (f"median of {runs:,} runs" if runs > 1 else "one run")
     axes.plot(t[shown], median[shown], color=colour, label=name, marker="o" if shown.sum() == 1 else None)
-    if runs > 1 and shown.any():
+    if runs > 1 and positive.any():
         floor = np.where(low > 0, low, median[shown].min())
         name = "_" if label else {"central": "5% to 95%", "range": "least to greatest"}[band]
         axes.fill_between(t[shown], floor[shown], high[shown], color=colour, alpha=0.2, linewidth=0, label=name)
-    axes.set(xscale="log", yscale="log" if shown.any() else "linear", xlabel="round $t$")
+    axes.set(xscale="log", yscale="log" if positive.any() else "linear", xlabel="round $t$")
     axes.xaxis.minorticks_off()
+    if positive.any() and np.nanmax(high) < 2 * np.nanmin(low):  # where a logarithmic axis has no round number to show
+        axes.set_yscale("linear")
 
 
 def draw_prediction(axes: Axes, values: xr.DataArray) -> None:

@@ -77,6 +77,8 @@ def plot_outcome(result: xr.Dataset, *, experiment: Experiment | None = None, ti
         draw = _steps if len(prices.names) > _STEPPED else draw
     for axes, outcome in zip(grid[-1], (prices, actions), strict=True):
         (_against_best if draw is _side_by_side and len(outcome.names) > _LISTED else draw)(axes, outcome)
+    if on_roads and not np.allclose(prices.learned, prices.best, atol=0.05 * abs(prices.best).max()):
+        grid[-1, 0].set_title("Different tolls may give the same flows", fontsize="small", color="0.4")
     legend_below(figure)
     return figure
 
@@ -166,7 +168,7 @@ def _name_places(axes: Axes, outcome: _Outcome, most: int) -> None:
     shown = [shortened(name, 20) for name in outcome.names[::step]]
     width = _LETTERS // len(shown) - 1
     upright = max(len(word) for name in shown for word in name.split()) > width
-    shown = shown if upright else [textwrap.fill(name, width) for name in shown]
+    shown = shown if upright else [textwrap.fill(name, width, break_on_hyphens=False) for name in shown]
     size = "small" if len(shown) <= 24 else "x-small"
     axes.set_xticks(range(0, len(outcome.names), step), shown, rotation=90 * upright, fontsize=size, parse_math=False)
     axes.set(ylabel=outcome.words, xlim=(-0.5, len(outcome.names) - 0.5))

@@ -85,9 +85,8 @@ def _draw(axes: Axes, values: xr.DataArray, probing: np.ndarray, edges: np.ndarr
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, title=title)
     # A few wild prices must not flatten all the others.
     parts = (part[np.isfinite(part)] for part in (shown[probing], shown[~probing]))
-    ends = np.concatenate(
-        [optimal[:, chosen].ravel(), *(np.quantile(part, [0.01, 0.99]) for part in parts if part.size)]
-    )
-    low, high = ends.min(), ends.max()
+    usual = (np.quantile(part, [0.01, 0.99]) for part in parts if part.size)
+    ends = np.concatenate([optimal[:, chosen].ravel(), shown[0], *usual])
+    low, high = np.nanmin(ends), np.nanmax(ends)
     if high > low:
         axes.set_ylim(low - (high - low) / 10, high + (high - low) / 10)

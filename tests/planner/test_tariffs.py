@@ -65,7 +65,7 @@ def test_the_charging_game_has_its_known_answers_and_they_are_learned():
     assert share_of_gain(result).mean() > 0.995
     assert share_of_gain(result).min() > 0.95
     assert result.probes.max() <= 1000
-    assert_allclose(rx.plot_outcome(result).axes[1].patches[0].get_data().values, loads, atol=1e-6)
+    assert_allclose(rx.plot_outcome(result).axes[1].lines[-1].get_ydata(), loads, atol=1e-6)
 
 
 @SLOW

@@ -27,7 +27,7 @@ def test_the_default_planner_wins_the_gain_in_a_town(load, x64):
     result = rx.simulate(rx.Experiment(game), 1, 10**4)
     assert_allclose(result.optimal_social_cost, least_time(game), rtol=1e-10)
     assert share_of_gain(result) > 0.98
-    assert len(rx.plot_outcome(result).axes) == 4
+    assert len(rx.plot_outcome(result).axes) == 6
 
 
 def test_links_may_have_any_powers():
