@@ -9,18 +9,7 @@ import raidjax as rx
 from benchmarks.measure import machine
 
 TIMINGS = ["speed", "scale", "precision", "spreading", "routines"]
-OTHERS = [
-    "limits",
-    "populations",
-    "constraints",
-    "roads",
-    "meters",
-    "stepping",
-    "release",
-    "waits",
-    "many_games",
-    "gpu",
-]
+OTHERS = ["limits", "populations", "constraints", "roads", "meters", "stepping", "waits", "many_games", "gpu"]
 STUDIES = ["rates", "relaxation", "policies", "default_planner", "alarms", "accuracy", "suite"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

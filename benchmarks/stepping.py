@@ -31,10 +31,12 @@ def row(preset):
 
     sides = [lambda side=jax.jit(jax.vmap(side)): side(keys) for side in (episode, engine)]  # noqa: B008
     np.testing.assert_allclose(*(timed(side)[1].mean() for side in sides), rtol=0.05)
-    seconds, _ = alternate(*sides)
-    return preset, 1e9 * np.median(seconds[:, 0]) / (RUNS * ROUNDS), ratio(seconds)
+    sides.append(lambda: rx.simulate(experiment, RUNS, times=[ROUNDS], engine="stepwise", backend="vmap"))
+    seconds = alternate(*sides, repeats=12)[0][1:]
+    return preset, 1e9 * np.median(seconds[:, 0]) / (RUNS * ROUNDS), ratio(seconds[:, :2]), ratio(seconds[:, ::2])
 
 
 def main():
     with jax.enable_x64(True):
-        table(["preset", "ns a step", "against the engine"], map(row, ["cubic", "demand-response"]))
+        header = ["preset", "ns a step", "against a `vmap` of `rollout`", "against `simulate`, which uses every core"]
+        table(header, map(row, ["cubic", "demand-response"]))

@@ -1,6 +1,6 @@
 """A policy's steps as compiled functions, for a planner that takes them one at a time."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -10,18 +10,15 @@ from jax import Array
 
 from raidjax.engines import rounds
 from raidjax.field.bounds import Bounds
-from raidjax.numerics.compilation import kernel
+from raidjax.numerics.compilation import computed
 from raidjax.numerics.precision import float64
 from raidjax.numerics.random import run_keys
 from raidjax.planner.policy import Policy
 from raidjax.planner.protocol import Observation, Request, State
 from raidjax.problem.task import Task
 
-
-def on_host(step: Callable[..., Any], *arguments: Any) -> Any:
-    """Take a step in float64, and return NumPy's arrays."""
-    with float64():
-        return jax.device_get(kernel(step)(*arguments))
+on_host = functools.partial(computed, optimised=True)
+"""Take a step in float64, and return NumPy's arrays. A campaign takes each many times."""
 
 
 def ask(policy: Policy, task: Task, state: State, t: Array, told: Array, seed: Any) -> tuple[State, Request]:

@@ -1,7 +1,5 @@
 """A game between selfish agents, whose actions lie in a box and may have to meet linear constraints."""
 
-import copy
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -13,12 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from raidjax.config.checks import reals, refuse, traced, wholes
-from raidjax.config.expressions import Expression, numbered, parse, words
+from raidjax.config.checks import reals, refuse, wholes
+from raidjax.config.expressions import Expression, numbered, parse
 from raidjax.config.functions import Function, as_now
-from raidjax.config.settings import entries, setting, unknown
+from raidjax.config.settings import entries, setting
 from raidjax.errors import InputError
 from raidjax.games.benchmark import Benchmark, Guess, searched
+from raidjax.games.changing import Changing
 from raidjax.games.moves import Alone
 from raidjax.games.solver import BoxSolver, Solver, StructuredSolver
 from raidjax.numerics import derivatives
@@ -26,21 +25,20 @@ from raidjax.numerics.blocks import Jacobian
 from raidjax.numerics.compilation import jit
 from raidjax.numerics.loops import map_rows
 from raidjax.numerics.precision import as_float, full_products
-from raidjax.problem.actions import MAX_COORDINATES, Actions
+from raidjax.problem.actions import MAX_COORDINATES
 from raidjax.problem.changes import GameChange
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Monomials, degree_of, differentiate, exponents
 from raidjax.problem.labels import keyed
-from raidjax.problem.roster import arranged
 from raidjax.problem.task import Task
-from raidjax.problem.types import check_parameters, in_rows
+from raidjax.problem.types import check_parameters
 from raidjax.solvers.multistart import Effort
 
 Formula = Callable[..., Any] | str
 Bound = ArrayLike | Sequence[float]
 
 
-class Game(Actions):
+class Game(Changing):
     """The agents' private costs and their feasible actions.
 
     Build one with `from_costs`, `from_pseudo_gradient`, `from_theta`, `from_population` or `from_roads`. Under an
@@ -58,8 +56,6 @@ class Game(Actions):
 
     marks: ClassVar[tuple[str, ...]] = ()
     """For a subclass, the keys by which a table `[game]` is known to be of its kind."""
-    version_paths: ClassVar[tuple[str, ...]] = ()
-    """Where else an `Environment` keeps the arrays that `versions` names."""
 
     @classmethod
     def from_table(cls, table: Any, name: str = "") -> Self:
@@ -209,47 +205,6 @@ class Game(Actions):
         self._settle_costs()
         self.settle_actions()
         self._check_changes()
-
-    def _check_changes(self) -> None:
-        for change in self.changes or ():
-            for key in ("parameters", "types"):
-                for name in set(getattr(change, key) or ()) - set(own := getattr(self, key) or ()):
-                    raise unknown(name, own or [f"none: the game has no {key}"], f"game.changes.{key}")
-        if self.changes and self.agents:
-            object.__setattr__(self, "changes", tuple(map(self._in_order, self.changes)))
-        versions = self.versions()
-        for change, values in zip(self.changes or (), versions[1:], strict=True):
-            if words(*self.constraints or ()) & set(change.values) and not traced(self):
-                try:
-                    self.with_values(values).settle_actions()
-                except InputError as error:
-                    raise InputError(f"after game.changes at {change.at:,}, {error}") from None
-
-    def _in_order(self, change: GameChange) -> GameChange:
-        return dataclasses.replace(change, types=change.types and arranged(change.types, self.labels, self.agents or 0))
-
-    def versions(self) -> list[dict[str, Any]]:
-        """The parameters and types that ever change: as they are at first, and after each change."""
-        changes, first = self.changes or (), (self.parameters or {}) | (self.types or {})
-        found = [{name: in_rows(first[name], self.agents, name) for change in changes for name in change.values}]
-        for change in changes:
-            given = {name: in_rows(value, self.agents, name) for name, value in change.values.items()}
-            for name, value in given.items():
-                if value.shape != (shape := found[0][name].shape):
-                    raise InputError(
-                        f"game.changes at {change.at:,} gives {name} the shape {value.shape}, but it has {shape}"
-                    )
-            found.append(found[-1] | given)
-        return found
-
-    def with_values(self, values: Mapping[str, Any]) -> Self:
-        """The game with these values for some parameters and types, and with no changes to come. Traceable."""
-        game = copy.copy(self)
-        for key in ("parameters", "types"):
-            if own := getattr(self, key):
-                object.__setattr__(game, key, {name: values.get(name, value) for name, value in own.items()})
-        object.__setattr__(game, "changes", None)
-        return game
 
     def _settle_costs(self) -> None:
         for key in ("agents", "size", "types", "network"):
