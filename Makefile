@@ -31,7 +31,7 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
-	$(BIN)/pytest $(PARALLEL) -m docs tests/test_docs.py
+	$(BIN)/pytest $(PARALLEL) -m '' --doctest-modules tests/test_docs.py raidjax
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

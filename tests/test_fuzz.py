@@ -87,6 +87,7 @@ WRITTEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [pytest.param(place, marks=[SLOW] * (place == "terms")) for place in WRITTEN])
 def test_formulas_of_populations_and_constraints(place):
     rng, accepted = np.random.default_rng(0), 0

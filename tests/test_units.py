@@ -99,6 +99,7 @@ def test_every_tool_gives_the_moved_answer_to_a_moved_game(x64, seed):
     )
 
 
+@pytest.mark.slow
 def test_a_planner_that_starts_from_a_log_has_no_pull_and_a_fresh_one_warns_of_its_own():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 10, 50)

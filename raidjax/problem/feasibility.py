@@ -28,7 +28,7 @@ def check_feasible(constraints: Constraints, lower: Any, upper: Any, where: str 
     # In the box's own units, with each row of size one. A side far longer than the rows call for is no unit.
     start, side = np.clip(0, lower, upper), upper - lower
     reach = np.max(abs(bound - matrix @ start) / np.maximum(abs(matrix).sum(1), 1e-300) * (abs(matrix).sum(1) > 0))
-    side = np.where((side > 0) & (side < 1e3 * (reach or np.inf)), side, reach or 1)
+    side = np.where((side > 0) & (side / 1e3 < (reach or np.inf)), side, reach or 1)
     size = abs(matrix) @ side
     size, low, high = np.where(size > 0, size, 1), (lower - start) / side, (upper - start) / side
     bound, matrix = (bound - matrix @ start) / size, sparse.diags_array(1 / size) @ matrix @ sparse.diags_array(side)

@@ -30,6 +30,7 @@ def test_the_search_crosses_a_plateau_and_lists_the_other_optima():
     assert (np.diff(best.local_social_cost) >= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "least", "minima"),
     [
@@ -69,7 +70,8 @@ def assert_no_grid_is_better(seed, prices, capped):
     assert best.social_cost <= outcome(np.stack(np.meshgrid(*[axis] * prices), -1)).min() + 1e-8
 
 
-@pytest.mark.parametrize("prices", [1, pytest.param(2, marks=SLOW), 3])
+@pytest.mark.slow
+@pytest.mark.parametrize("prices", [1, 2, 3])
 def test_no_grid_beats_the_search_on_random_games(prices):
     for seed in range(10):
         assert_no_grid_is_better(seed, prices, capped=seed % 2)
@@ -86,11 +88,13 @@ def assert_no_grid_of_tolls_is_better(pair, points):
     return best.social_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pair", "known"), [((10, 14), 2455.29), ((2, 5), 2361.17), ((2, 10), 2421.25)])
 def test_no_grid_beats_the_search_for_two_tolls(pair, known, x64):
     assert assert_no_grid_of_tolls_is_better(pair, 21) <= known + 0.005
 
 
+@pytest.mark.slow
 def test_a_tariff_within_limits_or_that_sums_to_zero_has_its_known_values():
     capped = rx.best_prices(HOUSEHOLDS)
     assert_allclose([capped.unpriced_social_cost, capped.social_cost], [17.879086, 14.400034], atol=1e-6)
@@ -106,17 +110,13 @@ def household_outcome(tariff):
     return (need * x.sum(0) ** 2).sum() / 24 + ((x - need) ** 2).sum(), x.sum(0) @ tariff
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "weight", "budget"),
     [
         ({"constraints": ["revenue == 0"]}, 0, {"type": "eq", "fun": lambda p: household_outcome(p)[1]}),
-        pytest.param(
-            {"constraints": ["revenue <= 5"]},
-            0,
-            {"type": "ineq", "fun": lambda p: 5 - household_outcome(p)[1]},
-            marks=SLOW,
-        ),
-        pytest.param({"social_cost": f"{PEAK} + revenue^2/100"}, 0.01, (), marks=SLOW),
+        ({"constraints": ["revenue <= 5"]}, 0, {"type": "ineq", "fun": lambda p: 5 - household_outcome(p)[1]}),
+        ({"social_cost": f"{PEAK} + revenue^2/100"}, 0.01, ()),
     ],
 )
 def test_a_tariff_with_a_budget_agrees_with_scipy(goal, weight, budget):
@@ -129,6 +129,7 @@ def test_a_tariff_with_a_budget_agrees_with_scipy(goal, weight, budget):
     assert best.social_cost < best.unpriced_social_cost - 0.1
 
 
+@pytest.mark.slow
 def test_constraints_are_refused_only_if_no_allowed_price_meets_them():
     """The total is 0.001 at a price of 29.999, and never less."""
     limited = APART.replace({"policy.max_incentive": 29.999, "goal.constraints": ["x1 + x2 <= 0.0011"]})
@@ -154,6 +155,7 @@ def test_bad_constraints_on_the_prices_are_refused(changes, message):
         HOUSEHOLDS.replace(changes)
 
 
+@pytest.mark.slow
 def test_a_revenue_that_has_no_end_is_refused():
     """Neither agent can do less than 1, so a higher price always brings in more."""
     with pytest.raises(rx.InputError, match="without end"):
@@ -176,6 +178,7 @@ def test_the_best_prices_follow_a_change_in_the_game():
     assert_allclose(rx.best_prices(changed, t=50).incentive, later.incentive, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_least_social_cost_has_the_derivative_of_its_closed_form():
     """With x1 = 0 and x2 = 30 - p held up by the cap on the price, it is 1 + (29 - cap)²."""
     capped = APART.replace({"policy.max_incentive": 28})

@@ -12,6 +12,7 @@ from raidjax.studies.provenance import to_toml
 from tests.support import LINE, PUBLISHED, assert_same_study, quiet, raidjax
 
 
+@pytest.mark.slow
 def test_each_policy_is_its_own_study_with_its_best_settings():
     entrants = {"tuned": "social-gradient", "$slow": {"kind": "social-gradient", "step_size": 0.1, "step_decay": 0}}
     found = rx.compare(LINE, entrants | {"commit": "explore-then-commit"}, runs=1, horizon=400)
@@ -24,6 +25,7 @@ def test_each_policy_is_its_own_study_with_its_best_settings():
     assert figure._repr_png_()
 
 
+@pytest.mark.slow
 def test_the_pilot_leaves_its_grid_in_real_units():
     stiff = LINE.replace({"game.theta": [[5e3, 4e4]], "goal": {"social_cost": "(x1 - 0.3)^2/2"}})
     found = rx.compare(stiff, ["dual-ascent"], runs=1, horizon=400)
@@ -71,6 +73,7 @@ def test_bad_policies(policies, message):
         rx.compare(LINE, policies)
 
 
+@pytest.mark.slow
 def test_the_river_basin_calls_for_the_published_taxes():
     environment, published = prepare(rx.load("river-basin")), PUBLISHED["river_basin_taxed"]
     assert_allclose(environment.task.target, published["equilibrium"], atol=published["accuracy"])

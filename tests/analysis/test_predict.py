@@ -122,6 +122,7 @@ def test_the_variance_of_each_noise(x64, table, variance):
     assert_allclose(Distribution.covariance(noise, 2), variance * np.eye(2), atol=0.01 * variance)
 
 
+@pytest.mark.slow
 def test_probes_that_never_inform_are_refused():
     with pytest.raises(rx.InputError, match="probe_mean"):
         rx.predict(rx.load("cubic", {"policy.probe_mean": 1000}))

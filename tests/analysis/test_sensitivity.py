@@ -43,17 +43,14 @@ def independent_difference(experiment, of, path, step, runs):
     return slopes.mean(), slopes.std() / runs**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "changes", "of", "kinds"),
     [
         ("cubic", {"run.horizon": 1e4, "run.runs": 256}, "cost_gap", KINDS),
-        pytest.param(
-            "cubic", {"run.horizon": 1e4, "run.runs": 4096}, "estimation_error", KINDS, marks=pytest.mark.slow
-        ),
-        pytest.param(
-            "oscillator", {"run.horizon": 3e4}, "regret", {"game.parameters.a1": "differences"}, marks=pytest.mark.slow
-        ),
-        pytest.param(
+        ("cubic", {"run.horizon": 1e4, "run.runs": 4096}, "estimation_error", KINDS),
+        ("oscillator", {"run.horizon": 3e4}, "regret", {"game.parameters.a1": "differences"}),
+        (
             "cubic-endogenous",
             {"run.horizon": 1e5, "run.runs": 128},
             "regret",
@@ -64,11 +61,10 @@ def independent_difference(experiment, of, path, step, runs):
                 "game.upper": "differences",
                 "goal.target[0]": "pathwise",
             },
-            marks=pytest.mark.slow,
         ),
     ],
 )
-@pytest.mark.costly(1)
+@pytest.mark.costly(2)
 def test_each_kind_of_setting_agrees_with_an_independent_difference(preset, changes, of, kinds):
     experiment = rx.load(preset, changes)
     found = rx.sensitivity(experiment, of, list(kinds))

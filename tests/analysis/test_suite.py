@@ -59,6 +59,7 @@ def test_the_games_differ_and_the_pilot_has_others():
         assert len({game[key] for game in scored + pilot}) == 100
 
 
+@pytest.mark.slow
 def test_an_agent_scores_what_the_same_rule_does_as_a_policy_and_no_prices_gain_nothing():
     idle = {"kind": "social-gradient", "step_size": 1e-30, "step_decay": 0}
     scores = rx.suite([ascent, ASCENT, idle], SMALLEST, 2).isel(task=0)
@@ -70,6 +71,7 @@ def test_an_agent_scores_what_the_same_rule_does_as_a_policy_and_no_prices_gain_
     assert rx.plot_suite(scores.expand_dims("task"), title="$\\bad{")._repr_png_()
 
 
+@pytest.mark.slow
 def test_the_command_tunes_what_is_left_open_and_writes_a_table_and_a_figure(tmp_path):
     size = ["--task", SMALLEST, "--games", 3, "--policy", "dual-ascent", "--set", "policy.step_decay=0"]
     row = json.loads(raidjax("suite", *size, "--out", tmp_path, "--json").stdout)["policies"]["dual-ascent"][SMALLEST]

@@ -41,6 +41,7 @@ def test_a_bias_is_inconsistent():
     assert biased.attrs["verdict"] == biased["verdict"].sel(claim="error") == "inconsistent"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "horizon"), [(1e-6, 1e6), (1e-3, 3000), (1e-3, 1), (1e-3, 5)])
 def test_a_transient_is_not_called_inconsistent(scale, horizon):
     assert verdict("cubic", {"policy.threshold_scale": scale}, horizon=horizon).attrs["verdict"] == "inconclusive"
@@ -55,6 +56,7 @@ def test_a_true_case_is_seldom_called_inconsistent():
     assert verdicts.count("consistent") >= 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variable", "extra", "expected"),
     [

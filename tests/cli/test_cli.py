@@ -66,6 +66,7 @@ def test_a_module_can_be_imported_for_its_kinds(tmp_path, monkeypatch):
     assert (missing.exit_code, "nowhere can't be imported" in missing.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_gives_status_1(tmp_path):
     spec = "[game]\ncosts = ['x1^2 + abs(x1)']\nlower = -3\nupper = 3\n[goal]\ntarget = 1\n"
     (tmp_path / "kink.toml").write_text(spec)

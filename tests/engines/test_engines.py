@@ -109,6 +109,7 @@ def test_a_run_does_not_depend_on_its_batch_or_the_horizon():
     assert len(np.unique(many.regret[:, -1])) == 1000
 
 
+@pytest.mark.slow
 def test_the_sampled_regret_does_not_depend_on_the_horizon():
     experiment = rx.load("cubic-endogenous", {"run.runs": 64})
     short, long = rx.simulate(experiment, horizon=20_000), rx.simulate(experiment, times=[5, 20_000, 50_000])
@@ -136,6 +137,7 @@ def test_changing_a_number_compiles_nothing(unsolved):
     assert (np.diff(probes) > 0).all()
 
 
+@pytest.mark.slow
 def test_failed_solves_are_counted_and_never_used():
     """The marginal cost jumps at zero, so that prices from -1 to 1 have no solution."""
     game = rx.Game.from_pseudo_gradient(lambda x: x + jnp.where(x > 0, 1, -1), [-3], 3)

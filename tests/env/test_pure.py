@@ -60,16 +60,17 @@ def test_an_agent_is_told_a_target_that_moves_and_never_the_best_prices():
     assert task.optimal_incentive is None
 
 
-@pytest.mark.costly(1)
+@pytest.mark.slow
+@pytest.mark.costly(2)
 @pytest.mark.parametrize(
     ("preset", "changes"),
     [
         (None, DRAWN | {"dynamics": {"kind": "inertial", "rate": 0.3}}),
-        pytest.param("cubic", {}, marks=SLOW),
-        pytest.param("river-basin", {}, marks=SLOW),
-        pytest.param("karate-club", {}, marks=SLOW),
-        pytest.param("vehicles", {}, marks=SLOW),
-        pytest.param("nine-node", {}, marks=SLOW),
+        ("cubic", {}),
+        ("river-basin", {}),
+        ("karate-club", {}),
+        ("vehicles", {}),
+        ("nine-node", {}),
     ],
 )
 def test_the_prices_of_a_run_give_its_responses_and_its_cost(preset, changes, x64):
@@ -105,6 +106,7 @@ def test_gradients_in_the_prices_agree_with_differences(problem, x64):
     assert_allclose((total(prices)[1] * direction).sum(), difference, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_family_of_games_can_be_mapped_over_and_differentiated(x64):
     def reward(a):
         return play(rx.env.make(ONE.replace({"game.parameters.a": a})), [2])["reward"][0]

@@ -72,6 +72,7 @@ def test_the_errors_are_neither_too_small_nor_too_large(make):
     assert ((fits.incentive_lower < truth[None]) & (truth[None] < fits.incentive_upper)).mean() > 0.95 - 4 * 0.011
 
 
+@pytest.mark.slow
 def test_repeated_trials_remove_the_bias_that_least_squares_warns_of():
     p, x = repeated(1, 30_000)
     with pytest.warns(rx.RaidWarning, match="if the responses do"):

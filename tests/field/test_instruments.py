@@ -46,6 +46,7 @@ def test_the_fish_market_agrees_with_linearmodels(instruments, slope):
         )
 
 
+@pytest.mark.slow
 def test_the_price_is_for_the_context_that_is_given():
     log = market(0, rows=5000).rename(columns={"holiday": "public holiday"})
     given = {"controls": "public holiday", "instruments": "waves", "target": 6}
@@ -59,6 +60,7 @@ def test_the_price_is_for_the_context_that_is_given():
     assert_allclose(arrays.incentive, usual.incentive)
 
 
+@pytest.mark.slow
 def test_the_interval_is_anderson_and_rubins():
     log = market(1, strength=0.3, rows=2000)
     with quiet():

@@ -76,6 +76,7 @@ def test_a_live_planners_interval_covers_under_shocks_to_demand(response, truth)
     assert_covers(covered)
 
 
+@pytest.mark.slow
 def test_the_data_choose_the_degree_and_a_sound_log_gets_no_warning():
     prices, x, target, truth = logarithmic(np.random.default_rng(0))
     fitted = rx.fit(prices, x, target=target)

@@ -26,6 +26,7 @@ def play(planner, agents, rounds):
     return planner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "changes"),
     [
@@ -34,22 +35,14 @@ def play(planner, agents, rounds):
             for kind in BUILT_IN
             if kind not in ("oracle", "externality")
         ),
-        pytest.param(
-            {"kind": "raid-designed", **LEARNING, "min_incentive": -4, "max_incentive": [2]},
-            MOVES,
-            marks=pytest.mark.slow,
-        ),
-        pytest.param({"kind": "raid-designed", **LEARNING}, NOISY, marks=pytest.mark.slow),
-        pytest.param({"kind": "raid-auto", "settle": 3, "memory": 90}, LAGGING, marks=pytest.mark.slow),
-        pytest.param(
-            {"kind": "raid-designed", **LEARNING, "settle": 3},
-            {"dynamics": LAGGING["dynamics"]},
-            marks=pytest.mark.slow,
-        ),
+        ({"kind": "raid-designed", **LEARNING, "min_incentive": -4, "max_incentive": [2]}, MOVES),
+        ({"kind": "raid-designed", **LEARNING}, NOISY),
+        ({"kind": "raid-auto", "settle": 3, "memory": 90}, LAGGING),
+        ({"kind": "raid-designed", **LEARNING, "settle": 3}, {"dynamics": LAGGING["dynamics"]}),
     ],
     ids=lambda value: value.get("kind", len(value)),
 )
-@pytest.mark.costly(3)
+@pytest.mark.costly(4)
 def test_it_issues_the_incentives_of_simulate_though_saved_at_every_call(tmp_path, policy, changes):
     experiment, path = LINE.replace({"policy": policy, "run.seed": 2**40, **changes}), tmp_path / "state.json"
     with quiet():

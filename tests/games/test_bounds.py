@@ -74,6 +74,7 @@ def vehicles(upper, habit):
     return rx.Game.from_population(cost, 0, upper, size=len(upper), **given)
 
 
+@pytest.mark.slow
 def test_an_hour_away_is_as_if_it_were_not_there(x64):
     def charging(game, price):
         return rx.solve_nash(game, jnp.zeros(game.n).at[0].set(price)).x.reshape(3, -1)

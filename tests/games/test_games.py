@@ -38,6 +38,7 @@ CUBIC = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", CUBIC)
 def test_every_form_of_the_cubic_game_is_the_papers(form):
     game, x = CUBIC[form](), np.array([0.3, -0.8, 0.1])
@@ -115,6 +116,7 @@ def test_bad_games_are_refused(build, message):
         build()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "degree"), [(5, 0), (7, 1), (5, 2), (6, 4)])
 def test_a_large_polynomial_games_jacobian_agrees_with_autodiff(x64, n, degree):
     rng = np.random.default_rng(degree)

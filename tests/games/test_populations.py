@@ -23,6 +23,7 @@ def network_game(spillover=0.1, cost=COST, **changes):
     return rx.Game.from_population(cost, 0, 20, **given)
 
 
+@pytest.mark.slow
 def test_a_linear_quadratic_network_game_has_its_closed_form(x64):
     prices = np.cos(np.arange(12)) / 4
     found = rx.solve_nash(network_game(), prices)

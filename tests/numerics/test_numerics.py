@@ -90,6 +90,7 @@ def test_noise_has_its_law_and_is_independent(table, law):
         assert abs(np.corrcoef(values) - np.eye(6)).max() < 4.5 / np.sqrt(sample.shape[1])
 
 
+@pytest.mark.slow
 def test_normal_tails():
     sample = draws({"variance": 1}, 2_000_000, 2)
     expected = sample.size * 2 * stats.norm.sf(4)
@@ -112,6 +113,7 @@ def test_monomials_are_in_the_papers_order():
     assert monomial_names(2, 3) == ["1", "x1", "x2", "x1^2", "x1*x2", "x2^2", "x1^3", "x1^2*x2", "x1*x2^2", "x2^3"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 3, 8])
 def test_legendre_features_are_orthonormal_and_span_the_monomials(degree):
     region = box([1, -2], [3, 0.5])

@@ -19,8 +19,9 @@ DUOPOLY = rx.Experiment(
 KINDS = sorted(set(BUILT_IN) - {"always-probe", "explore-then-commit", "certainty-equivalent"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pytest.param(kind, marks=[SLOW] * (kind != "social-gradient")) for kind in KINDS])
-@pytest.mark.costly(1)
+@pytest.mark.costly(2)
 def test_every_round_of_every_policy_meets_the_constraints(kind):
     with quiet():
         posted = rx.simulate(

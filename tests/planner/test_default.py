@@ -50,6 +50,7 @@ def test_a_spec_that_names_no_policy_is_learned_with_no_warning():
     assert result.probes.max() < 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.5, 0.2, 0.05])
 def test_it_waits_for_agents_who_lag_and_its_prices_never_run_away(rate):
     result = rx.simulate(DUOPOLY.replace({"dynamics": {"kind": "inertial", "rate": rate}}), 8, 1e5)
@@ -94,6 +95,7 @@ def test_it_does_not_wait_at_a_wrong_price_for_agents_who_lag():
     assert misses[-10] < misses[0] / 2
 
 
+@pytest.mark.slow
 def test_its_early_regret_has_no_cliff():
     regrets = rx.sweep(DUOPOLY, {"game.parameters.demand": np.arange(15.5, 17, 0.1)}, 256, 300).regret[..., -1]
     assert abs(np.diff(np.log(regrets.mean("run")))).max() < np.log(2)

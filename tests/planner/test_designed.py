@@ -36,12 +36,13 @@ def test_it_goes_on_from_a_checkpoint_in_mid_hold(tmp_path):
     assert_same_study(rx.simulate(experiment, 256, 1e5, checkpoint=tmp_path), rx.simulate(experiment, 256, 1e5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
         {"policy.probe_mean": 9},
         {"game.upper": 0.6},
-        pytest.param({"policy.probe_variance": 300}, marks=pytest.mark.slow),
+        {"policy.probe_variance": 300},
     ],
 )
 def test_a_poor_start_does_not_trap_it(changes):
@@ -59,6 +60,7 @@ def assert_learns_where_algorithm_1_does(experiment, runs, horizon):
     assert designed.estimation_error.max() < 5 * plain.estimation_error.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [25, 100])
 def test_heavy_noise_does_not_trap_it(variance):
     game = rx.Game.from_costs(["x1*(x1 + x2 - 16)", "x2*(x1 + x2 - 16)"], lower=0, upper=10)

@@ -28,13 +28,12 @@ def from_the_manual(file, name):
     return names[name]()
 
 
-@pytest.mark.parametrize(
-    "preset", ["cubic", *(pytest.param(each, marks=SLOW) for each in ("karate-club", "vehicles", "nine-node"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["cubic", "karate-club", "vehicles", "nine-node"])
 @pytest.mark.parametrize(
     "policy", [("sampling.py", "Sampling"), ("uniform.py", "UniformAuto")], ids=lambda each: each[0]
 )
-@pytest.mark.costly(2)
+@pytest.mark.costly(4)
 def test_the_manuals_policies_learn_on_every_kind_of_problem(policy, preset):
     experiment = rx.load(preset, {"policy": from_the_manual(*policy)})
     result = rx.simulate(experiment, 2, 2000)

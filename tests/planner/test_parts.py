@@ -119,6 +119,7 @@ def slope_miss(now):
     return now.report.theta[0, 1] - now.game.theta[0, 1]
 
 
+@pytest.mark.slow
 def test_a_policy_and_a_user_add_metrics(tmp_path):
     experiment = LINE.replace({"policy": Watched(degree=1, threshold_scale=0.02)})
     options = {"metrics": {"slope_miss": slope_miss}, "checkpoint": tmp_path / "checkpoint"}

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import raidjax as rx
 from raidjax.extend import Policy, Report, Request
-from tests.support import BUILT_IN, LINE, MOVES, assert_mean, assert_same_study, compilations, quiet
+from tests.support import BUILT_IN, LINE, MOVES, SLOW, assert_mean, assert_same_study, compilations, quiet
 
 
 def traced(policy, changes=None):
@@ -22,7 +22,7 @@ def respond(p):
     return np.clip(-(p + 0.5) / 4, -1, 1)
 
 
-@pytest.mark.parametrize("kind", BUILT_IN)
+@pytest.mark.parametrize("kind", [pytest.param(each, marks=[SLOW] * ("raid" not in each)) for each in BUILT_IN])
 def test_every_built_in_policy_keeps_the_contract(kind):
     rx.check_policy({"kind": kind})
 
@@ -138,6 +138,7 @@ def test_dither_shrinks_as_stated():
     assert_mean(((incentives + 1.7) ** 2 * np.arange(1, 401) ** 0.7)[20:], 0.2 * 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["raid", "raid-designed"])
 def test_regret_follows_a_moving_target_within_limits(kind):
     policy = {"kind": kind, "degree": 1, "threshold_scale": 0.02, "min_incentive": -4, "max_incentive": [2]}

@@ -20,6 +20,7 @@ PAIR = rx.Experiment(
 )
 
 
+@pytest.mark.slow
 def test_regret_is_measured_from_the_best_that_the_prices_can_reach():
     result = rx.simulate(PAIR.replace({"policy.kind": "oracle"}), 1, 10)
     assert_allclose(result.optimal_incentive, [1.6])

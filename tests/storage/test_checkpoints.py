@@ -22,6 +22,7 @@ def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir() if file.name != "lock"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "engine", "short", "long"),
     [("cubic", "skipping", 5432, 1e5), ("cubic-endogenous", "skipping", 5432, 2e4), ("cubic", "stepwise", 543, 1000)],
@@ -41,6 +42,7 @@ def test_a_finished_study_extends_to_more_runs_and_a_later_horizon(tmp_path, mon
     assert not begun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_a_study_goes_on_after_an_interrupt_or_a_full_disk(tmp_path, monkeypatch, failure):
     command, saves, save = ["run", "cubic", "--runs", 64, "--horizon", 1e8, "--summary", "--out"], [], np.savez
@@ -66,6 +68,7 @@ def test_a_study_goes_on_after_an_interrupt_or_a_full_disk(tmp_path, monkeypatch
     xr.testing.assert_identical(rx.open_result(tmp_path / "stopped"), rx.open_result(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "then"), [(("fused", 1), ("vmap", 7)), (("vmap", 7), ("fused", 1))])
 def test_another_machine_goes_on_with_other_tiles(tmp_path, monkeypatch, first, then):
     def simulate(machine, horizon):

@@ -28,7 +28,7 @@ STORED = ROOT / "tests/data/format-1"
 
 def folders_with(pattern):
     """The folders of every format that hold such a file. The quick tests take a few of them."""
-    quick = ("cubic", "cubic-stopped", "custom", "designed-stopped", "lagging", "raid", "stepwise-stopped", "summary")
+    quick = ("cubic", "cubic-stopped", "raid", "summary")
     folders = sorted(file.parent for file in STORED.parent.glob(f"format-*/*/{pattern}"))
     return [
         pytest.param(each, id=f"{each.parent.name}/{each.name}", marks=[SLOW] * (each.name not in quick))
@@ -55,7 +55,7 @@ def again(stored, **options):
 
 
 def plays_as_then(stored):
-    """`raid-auto` has learned to correct its prices since, so it goes on from what was stored in its own way."""
+    """No release promises the path of `raid-auto`, which goes on from what was stored in its own way."""
     return stored.attrs.get("policy") != "raid-auto"
 
 

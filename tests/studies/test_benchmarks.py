@@ -23,6 +23,7 @@ WELL = rx.Experiment(
 )
 
 
+@pytest.mark.slow
 def test_a_run_that_beats_the_benchmark_gives_a_better_one_to_every_point(tmp_path):
     assert_allclose(rx.best_prices(WELL).social_cost, 0, atol=1e-12)
     study = functools.partial(rx.sweep, WELL, {"policy.initial_incentive": [8, 3]}, 2, checkpoint=tmp_path)
@@ -55,6 +56,7 @@ def test_a_checkpoint_that_was_scored_against_other_prices_is_played_again(tmp_p
     assert_same_study(resumed, rx.simulate(WELL, 2, times=[10, 20]))
 
 
+@pytest.mark.slow
 def test_a_comparison_searches_once(monkeypatch):
     computed, searches = compilation.computed, []
 

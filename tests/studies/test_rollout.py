@@ -159,6 +159,7 @@ def test_constraints_are_checked_inside_a_callers_jit_and_have_derivatives(table
     assert_allclose(jax.jit(jax.value_and_grad(gap))(1.0), [middle, (high - low) / 2e-4], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_single_precision_and_old_keys():
     with jax.enable_x64(False):
         path = rx.rollout(rx.load("cubic"), jax.random.PRNGKey(0), times=[1, 10])

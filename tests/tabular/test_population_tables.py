@@ -149,6 +149,7 @@ def test_one_workbook_may_hold_the_edges_and_the_types(tmp_path):
     assert_allclose(equilibrium(peers({"file": book, "sheet": "new"})), DOUBLED, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_no_order_of_rows_or_columns_and_no_labels_or_form_change_the_answer(tmp_path, seed):
     rng = np.random.default_rng(seed)
@@ -215,6 +216,7 @@ def test_results_and_figures_carry_the_labels(tmp_path):
     assert [text.get_text() for text in figure.axes[0].get_xticklabels()] == ["day", "$n^$"]
 
 
+@pytest.mark.slow
 def test_a_live_planner_is_told_and_reports_by_label():
     planner = rx.Planner({"game": {"lower": 0, "upper": 9, "labels": list(SITES)}, "goal": {"target": SITES}})
     planner.ask()

@@ -38,6 +38,7 @@ class Thermostat(Policy):
         return Report(task.context["temperature"] + task.unpriced)
 
 
+@pytest.mark.slow
 def test_the_regret_follows_each_rounds_context_and_a_list_repeats():
     experiment = weather(WEEK, policy=Thermostat(), **{"goal": {"social_cost": "(x1 - temperature/4)^2"}})
     result, c = rx.simulate(experiment, 1, 12, trace=True), np.resize(WEEK, 12)
@@ -54,6 +55,7 @@ def test_draws_have_their_distribution_and_differ_between_rounds_and_runs():
     assert abs(np.corrcoef(np.vstack([c[:, 1:], c[:, :-1]])) - np.eye(8)).max() < 4 / 1000**0.5
 
 
+@pytest.mark.slow
 def test_a_year_compiles_no_more_than_a_day():
     counts = []
     for series in ([9.0], [9.0, 4], SEASONS):  # the first compiles whatever has nothing to do with the series

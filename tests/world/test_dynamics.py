@@ -32,6 +32,7 @@ def slopes(changes, horizon=20_000):
         return rx.simulate(SLOPE.replace(changes), 64, horizon).theta.sel(feature="x1").values
 
 
+@pytest.mark.slow
 def test_least_squares_finds_the_closed_forms():
     assert_mean(slopes(INERTIAL), 3.0)
     assert_mean(slopes(INERTIAL | {"policy.settle": 2}), 2 * (2 - 0.75))
@@ -93,12 +94,13 @@ def against(own, x):
     return np.append(marginal(np.append(own[:2], x[2]))[:2], marginal(np.append(x[:2], own[2]))[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dynamics", "step"),
     [
-        pytest.param(INERTIAL, lambda x, p: x + 0.5 * (on_box(lambda y: marginal(y) + p) - x), marks=SLOW),
+        (INERTIAL, lambda x, p: x + 0.5 * (on_box(lambda y: marginal(y) + p) - x)),
         (GRADIENT, lambda x, p: np.clip(x - 0.1 * (marginal(x) + p), -1, [1, 2, 1])),
-        pytest.param(BEST, lambda x, p: x + 0.6 * (on_box(lambda y: against(y, x) + p) - x), marks=SLOW),
+        (BEST, lambda x, p: x + 0.6 * (on_box(lambda y: against(y, x) + p) - x)),
     ],
     ids=["inertial", "gradient", "best-response"],
 )
@@ -177,13 +179,14 @@ def test_drivers_move_as_in_numpy_and_the_externality_is_the_toll(kind):
     assert_allclose(x, 400 / 3, atol=0.01 if kind == "gradient" else 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
         INERTIAL | {"policy.settle": 7, "goal.changes": [{"at": 1500, "target": -0.4}]},
-        pytest.param(GRADIENT | {"policy.kind": "raid-designed", "policy.settle": 3, "policy.memory": 700}, marks=SLOW),
-        pytest.param(BEST | {"policy.kind": "raid-auto", "noise.response": {"variance": 1e-3}}, marks=SLOW),
-        pytest.param(INERTIAL | {"policy.kind": "raid-repeated", "noise": SHOCKS, "policy.settle": 2}, marks=SLOW),
+        GRADIENT | {"policy.kind": "raid-designed", "policy.settle": 3, "policy.memory": 700},
+        BEST | {"policy.kind": "raid-auto", "noise.response": {"variance": 1e-3}},
+        INERTIAL | {"policy.kind": "raid-repeated", "noise": SHOCKS, "policy.settle": 2},
     ],
     ids=["raid", "raid-designed", "raid-auto", "raid-repeated"],
 )
@@ -200,6 +203,7 @@ def test_engines_agree_and_a_resumed_study_is_an_unbroken_one(changes, tmp_path)
     assert_same_study(resumed.drop_vars("boundary_contacts"), whole.drop_vars("boundary_contacts"))
 
 
+@pytest.mark.slow
 def test_once_agents_have_settled_the_rounds_are_skipped():
     """From x = -1/8, the way left to the target halves in each round, and a round costs (½ + p*²) times its square."""
     found = rx.simulate(LINE.replace(INERTIAL | {"policy": {"kind": "oracle"}}), 1, 10**14)
@@ -230,6 +234,7 @@ def warned(experiment):
     return result, {each.message.kind: str(each.message) for each in caught}
 
 
+@pytest.mark.slow
 def test_cycles_and_lag_are_reported():
     """On G₀ = 4x + ½, gradient play converges for steps below ½."""
     oracle = LINE.replace(GRADIENT | {"policy": {"kind": "oracle"}})
@@ -259,6 +264,7 @@ class Heavy(Dynamics):
         return x + velocity, {"velocity": velocity}
 
 
+@pytest.mark.slow
 def test_dynamics_of_your_own(monkeypatch, tmp_path):
     experiment = LINE.replace({"policy": {"kind": "oracle"}, "dynamics": {"kind": "heavy-ball", "step": 0.05}})
     for strength in (0.3, 0.6):

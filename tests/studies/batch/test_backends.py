@@ -54,6 +54,7 @@ def test_the_backends_agree(experiment, horizon):
     assert_same_study(fused, mapped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", BUILT_IN)
 def test_every_built_in_policy_is_fused(kind):
     assert simulate(LINE.replace({"policy": {"kind": kind}}), 2, 400).backend == "fused"
@@ -101,6 +102,7 @@ class Restless(Policy):
         return Report(jnp.zeros(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["fused", "vmap"])
 def test_a_state_may_hold_a_random_key(backend, x64):
     result, (key, price) = (
@@ -120,16 +122,17 @@ def test_a_large_problem_is_left_to_xla():
         rx.simulate(LINE.replace({"game": many, "policy.degree": 1}), backend="fused")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "changes", "runs", "backend"),
     [
         ("cubic", {"policy.threshold_scale": 0.02}, 1, "fused"),
         ("cubic", {"policy.threshold_scale": 0.1, "policy.prior_variance": 0.01}, 2, "fused"),
-        pytest.param("cubic-endogenous", {"policy.threshold_scale": 3e-4}, 1, "fused", marks=pytest.mark.slow),
-        pytest.param("cubic", {"policy.threshold_scale": 0.02}, 3, "vmap", marks=SLOW),
+        ("cubic-endogenous", {"policy.threshold_scale": 3e-4}, 1, "fused"),
+        ("cubic", {"policy.threshold_scale": 0.02}, 3, "vmap"),
     ],
 )
-@pytest.mark.costly(1)
+@pytest.mark.costly(3)
 def test_stretches_of_a_long_run_give_the_path_in_order(monkeypatch, preset, changes, runs, backend):
     experiment, leap, gains = rx.load(preset, changes), stretches.leap, []
     in_order = simulate(experiment, 16, 3e6).isel(run=slice(runs))

@@ -179,6 +179,7 @@ def test_the_command_line_caches_only_in_a_private_folder(tmp_path, mode, used):
     assert printed.strip() == str(tmp_path / "raidjax" if used else None)
 
 
+@pytest.mark.slow
 def test_solves_rollouts_and_their_gradients_ask_for_full_matrix_products():
     def outcome(theta):
         experiment = LINE.replace({"game.theta": theta, "policy": {"kind": "raid-repeated", "degree": 1}})
