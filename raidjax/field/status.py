@@ -1,4 +1,9 @@
-"""Where a live campaign stands."""
+"""Where a live campaign stands.
+
+With the default planner the price is its own best guess, and the interval is that of a fit of the settled rounds near
+that guess. With the paper's policies both are those that `fit` finds from the probes. Such a planner keeps up to a
+million numbers of a log that it starts from, and for a longer log takes the noise to be equal in all rows.
+"""
 
 import dataclasses
 import itertools

@@ -8,6 +8,14 @@ registers and the nearest cache. The package knows nothing of games.
 2. `graph` holds those operations, and merges and folds them as they come.
 3. `placement` drops what is not needed, and moves out of each loop what does not change in it.
 4. `codegen` writes LLVM's text, and `kernel` compiles and calls it.
+
+Arrays of over 500 entries stay in memory, and are looped over. A branch runs if any lane takes it, and a loop until the
+last lane leaves. Every loop watches a flag, by which Ctrl-C ends it. Indices are clamped, and NaN, overflow and
+subnormal numbers behave as in XLA, but two constant factors are merged only if their product stays in range.
+
+It does not know sorting, factorisations other than Cholesky's, FFTs, complex numbers, half precision or callbacks. To
+teach it a primitive, add a rule and a case to `tests/fusion/test_fusion.py`, which compares every rule with JAX.
+Kernels have been run on x86-64 with AVX2 and with AVX-512. For Arm they have been compiled, and not run.
 """
 
 from raidjax.fusion.graph import UnsupportedError

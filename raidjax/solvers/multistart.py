@@ -1,6 +1,9 @@
 """A global search: descents from a few good guesses, and then from random jumps off the best points so far.
 
 It ends when many descents in a row have found nothing better. Its draws are seeded, so a problem has one answer.
+
+A jump for prices goes to where a few actions, chosen at random, are off their bounds. That reaches every range in which
+somebody responds, however narrow or far off. On roads some of the tolls take new values instead.
 """
 
 from collections.abc import Callable

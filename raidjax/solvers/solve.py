@@ -1,4 +1,10 @@
-"""Solving a variational inequality, with derivatives."""
+"""Solving a variational inequality, with derivatives.
+
+Newton's method on the active set goes first where there are only bounds, or one constraint for each agent, whose
+multiplier it finds exactly. Otherwise, or if it fails, an interior point method finds the active set. That needs only a
+monotone game, and copes with redundant constraints. A step eliminates each agent alone, and leaves one small system for
+the total and the shared constraints. A network is left to a Krylov method.
+"""
 
 import functools
 from typing import Any, NamedTuple

@@ -1,4 +1,13 @@
-"""Designed probes. They are not in the paper, and the paper's theorems don't cover them."""
+"""Designed probes. They are not in the paper, and the paper's theorems don't cover them.
+
+Under heavy noise a wrong estimate can lead to probes that never correct it. So it counts the rounds that it has wasted,
+on random probes that missed and on stages that taught far less than they promised. Once those are half of all its
+rounds, it makes plain probes whenever it is behind the threshold. At first it spends spare rounds on cheaper, slower
+probes, so their number grows faster than the threshold until `patience` binds.
+
+A hold reaches it as one observation, whose noise the simulator draws once and divides by √rounds. That is exact for
+normal noise, and has the right variance for any.
+"""
 
 from typing import Any, NamedTuple
 
