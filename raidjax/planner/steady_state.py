@@ -135,6 +135,7 @@ class SteadyState(eqx.Module):
         far = ((memory.response - task.target) ** 2 > _FAR**2 * _pooled(memory, task.box.side)).any()
         rough = ~scale.found & far & (wait == 0) & (t < _ROUGH_ROUNDS)
         block = jnp.where(rough, 1, block)
+        block = jnp.maximum(block, jnp.where(probing, 0, _off_the_bounds(memory, t, scale, task)))
         # A probe that is due must wait for a noisy reading, since a brief one would spoil a precise guess.
         longest = jnp.maximum(wanted.hold, jnp.where((memory.variance > task.rounding**2).any(), watched, 0))
         length = jnp.minimum(jnp.minimum(2 * memory.length, _share(t, _HOLD_SHARE)), longest)
@@ -241,6 +242,21 @@ def _at_limit(hold: HeldPrice, last: Array, rest: Array, task: Task) -> HeldPric
     limit = task.box.project(last + rest)
     first, second = (jnp.broadcast_to(each, hold.first.shape) for each in (limit - rest / 4, limit))
     return hold._replace(first=first, second=second, extended=jnp.bool_(True))
+
+
+def _off_the_bounds(memory: SteadyStateMemory, t: Array, scale: Scale, task: Task) -> Int[Array, ""]:
+    """The block that tells a target from the bound beside it, where the response may be resting on that bound.
+
+    With a shorter one the miss is lost in the noise, and no search leads off the plateau. It is zero while other
+    responses are still far off, and where the block would take too long.
+    """
+    box, x, target = task.box, memory.response, jnp.asarray(task.target)
+    if box.searched or box.obscured or not box.domain.explicit:
+        return 0 * t
+    gap = jnp.where(x < target, target - box.lower, box.upper - target)
+    needed = _SIGNAL_TO_NOISE**2 * _pooled(memory, box.side) / jnp.where(gap > 0, gap, jnp.inf) ** 2
+    doubtful = (abs(x - target) > gap / 2) & (2 * needed < _HOLD_SHARE * t.astype(x.dtype))
+    return jnp.where(doubtful & (abs(x - target) < scale.reach).all(), needed, 0).max().astype(int)
 
 
 def _share(rounds: Array, share: float) -> Int[Array, ""]:
