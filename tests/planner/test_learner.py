@@ -33,7 +33,7 @@ def from_the_manual(file, name):
 @pytest.mark.parametrize(
     "policy", [("sampling.py", "Sampling"), ("uniform.py", "UniformAuto")], ids=lambda each: each[0]
 )
-@pytest.mark.costly(4)
+@pytest.mark.costly(2)
 def test_the_manuals_policies_learn_on_every_kind_of_problem(policy, preset):
     experiment = rx.load(preset, {"policy": from_the_manual(*policy)})
     result = rx.simulate(experiment, 2, 2000)

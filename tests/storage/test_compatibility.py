@@ -14,11 +14,12 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import raidjax as rx
+from raidjax.analysis.stakes import excess_cost
 from raidjax.engines.variables import CURVE, VARIABLES, Variable
 from raidjax.extend import Policy, reals, setting
 from raidjax.spec.recall import experiment_of
 from raidjax.storage import names, results
-from raidjax.storage.migrations import Format
+from raidjax.storage.migrations import CHECKPOINT, Format
 from raidjax.studies.preparation import prepare
 from tests import custom
 from tests.support import BUILT_IN, LINE, MARK, ROOT, SLOW, accuracy, assert_same_study, mark, quiet, raidjax
@@ -30,10 +31,12 @@ def folders_with(pattern):
     """The folders of every format that hold such a file. The quick tests take a few of them."""
     quick = ("cubic", "cubic-stopped", "raid", "summary")
     folders = sorted(file.parent for file in STORED.parent.glob(f"format-*/*/{pattern}"))
-    return [
-        pytest.param(each, id=f"{each.parent.name}/{each.name}", marks=[SLOW] * (each.name not in quick))
-        for each in folders
-    ]
+
+    def marks(folder):
+        present = folder.parent.name == f"format-{CHECKPOINT.version}"  # which other tests write and read too
+        return [] if folder.name in quick else [SLOW, pytest.mark.long] if present else [SLOW]
+
+    return [pytest.param(each, id=f"{each.parent.name}/{each.name}", marks=marks(each)) for each in folders]
 
 
 def again(stored, **options):
@@ -122,8 +125,8 @@ def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(folder, tmp_path):
     if not plays_as_then(result):
         for _ in range(400):
             stored.tell(*agents.answer(stored))
-        best = prepare(world).at(stored.round).optimal_incentive
-        assert_allclose(stored.status().incentive, best, atol=0.05 * abs(best).max())
+        last = prepare(world).at(stored.round - 1)  # a tariff's level may be free, so it goes by the cost
+        assert excess_cost(last, stored.status().incentive) < 0.05**2 * excess_cost(last)
         return
     planners, recorded, last = (stored, unbroken), len(stored.history), stored.round + 60
     while unbroken.round <= last:

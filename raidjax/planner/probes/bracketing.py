@@ -237,10 +237,11 @@ def _radius(state: BracketState, taken: Posted, signal: _Signal) -> tuple[Posted
     shrunk = jnp.maximum(0.6 * size, state.radius / 3)
     radius = jnp.where(passed, shrunk, jnp.where(short, growth, 1) * state.radius)
     # About the aim the slope is known. A miss that appears there comes from a change in the costs or the target.
-    at_rest = (abs(state.level) < state.reach) & (size < state.slope * state.reach) & state.located
+    earlier = jnp.minimum(abs(state.level), abs(signal.miss + state.position - signal.position))
+    at_rest = (earlier < state.reach) & (size < state.slope * state.reach) & state.located
     usual = state.slope * jnp.maximum(abs(signal.miss) / 2, 2 * state.reach)
     free = (abs(signal.miss) < state.reach) & (signal.freedom > 0.05)
-    radius = jnp.where(free | (at_rest & (abs(signal.miss) > 2 * state.reach)), jnp.maximum(radius, usual), radius)
+    radius = jnp.where(free | (at_rest & (abs(signal.miss) > state.reach)), jnp.maximum(radius, usual), radius)
     return radius, jnp.where(at_rest, 3, jnp.where(passed, 0, state.streak))
 
 
