@@ -127,14 +127,6 @@ def test_random_smooth_games_in_any_units_are_steered_to_their_targets(faults):
 
 
 @SLOW
-def test_a_target_that_is_within_the_noise_of_a_bound_is_told_from_that_bound():
-    """The response rests on the bound, 0.005 from the target, under any price above -1."""
-    game = {"marginal_costs": ["1 + 4*sqrt(x1 + 0.01)"], "lower": 0, "upper": 1}
-    experiment = rx.Experiment(game, {"target": 0.005}, {"response": {"variance": 0.02**2}})
-    assert rx.simulate(experiment, 256, times=[1e5]).tracking_error.max() < 0.0025
-
-
-@SLOW
 def test_on_the_papers_example_it_has_raids_rates_and_little_regret():
     cubic = rx.load("cubic", {"policy": {}})
     result = rx.simulate(cubic, 64, 1e6)

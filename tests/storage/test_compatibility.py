@@ -19,7 +19,7 @@ from raidjax.engines.variables import CURVE, VARIABLES, Variable
 from raidjax.extend import Policy, reals, setting
 from raidjax.spec.recall import experiment_of
 from raidjax.storage import names, results
-from raidjax.storage.migrations import CHECKPOINT, Format
+from raidjax.storage.migrations import CHECKPOINT_RUNS, Format
 from raidjax.studies.preparation import prepare
 from tests import custom
 from tests.support import BUILT_IN, LINE, MARK, ROOT, SLOW, accuracy, assert_same_study, mark, quiet, raidjax
@@ -33,7 +33,7 @@ def folders_with(pattern):
     folders = sorted(file.parent for file in STORED.parent.glob(f"format-*/*/{pattern}"))
 
     def marks(folder):
-        present = folder.parent.name == f"format-{CHECKPOINT.version}"  # which other tests write and read too
+        present = folder.parent.name == f"format-{CHECKPOINT_RUNS.version}"  # which other tests write and read too
         return [] if folder.name in quick else [SLOW, pytest.mark.long] if present else [SLOW]
 
     return [pytest.param(each, id=f"{each.parent.name}/{each.name}", marks=marks(each)) for each in folders]
