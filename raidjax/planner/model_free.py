@@ -126,4 +126,4 @@ class SocialGradient(ModelFree):
         return self.step_size * t**-self.step_decay * task.prices.posting(slope)
 
     def candidates(self, horizon: int) -> dict[str, list[Any]]:
-        return {"step_size": [0.003, 0.03, 0.3, 3, 30], "step_decay": [0, 0.6]}
+        return {"step_size": [0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30], "step_decay": [0, 0.6]}

@@ -14,7 +14,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import raidjax as rx
-from raidjax.analysis.stakes import excess_cost
 from raidjax.engines.variables import CURVE, VARIABLES, Variable
 from raidjax.extend import Policy, reals, setting
 from raidjax.spec.recall import experiment_of
@@ -125,8 +124,10 @@ def test_a_stored_planner_goes_on_as_if_it_had_never_stopped(folder, tmp_path):
     if not plays_as_then(result):
         for _ in range(400):
             stored.tell(*agents.answer(stored))
-        last = prepare(world).at(stored.round - 1)  # a tariff's level may be free, so it goes by the cost
-        assert excess_cost(last, stored.status().incentive) < 0.05**2 * excess_cost(last)
+        with jax.enable_x64(True):  # a tariff's level may be free, so it goes by the response
+            last = prepare(world).at(stored.round - 1)
+            reached, unpriced = last.outcome(stored.status().incentive).x, last.unpriced()
+            assert_allclose(reached, last.reached, atol=0.05 * abs(unpriced - last.reached).max())
         return
     planners, recorded, last = (stored, unbroken), len(stored.history), stored.round + 60
     while unbroken.round <= last:
