@@ -101,7 +101,8 @@ def sensitivity(
         "mean": mean,
     }
     attributes = {"of": of, **experiment.run.to_table(), "left_out": ", ".join(_left_out(experiment, chosen))}
-    names = {"parameter": [each.path for each in chosen], "label": ("parameter", [each.label for each in chosen])}
+    labels = [each.label for each in chosen]
+    names = {"parameter": [each.path for each in chosen], **({"label": ("parameter", labels)} if any(labels) else {})}
     return xr.Dataset(variables, names, attributes)
 
 
