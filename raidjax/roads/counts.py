@@ -46,15 +46,25 @@ class FittedNetwork(FittedGame):
         return 3 + 2 * self.features.box.n
 
     @property
+    def redundancy(self) -> float:
+        """Trips that the model sends the wrong way upset the counts all along a route, which has about √links links.
+
+        Taken as independent, those misses would outweigh the prior, and a few links would get wild delays and tolls.
+        """
+        box = self.features.box
+        return max(1.0, box.reading_count / box.n**0.5)
+
+    @property
     def version(self) -> Any:
         return self._roads.version
 
     def prior(self, scale: Scale, task: Task) -> Prior:
-        """A link's time is about the toll that moves a good share of its flow."""
-        roads, own = self._roads, jnp.zeros(self.count - 3, scale.spread.dtype)
+        """A link's time is about the toll that moves a good share of its flow. Links differ less in b than in time."""
+        roads, own = self._roads, jnp.zeros(self.features.box.n, scale.spread.dtype)
         share = jnp.clip(0.15 * jnp.median(roads.congestion(jnp.asarray(roads.load))), 1e-4, 1)
         common, spreading = jnp.log(jnp.stack([scale.spread.mean(), share])), own[:1] + np.log(_SPREADING)
-        return Prior(jnp.hstack([common, own, spreading]), jnp.hstack([own[:2] + 2, own + 0.7, own[:1] + 2]))
+        deviation = jnp.hstack([2, 2, own + 0.7, own + 0.35, 2])
+        return Prior(jnp.hstack([common, own, own, spreading]), deviation)
 
     def theta(self, unknowns: Unknowns) -> Float[Array, "links 2"]:
         free, share = jnp.exp(unknowns[:2, None] + unknowns[2:-1].reshape(2, -1))

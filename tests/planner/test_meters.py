@@ -134,6 +134,13 @@ def test_a_town_is_learned_from_noisy_counts():
 
 @SLOW
 @pytest.mark.costly(0)
+def test_a_poor_fit_of_light_traffic_gives_no_tolls_that_do_harm():
+    result = rx.simulate(rx.Experiment(town(401, 25, 10, 0.6)).replace(COUNTED), 4, times=[400, 600, 800, 1000])
+    assert (result.excess_cost < result.unpriced_social_cost - result.optimal_social_cost).all()
+
+
+@SLOW
+@pytest.mark.costly(0)
 def test_the_feeder_keeps_to_its_plan_through_the_seasons():
     experiment = rx.load("feeder")
     result = rx.simulate(experiment, 2, trace=True)

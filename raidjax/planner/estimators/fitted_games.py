@@ -65,6 +65,11 @@ class FittedGame(eqx.Module):
         """That of the unknowns."""
 
     @property
+    def redundancy(self) -> float:
+        """About how many readings one error of the model shows in. So many misses then count as one."""
+        return 1.0
+
+    @property
     def version(self) -> Any:
         """It changes whenever the planner is told that the game has."""
         return 0.0

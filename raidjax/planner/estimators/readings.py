@@ -275,7 +275,7 @@ class ReadingsFit(Estimator):
             found = game.predict(unknowns, state.frame, task.prices.force(row.posted), start)
             usable = found.converged & jnp.isfinite(found.jacobian).all()
             residual = jnp.where(usable, row.reading - found.reading, game.sizes(row.reading))
-            variance = row.error**2 + (state.misfit * game.sizes(row.reading)) ** 2
+            variance = row.error**2 + game.redundancy * (state.misfit * game.sizes(row.reading)) ** 2
             root = jnp.sqrt(row.weight * self._recency(number + 1, state) / variance)
             jacobian = jnp.where(usable, root[:, None] * found.jacobian, 0)
             own = Quadratic(jacobian.T @ jacobian, (root * residual + jacobian @ unknowns) @ jacobian)
