@@ -128,8 +128,9 @@ def test_random_smooth_games_in_any_units_are_steered_to_their_targets(faults):
 
 @SLOW
 def test_on_the_papers_example_it_has_raids_rates_and_little_regret():
+    """The probes' exponent is only 0.013 inside the margin here. With 512 runs that is five standard errors."""
     cubic = rx.load("cubic", {"policy": {}})
-    result = rx.simulate(cubic, 64, 1e6)
+    result = rx.simulate(cubic, 512, 1e6)
     assert rx.verify(result).attrs["verdict"] == "consistent"
     assert result.regret.sel(t=10**5).max() < 16_000
     assert result.estimation_error[:, -1].max() < 1e-12
