@@ -14,6 +14,7 @@ from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.protocol import Observation
 from raidjax.problem.directions import Free
 from raidjax.problem.feasible import Box
+from raidjax.roads.detours import Detours
 from raidjax.roads.normal_equations import NormalEquations
 
 Theta = Float[Array, "links 2"]
@@ -101,16 +102,19 @@ class LinkLeastSquares(Estimator):
     def fade(self, state: LinkSums, weight: Array) -> LinkSums:
         return jax.tree.map(lambda sums: weight * sums, state)
 
-    def positive_fit(self, state: LinkSums, typical: Float[Array, " 2"], x: Float[Array, " links"]) -> Fit:
+    def positive_fit(
+        self, state: LinkSums, typical: Float[Array, " 2"], x: Float[Array, " links"], detours: Detours | None = None
+    ) -> Fit:
         """The best fit among times that are positive and rising, given a guess at the `typical` link and some flows."""
         roads = self.features.roads
         # Links whose powers differ are alike only at the load on the busy ones. A power of 0 makes no delay.
         busy = jnp.fmax(x @ (x / roads.load) / x.sum(), 1) * roads.load
         shapes = jnp.stack([jnp.ones_like(x), jnp.where(roads.power > 0, 1 / self._congestion(busy), 1e-6)])
         results, own = (state.moment, typical, state.forces), (typical, shapes, self._congestion(x), roads.power)
-        theta, typical, uncertainty = on_host(
-            lambda *sums: NormalEquations(*sums).positive_fit, results, state[:4], own
-        )
+        sums: tuple[Array, ...] = state[:4]
+        if detours is not None:
+            sums += (jnp.stack([detours.links, detours.congestion], 1) / self._sizes.T[None], detours.tolls)
+        theta, typical, uncertainty = on_host(lambda *sums: NormalEquations(*sums).positive_fit, results, sums, own)
         information = jnp.where(uncertainty < 1, 1 / jnp.maximum(uncertainty, 1e-30), 0)
         return Fit(theta.T / self._sizes, typical, information)
 

@@ -12,17 +12,35 @@ _STEPS, _BETWEEN_MODES = 60, 4
 
 
 class NormalEquations:
-    """The unknowns are the links' free flow times, and then their delays at their usual flows."""
+    """The unknowns are the links' free flow times, their delays at their usual flows, and the slack of each detour.
 
-    def __init__(self, cross: np.ndarray, moment: np.ndarray, forces: float, equations: float) -> None:
-        times = cross[0].diagonal() > 1e-9 * cross[0].diagonal().max()
-        delays = times & (cross[2].diagonal() > 0)
+    A detour's `rows` times the first two kinds, plus its `tolls`, is its slack: what it costs beyond the route in use.
+    """
+
+    def __init__(
+        self, cross: np.ndarray, moment: np.ndarray, forces: float, equations: float, rows: Any = None, tolls: Any = ()
+    ) -> None:
+        rows = np.zeros((0, *moment.shape)) if rows is None else rows
+        times = (cross[0].diagonal() > 1e-9 * cross[0].diagonal().max()) | rows[:, 0].any(0)
+        delays = times & ((cross[2].diagonal() > 0) | rows[:, 1].any(0))
         between = cross[1][np.ix_(times, delays)]
         self._seen, self._forces, self._equations = np.stack([times, delays]), forces, equations
         self._gram = np.block(
             [[cross[0][np.ix_(times, times)], between], [between.T, cross[2][np.ix_(delays, delays)]]]
         )
         self._moment, self._free = moment[self._seen], cross[0]
+        if (filled := rows.any((1, 2))).any():
+            self._add_detours(rows[filled][:, self._seen], tolls[filled])
+
+    def _add_detours(self, rows: np.ndarray, tolls: np.ndarray) -> None:
+        """Each is one more equation, with one more unknown."""
+        count = len(rows)
+        rows = np.hstack([rows, -np.eye(count)])
+        self._gram, self._moment = (
+            np.pad(self._gram, (0, count)) + rows.T @ rows,
+            np.pad(self._moment, (0, count)) - tolls @ rows,
+        )
+        self._forces, self._equations = self._forces + tolls @ tolls, self._equations + count / 2
 
     def _factor(self, added: np.ndarray) -> np.ndarray:
         """Cholesky's lower one, with more on the diagonal. The sums of an instrument may need yet more for that."""
@@ -45,6 +63,8 @@ class NormalEquations:
         gram, moment, kinds, shape = self._gram, self._moment, np.nonzero(self._seen)[0], shapes[self._seen]
         if not (len(moment) and np.isfinite(gram.sum() + moment.sum())):
             return typical[:, None] * shapes, typical, np.inf
+        links, slacks = slice(len(kinds)), len(moment) - len(kinds)
+        kinds, shape = np.pad(kinds, (0, slacks)), np.pad(shape, (0, slacks), constant_values=1)
         theta, noise = typical[kinds] * shape, self._unconstrained()[2]
         weight = self._noise(theta)
         duals = weight / theta
@@ -56,6 +76,7 @@ class NormalEquations:
                 # Each moves to the mean of its kind, in which an unknown counts as far as the data determine it.
                 variances = (scipy.linalg.lapack.dtrtri(root, lower=True)[0] ** 2).sum(0)
                 shares = np.clip(1 - duals / theta * variances, 0, 1)
+                shares[links.stop :] = 0
                 typical = (np.bincount(kinds, shares * theta / shape, 2) + typical) / (
                     np.bincount(kinds, shares, 2) + 1
                 )
@@ -65,8 +86,8 @@ class NormalEquations:
             if step @ push < weight * max(1, len(theta) / 100) and weight < 2 * least:
                 break
         fit = typical[:, None] * shapes
-        fit[self._seen] = theta
-        inverse = np.tril(scipy.linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0])
+        fit[self._seen] = theta[links]
+        inverse = np.tril(scipy.linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0][links, links])
         return fit, typical, self._uncertainty(weight * (inverse + np.tril(inverse, -1).T), fit, congestion, power)
 
     def drawn(self, normal: np.ndarray) -> tuple[np.ndarray, float]:

@@ -14,6 +14,7 @@ from raidjax.planner.protocol import Observation
 from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
+from raidjax.roads.detours import Detours
 from raidjax.roads.estimator import LinkLeastSquares, LinkSums
 from raidjax.roads.network import LinkTimes, RoadMap
 from raidjax.roads.tolls import PLANNING, at_will, best_tolls, marginal_tolls
@@ -53,6 +54,8 @@ class TollState(NamedTuple):
     """Whether a link has been on a route in use."""
     avoidable: Bool[Array, " links"]
     """Whether trips have had a choice of using it, without which nothing shows its time."""
+    detours: Detours | None
+    """None where the flows that it sees correct its tolls, which then need no free flow times."""
 
 
 class TollSearch(Replanning):
@@ -73,7 +76,8 @@ class TollSearch(Replanning):
         zero, no = task.unpriced[0], jnp.zeros(task.box.n, bool)
         theta = jnp.zeros((task.box.n, 2), zero.dtype)
         flows, tolls = theta[:, 0], task.unpriced
-        return TollState(tolls, theta, zero, zero, zero, zero, zero, theta[0], flows, tolls, flows, no, no)
+        detours = None if self._corrects(task) else Detours.blank(task.box.n, zero.dtype)
+        return TollState(tolls, theta, zero, zero, zero, zero, zero, theta[0], flows, tolls, flows, no, no, detours)
 
     def ready(self, state: TollState, task: Task) -> Array:
         return state.observations >= _FIRST_PLAN
@@ -107,7 +111,9 @@ class TollSearch(Replanning):
         """At first the times are taken to be larger than the probes, and the tolls on busy links to be smaller."""
         first = model.scale().spread.mean() * jnp.array([5, 0.02], state.typical.dtype)
         typical = jnp.where(state.typical > 0, state.typical, first)
-        theta, typical, information = model.estimator.positive_fit(model.learned, typical, state.response)
+        theta, typical, information = model.estimator.positive_fit(
+            model.learned, typical, state.response, state.detours
+        )
         unchecked = (state.planned > 0) & (state.aim == 0).all()
         return state._replace(theta=theta, typical=typical, information=information / jnp.where(unchecked, _DOUBT, 1))
 
@@ -129,6 +135,10 @@ class TollSearch(Replanning):
         x, free, told_of_holds = observation.response[0], observation.free, observation.probing is not None
         used, avoidable = state.used | ~free.contact.bounds, state.avoidable | (free.shares > 1e-3)
         state = state._replace(observations=state.observations + 1, used=used, avoidable=avoidable)
+        if (detours := state.detours) is not None:
+            seen_under = model.task.prices.force(observation.posted), x, free.contact.support
+            more = detours.after(self.roads, self._times(state), *seen_under)
+            state = state._replace(detours=select_tree(state.planned > 0, more, detours))
         rounds = jnp.where(observation.probing, observation.rounds, 0) if told_of_holds else 1
         share = jnp.minimum(free.shares.sum() / len(x) ** 0.5, 1)
         state = state._replace(probes=state.probes + share * jnp.asarray(rounds, x.dtype))

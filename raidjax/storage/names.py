@@ -36,6 +36,7 @@ from raidjax.planner.protocol import Request
 from raidjax.planner.steady_state import HeldPrice, SteadyStateMemory
 from raidjax.planner.zeroth_order import ZerothOrderState
 from raidjax.problem.circumstances import Circumstances
+from raidjax.roads.detours import Detours
 from raidjax.roads.estimator import LinkSums
 from raidjax.roads.pricer import TollState
 from raidjax.roads.scale import FlowScaleState
@@ -76,8 +77,9 @@ STORED: dict[type, dict[str, str]] = {
     Brackets: fields("enough too_little action"),
     SearchState: fields("incentive response observations planned prior stuck seen_free", aim="target"),
     TollState: fields(
-        "tolls theta observations planned probes version information typical aim posted response used avoidable"
+        "tolls theta observations planned probes version information typical aim posted response used avoidable detours"
     ),
+    Detours: fields("links congestion tolls"),
     LinkSums: fields("cross moment forces equations observations"),
     RoundMemory: fields("probing expected effect reach miss variance samples bias echoes probes in_a_row"),
     Echoes: fields("first second squares probes effect miss response"),

@@ -82,3 +82,9 @@ def test_the_descent_among_many_tolls_ends_where_that_among_few_does(monkeypatch
     found = rx.best_prices(experiment.replace({"game.nodes": None}))  # so that it is compiled again
     assert 0 <= found.incentive.min() <= found.incentive.max() <= 1.5
     assert abs(found.social_cost - exact.social_cost) < 1e-3 * (exact.unpriced_social_cost - exact.social_cost)
+
+
+def test_under_a_cap_the_routes_that_were_passed_over_put_the_fit_right():
+    """A fit of the routes in use alone wins about 90% here."""
+    experiment = rx.Experiment(town(4, 25, 10, 0.8)).replace({"policy.max_incentive": 2.2})
+    assert (share_of_gain(rx.simulate(experiment, 2, 10**4)) > 0.98).all()

@@ -13,6 +13,7 @@ from scipy.linalg import orth
 
 import raidjax as rx
 from benchmarks.towns import town
+from raidjax.roads.detours import Detours
 from raidjax.roads.traffic import free_directions
 from tests.support import differences
 
@@ -150,3 +151,31 @@ def test_distance_costs_society_and_a_toll_that_is_there_already_does_not():
     assert_allclose(best.response, [x, 30 - x], rtol=1e-6)
     assert_allclose(best.social_cost, x * (13.5 + x) + (30 - x) * (20.5 + (30 - x) / 2))
     assert best.incentive.min() >= 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_route_that_wrong_times_take_for_a_short_cut_is_none_under_the_true_ones(seed, x64):
+    game, rng = town(seed, 20, 6, 1), np.random.default_rng(seed)
+    roads, true, tolls = game.map, game.times, rng.random(game.n)
+    found, detours = rx.solve_nash(game, tolls), Detours.blank(game.n, float)
+    seen = tolls, found.x, found.origin_flows > 0
+    assert not detours.after(roads, true, *seen).links.any()
+
+    wrong = true.plus(true.free * rng.uniform(-0.9, 2, game.n))
+    detours = detours.after(roads, wrong, *seen)
+    assert (detours.extra_costs(true) > -1e-9).all()
+    assert_array_equal(detours.after(roads, wrong, *seen).links, detours.links)
+
+    def distances(origin, links):
+        graph = nx.DiGraph()
+        graph.add_weighted_edges_from(
+            zip(*roads.ends[:, links], np.asarray(wrong(found.x) + tolls)[links], strict=True)
+        )
+        return nx.single_source_dijkstra_path_length(graph, origin)
+
+    savings = [
+        taken - distances(origin, allowed)[node]
+        for origin, allowed, used in zip(roads.origins, roads.allowed, np.asarray(seen[2]), strict=True)
+        for node, taken in distances(origin, used).items()
+    ]
+    assert_allclose(detours.extra_costs(wrong)[0], -max(savings))
