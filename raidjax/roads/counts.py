@@ -15,11 +15,14 @@ from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 from raidjax.roads.network import ByOrigin, LinkTimes, RoadMap
 from raidjax.roads.tolls import PLANNING, best_tolls
-from raidjax.roads.traffic import LinkCosts, compliance, equilibrate, with_slopes
+from raidjax.roads.traffic import LinkCosts, all_or_nothing, compliance, equilibrate, with_slopes
 from raidjax.solvers.multistart import Effort
 
 _SPREADING = 0.3
 """At first, the share of its free flow time that a usual flow adds to each link."""
+
+_LEAST_DELAY = 1e-3
+"""The least share of their free flow time that busy links are at first taken to add."""
 
 _GAP = 1e-9
 """The relative gap to which its equilibria are solved."""
@@ -60,11 +63,20 @@ class FittedNetwork(FittedGame):
 
     def prior(self, scale: Scale, task: Task) -> Prior:
         """A link's time is about the toll that moves a good share of its flow. Links differ less in b than in time."""
-        roads, own = self._roads, jnp.zeros(self.features.box.n, scale.spread.dtype)
-        share = jnp.clip(0.15 * jnp.median(roads.congestion(jnp.asarray(roads.load))), 1e-4, 1)
-        common, spreading = jnp.log(jnp.stack([scale.spread.mean(), share])), own[:1] + np.log(_SPREADING)
+        own = jnp.zeros(self.features.box.n, scale.spread.dtype)
+        common, spreading = jnp.log(jnp.stack([scale.spread.mean(), self._usual_delay()])), own[:1] + np.log(_SPREADING)
         deviation = jnp.hstack([2, 2, own + 0.7, own + 0.35, 2])
         return Prior(jnp.hstack([common, own, own, spreading]), deviation)
+
+    def _usual_delay(self) -> Array:
+        """At the usual load, as a share of the free flow time: that of b = 0.15, unless capacities have odd units.
+
+        A few links may carry thirty times their usual load, so only those can show that this is too small.
+        """
+        roads, load = self._roads, jnp.asarray(self._roads.load)
+        x = all_or_nothing(roads, jnp.ones_like(load)).sum(0)
+        least = _LEAST_DELAY / (x @ (x / load) / x.sum()) ** jnp.median(roads.power)
+        return jnp.clip(0.15 * jnp.median(roads.congestion(load)), least, 1)
 
     def theta(self, unknowns: Unknowns) -> Float[Array, "links 2"]:
         free, share = jnp.exp(unknowns[:2, None] + unknowns[2:-1].reshape(2, -1))

@@ -141,6 +141,14 @@ def test_a_poor_fit_of_light_traffic_gives_no_tolls_that_do_harm():
 
 @SLOW
 @pytest.mark.costly(0)
+def test_where_no_toll_can_help_the_counts_lead_to_none_that_hurts():
+    result = rx.simulate(rx.Experiment(town(400, 25, 10, 0.3)).replace(COUNTED), 2, times=[200, 400, 1000])
+    assert result.unpriced_social_cost == pytest.approx(result.optimal_social_cost)
+    assert (result.excess_cost < 1e-4 * result.unpriced_social_cost).all()
+
+
+@SLOW
+@pytest.mark.costly(0)
 def test_the_feeder_keeps_to_its_plan_through_the_seasons():
     experiment = rx.load("feeder")
     result = rx.simulate(experiment, 2, trace=True)
