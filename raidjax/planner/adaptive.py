@@ -63,6 +63,10 @@ class Adaptive(Learner):
     def _steady(self) -> SteadyState:
         return SteadyState(0 if self.settle is None else self.settle - 1, self.trials)
 
+    @property
+    def _each_round(self) -> EachRound:
+        return EachRound(self._steady.least_wait)
+
     def check(self, box: Box) -> None:
         if self.assembled(box).estimator.dense:
             raise InputError(f"{self.label} tests its model by the variances that only BlockLeastSquares keeps")
@@ -78,7 +82,7 @@ class Adaptive(Learner):
         return dataclasses.replace(estimator, instrumented=True) if wanted else estimator  # type: ignore[call-arg]
 
     def _first_hold(self, task: Task) -> State:
-        return (EachRound() if task.context else self._steady).init(task)
+        return (self._each_round if task.context else self._steady).init(task)
 
     def _information(self, claimed: Array, state: LearnerState, task: Task) -> Array:
         """Under a context only the probes show the slopes, and they do so even if the model keeps being refuted."""
@@ -105,7 +109,7 @@ class Adaptive(Learner):
         threshold = parts.threshold(t) if parts.threshold else t.astype(float)
         affordable = self._can_probe(memory.probes, t, threshold, 0, task) | ~scale.found
         state, request = self._choose(state, t, key, task, lambda _: affordable & (memory.in_a_row < _PROBES_IN_A_ROW))
-        memory = EachRound().begin(memory, request, guess, expected, scale, task)
+        memory = self._each_round.begin(memory, request, guess, expected, scale, task)
         return state._replace(steady=memory), Request(request.incentive, request.probing, 1, True)
 
     def _next_hold(self, state: LearnerState, t: Array, key: Array, task: Task) -> LearnerState:
@@ -164,7 +168,7 @@ class Adaptive(Learner):
     def _after_round(self, state: LearnerState, observation: Observation, task: Task) -> LearnerState:
         model, estimator = self.model(state, task), self.assembled(task.box).estimator
         noise = unexplained(model) if estimator.refutable else task.box.side
-        memory, reading = EachRound().tell(state.steady, observation, noise, task)
+        memory, reading = self._each_round.tell(state.steady, observation, noise, task)
         state = state._replace(steady=memory)
         if not estimator.refutable:
             return self._learn(state, reading, task)

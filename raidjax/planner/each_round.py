@@ -1,10 +1,10 @@
 """Reading every round by itself, as a planner must whose prices follow a context that differs from round to round.
 
 No price can be held until the response is steady. So the noise is judged from how the responses miss the planned ones,
-and those serve as their instrument. Lag is judged from how much of a probe's effect is left a round later.
+and those serve as their instrument.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics.loops import select_tree
+from raidjax.planner.lag import Echoes, Swings, next_pace
+from raidjax.planner.probes.tracking import context_terms
 from raidjax.planner.protocol import Observation, Request
 from raidjax.planner.scale import Scale
 from raidjax.problem.directions import Contact, Free
@@ -28,55 +30,10 @@ _FLOOR = 1e-3
 _CLEAR = 5.0
 """A miss of so many standard errors is no noise."""
 
-
-_NO_TRACE, _LEAST_LAG, _MOST_LAG, _LAG_MEMORY = 1e-5, 0.1, 0.95, 60
-
-
-class Echoes(NamedTuple):
-    """Running sums over the probes, of the misses along each probe's direction."""
-
-    first: Float[Array, ""]
-    """In its own round."""
-    second: Float[Array, ""]
-    """In the next."""
-    squares: Float[Array, ""]
-    """Of what the ratio of those leaves of each."""
-    probes: Float[Array, ""]
-    """Their number, in which each counts as it does in those."""
-    effect: Float[Array, " n"]
-    """This and the rest are of the last round."""
-    miss: Float[Array, " n"]
-    response: Float[Array, " n"]
-
-    @property
-    def _share(self) -> Float[Array, ""]:
-        return self.second / jnp.where(self.first > 0, self.first, jnp.inf)
-
-    @property
-    def lag(self) -> Float[Array, ""]:
-        """The share of their way to the equilibrium that the agents have left after a round.
-
-        One that is too large would magnify the noise, so it errs on the low side, and is zero if in doubt.
-        """
-        error = jnp.sqrt(self.squares) / jnp.where(self.first > 0, self.first, 0)
-        clear = (self._share > jnp.maximum(2 * error, _LEAST_LAG)) & (self.probes >= _FEW)
-        return jnp.where(clear, jnp.maximum(jnp.minimum(self._share, _MOST_LAG) - error, 0), 0)
-
-    def after(self, x: Array, expected: Array, effect: Array, usual: Array, side: Array) -> "Echoes":
-        """With a round counted, whose probe was to have some `effect`. A large `usual` miss lowers its weight."""
-        size = ((self.effect / side) ** 2).sum()
-        weight = 1 / (size + ((usual / side) ** 2).sum() + 1e-30)
-        misses = self.miss, x - expected - (1 - self.lag) * effect
-        first, second = (weight * (self.effect / side**2) @ miss for miss in misses)
-        kept, share = 1 - jnp.sign(size) / _LAG_MEMORY, jnp.clip(self._share, 0, 1)
-        # A probe that leaves no trace at all shows that what seemed to be echoes were chance.
-        lags = abs(second) >= _NO_TRACE * abs(first)
-        sums = (
-            kept * self.first + first,
-            jnp.where(lags, kept * self.second + second, 0),
-            kept**2 * self.squares + (second - share * first) ** 2,
-        )
-        return Echoes(*sums, kept * self.probes + jnp.sqrt(weight * size), effect, x - expected, x)
+_SETTLED = 3.0
+"""Agents have settled after so many rounds over their pace."""
+_SLUGGISH = 0.2
+"""Below this pace, wide swings are put down to the planner's own prices."""
 
 
 class RoundMemory(NamedTuple):
@@ -98,19 +55,28 @@ class RoundMemory(NamedTuple):
     bias: Float[Array, " n"]
     """The recent mean of the misses."""
     echoes: Echoes
+    swings: Swings
+    pace: Float[Array, ""]
+    """See `next_pace`."""
     probes: Int[Array, ""]
     in_a_row: Int[Array, ""]
     """The probes since the last round that was none."""
 
 
 class EachRound(eqx.Module):
-    """It stands in for `SteadyState` where there is a context."""
+    """It stands in for `SteadyState` where there is a context.
+
+    Attributes:
+        least_wait: The rounds that the agents are said to need to settle, however prompt they seem.
+    """
+
+    least_wait: Any = 0
 
     def init(self, task: Task) -> RoundMemory:
         """The memory before round 1."""
         x, zero, no = jnp.asarray(task.target), jnp.zeros((), int), jnp.bool_(False)
-        echoes = Echoes(0 * x[0], 0 * x[0], 0 * x[0], 0 * x[0], 0 * x, 0 * x, x)
-        return RoundMemory(no, x, 0 * x, 0 * x, 0 * x, 0 * x, 0 * x[0], 0 * x, echoes, zero, zero)
+        lag = Echoes.none(x), Swings.none(x, context_terms(task)[0]), 0 * x[0] + 1
+        return RoundMemory(no, x, 0 * x, 0 * x, 0 * x, 0 * x, 0 * x[0], 0 * x, *lag, zero, zero)
 
     def begin(
         self, memory: RoundMemory, request: Request, guess: Posted, expected: Array, scale: Scale, task: Task
@@ -132,9 +98,7 @@ class EachRound(eqx.Module):
         The noise is no more than the model leaves `unexplained`, in the units of the actions.
         """
         echoes, lag = memory.echoes, memory.echoes.lag
-        effect = jnp.where(memory.probing, memory.effect, 0)
-        usual = jnp.hypot((1 - lag) * jnp.sqrt(memory.variance), memory.reach)
-        memory = memory._replace(echoes=echoes.after(seen.response[0], memory.expected, effect, usual, task.box.side))
+        memory = self._with_lag(memory, seen.response[0], task)
         # This is the equilibrium, if in each round they go the same share of the way there.
         x, box = seen.response + lag / (1 - lag) * (seen.response - echoes.response[None]), task.box
         seen = seen._replace(response=x if box.obscured else jnp.where(lag > 0, jax.vmap(box.project)(x), x))
@@ -144,6 +108,18 @@ class EachRound(eqx.Module):
         told = told._replace(bias=jnp.where(drifting, 0, told.bias))
         probed = memory._replace(probes=memory.probes + 1, in_a_row=memory.in_a_row + 1)
         return select_tree(memory.probing, probed, told), reading._replace(drifting=drifting & ~memory.probing)
+
+    def _with_lag(self, memory: RoundMemory, x: Float[Array, " n"], task: Task) -> RoundMemory:
+        side, effect = task.box.side, jnp.where(memory.probing, memory.effect, 0)
+        usual, miss = (
+            jnp.hypot((1 - memory.echoes.lag) * jnp.sqrt(memory.variance), memory.reach),
+            (x - memory.expected) / side,
+        )
+        echoes = memory.echoes.after(x, memory.expected, effect, usual, side)
+        swings = memory.swings.after(miss, context_terms(task)[0])
+        pace = next_pace(memory.pace, echoes, swings, (memory.echoes.effect != 0).any(), miss)
+        said = _SETTLED / (_SETTLED + jnp.asarray(self.least_wait, x.dtype))
+        return memory._replace(echoes=echoes, swings=swings, pace=jnp.minimum(pace, said))
 
 
 def _with_miss(memory: RoundMemory, miss: Float[Array, " n"]) -> RoundMemory:
@@ -172,5 +148,7 @@ def _reading(memory: RoundMemory, seen: Observation, unexplained: Array, task: T
         error=error,
         probing=memory.probing,
         expected=memory.expected,
+        promptness=jnp.minimum(memory.pace / (1 - memory.echoes.lag), 1),
+        swinging=memory.swings.wide & (memory.pace < _SLUGGISH),
         instrument=box.project(instrument),
     )

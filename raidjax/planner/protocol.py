@@ -69,6 +69,10 @@ class Observation(NamedTuple):
     """Actions like the first response that owe nothing to its noise."""
     drifting: Any = None
     """Whether an action has missed the planned ones to one side for long."""
+    promptness: Any = None
+    """How little of a probe's effect may show in its own round, as a share of the whole."""
+    swinging: Any = None
+    """Whether the prices drive an action to and fro, since they move on before it can follow."""
 
     def with_directions(self, task: Task, creeping: bool, support: Any = None) -> "Observation":
         """With `free` filled in, from the response and any `support`. The agents may still be `creeping` to a bound."""

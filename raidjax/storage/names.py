@@ -12,13 +12,14 @@ import numpy as np
 
 from raidjax.engines.rounds import Hold, Mean, Position
 from raidjax.planner.dual_ascent import DualState
-from raidjax.planner.each_round import Echoes, RoundMemory
+from raidjax.planner.each_round import RoundMemory
 from raidjax.planner.estimators.blocks import BlockState
 from raidjax.planner.estimators.fitted_games import Frame
 from raidjax.planner.estimators.gradient import GradientState
 from raidjax.planner.estimators.least_squares import LeastSquaresState
 from raidjax.planner.estimators.readings import Quadratic, ReadingsState, Rows
 from raidjax.planner.estimators.repeated_sampling import Moments, RepeatedSamplingState
+from raidjax.planner.lag import Echoes, Swings
 from raidjax.planner.learner import LearnerState
 from raidjax.planner.model_free import ModelFreeState
 from raidjax.planner.pricers.anticipating import AnticipatingState
@@ -81,8 +82,9 @@ STORED: dict[type, dict[str, str]] = {
     ),
     Detours: fields("links congestion tolls"),
     LinkSums: fields("cross moment forces equations observations"),
-    RoundMemory: fields("probing expected effect reach miss variance samples bias echoes probes in_a_row"),
-    Echoes: fields("first second squares probes effect miss response"),
+    RoundMemory: fields("probing expected effect reach miss variance samples bias echoes swings pace probes in_a_row"),
+    Echoes: fields("first second sizes squares probes products effect response misses"),
+    Swings: fields("gram moments residual covariance variance side turns"),
     AnticipatingState: fields("pinned fitted plain"),
     TrackingState: fields("weights momentum gram slope trend level variance draw accuracy age found observations"),
     ReadingsState: fields(

@@ -127,6 +127,16 @@ def test_the_default_planner_follows_a_context_where_its_model_is_wrong(changes)
     assert result.tracking_error.mean("t").max() < 0.05  # the context alone moves the response by 1.25
 
 
+@SLOW
+@pytest.mark.costly(1)
+@pytest.mark.parametrize(("rate", "settle"), [(0.1, None), (0.03, 100)])
+def test_slow_agents_do_not_make_the_prices_run_away(rate, settle):
+    changes = {"dynamics": {"kind": "inertial", "rate": rate}, "noise.response.variance": 0.25, "policy.settle": settle}
+    for series in (DRAWS, SEASONS):
+        result = rx.simulate(weather(series, **changes), 64, times=np.arange(3800, 4000, 10))
+        assert result.tracking_error.mean("t").max() < 4.75  # which is the mean with no prices
+
+
 def test_the_outcome_is_drawn_against_the_best_price_of_the_last_round():
     result = rx.simulate(weather(DRAWS, policy={"kind": "oracle"}), 3, 7)
     best = 2 + result.final_context[0, 0] / 2

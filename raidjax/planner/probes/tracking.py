@@ -28,6 +28,9 @@ _SHORTEST_SEARCH, _LONGEST_SEARCH = 12, 300
 _STEADY, _UNSTEADY = 0.3, 0.6
 """The scale counts as found once its trend is below the first, and until that is above the second."""
 
+_BRAKE = 0.02
+"""The share by which a slope falls in each round in which it makes the actions swing."""
+
 _RIDGES = 0.3, 3.0, 30.0, 100.0
 """In rounds, for each power. A price that is far off is then mended by its level, and not by its bends."""
 
@@ -59,7 +62,7 @@ class TrackingState(NamedTuple):
     observations: Float[Array, ""]
 
 
-def _terms(task: Task) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+def context_terms(task: Task) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
     """Legendre's polynomials over each series' usual range, and their ridges."""
     context, dtype = task.context, task.target.dtype
     assert context is not None
@@ -81,7 +84,7 @@ class Tracking(ScaleSearch):
     reach: Any
 
     def init(self, task: Task) -> TrackingState:
-        zero, count = task.unpriced, len(_terms(task)[0])
+        zero, count = task.unpriced, len(context_terms(task)[0])
         weights, gram = (jnp.zeros((len(zero), *[count] * rank), zero.dtype) for rank in (1, 2))
         first = zero + 10, zero + 0.4, zero, zero + 0.1**2, zero, zero, zero
         return TrackingState(
@@ -94,7 +97,7 @@ class Tracking(ScaleSearch):
         return jnp.clip(times_noise * jnp.sqrt(state.variance.mean()), self.reach, _WIDEST_REACH)
 
     def scale(self, state: TrackingState, task: Task) -> Scale:
-        centre, reach = task.price_range.clip(_terms(task)[0] @ state.weights.T), self._reach(state, task)
+        centre, reach = task.price_range.clip(context_terms(task)[0] @ state.weights.T), self._reach(state, task)
         return Scale(centre, state.slope * reach, reach * task.box.side, state.found)
 
     def ask(
@@ -110,8 +113,11 @@ class Tracking(ScaleSearch):
         planned = aim if observation.expected is None else signal(observation.expected, task)
         reach = self._reach(state, task)
         pinned = (task.prices.average(observation.free.shares) < 0.05) & (abs(seen - aim) > reach)
-        state = _with_probe(state, seen - planned, pinned, reach, task)
+        prompt = 1 if observation.promptness is None else observation.promptness
+        state = _with_probe(state, seen - planned, pinned, prompt * reach, prompt, task)
         state = _with_price(state, observation, seen - aim, pinned, task)
+        if observation.swinging is not None:
+            state = _calmed(state, task.prices.average(observation.swinging.astype(reach.dtype)))
         widest = jnp.minimum(task.price_range.widths(state.slope) / 3 / reach, 1e30)
         state = state._replace(slope=jnp.clip(state.slope, 1e-30, widest))
         return state._replace(draw=task.unpriced, observations=state.observations + 1)
@@ -122,8 +128,13 @@ class Tracking(ScaleSearch):
         return state._replace(weights=weights, slope=jnp.where(known, slope, state.slope), found=known.all())
 
 
-def _with_probe(state: TrackingState, moved: Posted, pinned: Array, reach: Array, task: Task) -> TrackingState:
-    """Raise the slope while a probe's own effect is too small. That can't be seen where the actions are `pinned`."""
+def _with_probe(
+    state: TrackingState, moved: Posted, pinned: Array, reach: Array, prompt: Any, task: Task
+) -> TrackingState:
+    """Raise the slope while a probe's own effect is too small. That can't be seen where the actions are `pinned`.
+
+    Agents who are not `prompt` go on from wherever the last round has left them.
+    """
     probed, level = (state.draw != 0).any(), jnp.where(state.observations == 0, moved, state.level)
     surprise = moved - level + reach * effective_shares(task) * state.draw
     shortfall = jnp.clip(state.draw * surprise / jnp.sqrt(reach**2 + state.variance), -2, 2)
@@ -136,11 +147,18 @@ def _with_probe(state: TrackingState, moved: Posted, pinned: Array, reach: Array
     return state._replace(
         slope=state.slope * jnp.exp(gain * shortfall),
         trend=trend,
-        level=level + surprise / 4,
+        level=prompt * (level + surprise / 4) + (1 - prompt) * moved,
         variance=state.variance + weight * (surprise**2 - state.variance),
         found=(state.found | (state.observations >= _SHORTEST_SEARCH)) & steady
         | (state.observations > _LONGEST_SEARCH),
     )
+
+
+def _calmed(state: TrackingState, swinging: Posted) -> TrackingState:
+    """Lower a slope that makes slow agents swing. The context's part was fitted to those swings, and so goes too."""
+    factor = jnp.exp(-_BRAKE * swinging)
+    weights = jnp.concatenate([state.weights[:, :1], factor[:, None] ** 2 * state.weights[:, 1:]], 1)
+    return state._replace(slope=factor * state.slope, weights=weights)
 
 
 def _with_price(
@@ -151,7 +169,7 @@ def _with_price(
     Where the actions are `pinned`, the slope rises while the steps keep their direction, and else falls. If it is
     small next to the context's part in the prices, it tends to rise, since its steps could never mend that part.
     """
-    (terms, ridges), accuracy = _terms(task), jnp.log(state.slope) + jnp.log(state.variance + 1e-30) / 2
+    (terms, ridges), accuracy = context_terms(task), jnp.log(state.slope) + jnp.log(state.variance + 1e-30) / 2
     afresh = abs(accuracy - state.accuracy) > 0.7
     age = jnp.where(afresh, state.age / 4, state.age) + 1
     kept = jnp.outer(jnp.where(afresh, 0.5, 1) * age / (age + 1), jnp.ones_like(terms))
