@@ -125,7 +125,7 @@ class Adaptive(Learner):
         def allowed(belief: Belief) -> Array:
             """A guess is tried before it is probed about, and again after a few probes, or a correction for a miss."""
             missed = ~memory.hold.probing & (abs(memory.response - task.target) > scale.reach).any()
-            near = jnp.where(missed & (task.box.domain.explicit and not task.box.searched), 0.5, 2)
+            near = jnp.where(missed & task.box.steered, 0.5, 2)
             tried = (abs(belief.incentive - memory.exploited) <= near * scale.spread).all()
             return affordable & ~trying & ((tried & (memory.in_a_row < _PROBES_IN_A_ROW)) | ~scale.found)
 

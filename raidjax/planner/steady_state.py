@@ -251,7 +251,7 @@ def _off_the_bounds(memory: SteadyStateMemory, t: Array, scale: Scale, task: Tas
     responses are still far off, and where the block would take too long.
     """
     box, x, target = task.box, memory.response, jnp.asarray(task.target)
-    if box.searched or box.obscured or not box.domain.explicit:
+    if box.obscured or not box.steered:
         return 0 * t
     gap = jnp.where(x < target, target - box.lower, box.upper - target)
     needed = _SIGNAL_TO_NOISE**2 * _pooled(memory, box.side) / jnp.where(gap > 0, gap, jnp.inf) ** 2

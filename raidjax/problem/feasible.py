@@ -85,6 +85,11 @@ class Box(eqx.Module):
         return bool(self.shared_prices) or self.budgeted
 
     @property
+    def steered(self) -> bool:
+        """Whether each price is to bring an action to a known target. On roads there is none to go by."""
+        return self.domain.explicit and not self.searched
+
+    @property
     def has_equations(self) -> bool:
         """Whether some directions are never free."""
         groups = self.constraints.groups if self.constraints else ()

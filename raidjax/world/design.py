@@ -105,7 +105,7 @@ class Design(eqx.Module):
         task, minima = complete(task, self.goal, None if guess is None else guess.response, effort, self.differentiable)
         if epoch is not None:
             task = dataclasses.replace(task, target=jnp.where(epoch.aimed, epoch.aim, task.target))
-        if task.box.searched or not game.domain.explicit:
+        if not task.box.steered:
             best = game.best_prices(task, guess, effort, self.differentiable)
         else:
             best = Benchmark(task.target, game.optimal_incentive(task.target))

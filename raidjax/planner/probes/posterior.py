@@ -39,7 +39,7 @@ class PosteriorSamples(AboutGaussian):
     def ask(self, state: PosteriorState, belief: Belief, probing: Array, key: Array) -> tuple[PosteriorState, Array]:
         task, unknowns = belief.task, belief.estimator.features.count
         usable = (state.observations > unknowns + min(task.box.price_count, _MOST_PRICES)) & ~state.lost
-        lasting = (task.box.searched or task.box.obscured or not task.box.domain.explicit) and not task.context
+        lasting = (task.box.obscured or not task.box.steered) and not task.context
 
         def draw() -> PosteriorState:
             incentive = belief.best_prices(belief.estimator.draw(belief.learned, key))

@@ -53,7 +53,7 @@ class ScaledProbes(Probes):
         """A search goes on whatever the information. Where each hold is read, it is the best guess that searches."""
         (probing, wait), task = super().timing(state, belief), belief.task
         found = self.search(task).scale(state, task).found
-        if belief.aggregates and not task.box.searched and task.box.domain.explicit and not task.context:
+        if belief.aggregates and task.box.steered and not task.context:
             return probing & found, jnp.where(found, wait, 1)
         return probing | (~found & (belief.t > 1)), wait
 
