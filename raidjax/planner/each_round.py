@@ -31,7 +31,7 @@ _CLEAR = 5.0
 """A miss of so many standard errors is no noise."""
 
 _SETTLED = 3.0
-"""Agents have settled after so many rounds over their pace."""
+"""Agents take this over their pace to settle, in rounds."""
 _SLUGGISH = 0.2
 """Below this pace, wide swings are put down to the planner's own prices."""
 
@@ -111,11 +111,8 @@ class EachRound(eqx.Module):
 
     def _with_lag(self, memory: RoundMemory, x: Float[Array, " n"], task: Task) -> RoundMemory:
         side, effect = task.box.side, jnp.where(memory.probing, memory.effect, 0)
-        usual, miss = (
-            jnp.hypot((1 - memory.echoes.lag) * jnp.sqrt(memory.variance), memory.reach),
-            (x - memory.expected) / side,
-        )
-        echoes = memory.echoes.after(x, memory.expected, effect, usual, side)
+        usual = jnp.hypot((1 - memory.echoes.lag) * jnp.sqrt(memory.variance), memory.reach)
+        echoes, miss = memory.echoes.after(x, memory.expected, effect, usual, side), (x - memory.expected) / side
         swings = memory.swings.after(miss, context_terms(task)[0])
         pace = next_pace(memory.pace, echoes, swings, (memory.echoes.effect != 0).any(), miss)
         said = _SETTLED / (_SETTLED + jnp.asarray(self.least_wait, x.dtype))

@@ -36,10 +36,8 @@ class NormalEquations:
         """Each is one more equation, with one more unknown."""
         count = len(rows)
         rows = np.hstack([rows, -np.eye(count)])
-        self._gram, self._moment = (
-            np.pad(self._gram, (0, count)) + rows.T @ rows,
-            np.pad(self._moment, (0, count)) - tolls @ rows,
-        )
+        self._gram = np.pad(self._gram, (0, count)) + rows.T @ rows
+        self._moment = np.pad(self._moment, (0, count)) - tolls @ rows
         self._forces, self._equations = self._forces + tolls @ tolls, self._equations + count / 2
 
     def _factor(self, added: np.ndarray) -> np.ndarray:
@@ -63,6 +61,7 @@ class NormalEquations:
         gram, moment, kinds, shape = self._gram, self._moment, np.nonzero(self._seen)[0], shapes[self._seen]
         if not (len(moment) and np.isfinite(gram.sum() + moment.sum())):
             return typical[:, None] * shapes, typical, np.inf
+        # A slack's mode is the typical free flow time, in which it has no say.
         links, slacks = slice(len(kinds)), len(moment) - len(kinds)
         kinds, shape = np.pad(kinds, (0, slacks)), np.pad(shape, (0, slacks), constant_values=1)
         theta, noise = typical[kinds] * shape, self._unconstrained()[2]
