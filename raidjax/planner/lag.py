@@ -42,7 +42,7 @@ class Echoes(NamedTuple):
     probes: Float[Array, ""]
     """Their number, in which each counts as it does in those."""
     products: Float[Array, " 2"]
-    """Over the last few rounds, of a miss times the next, and times itself."""
+    """Of a miss times the next, and times itself, over the few rounds before the last."""
     effect: Float[Array, " n"]
     """This and the next are of the last round."""
     response: Float[Array, " n"]
@@ -95,7 +95,7 @@ class Echoes(NamedTuple):
             sizes=kept * self.sizes + weight * size,
             squares=kept**2 * self.squares + (second - share * first) ** 2,
             probes=kept * self.probes + jnp.sqrt(weight * size),
-            products=0.9 * self.products + jnp.stack([miss, last]) @ (last / side**2),
+            products=0.9 * self.products + self.misses @ (earlier / side**2),
             effect=effect,
             response=x,
             misses=jnp.stack([miss, last]),
