@@ -75,7 +75,7 @@ class FittedNetwork(FittedGame):
         """
         roads, load = self._roads, jnp.asarray(self._roads.load)
         x = all_or_nothing(roads, jnp.ones_like(load)).sum(0)
-        least = _LEAST_DELAY / (x @ (x / load) / x.sum()) ** jnp.median(roads.power)
+        least = _LEAST_DELAY / roads.crowding(x) ** jnp.median(roads.power)
         return jnp.clip(0.15 * jnp.median(roads.congestion(load)), least, 1)
 
     def theta(self, unknowns: Unknowns) -> Float[Array, "links 2"]:

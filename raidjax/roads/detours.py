@@ -63,7 +63,7 @@ def _short_cuts(roads: RoadMap, routes: Routes, costs: Float[Array, " links"]) -
     """For the origins whose trips could save the most at these costs, the detour that would save it."""
 
     def prepare(ends: np.ndarray, origins: np.ndarray, allowed: np.ndarray) -> Any:
-        from raidjax.roads.sparse.graph import Graph, short_cuts
+        from raidjax.roads.sparse.flows import Graph, short_cuts
 
         def find(routes: np.ndarray, costs: np.ndarray) -> Any:
             links = short_cuts(Graph.of(ends), origins, allowed, routes, costs)

@@ -108,7 +108,7 @@ class LinkLeastSquares(Estimator):
         """The best fit among times that are positive and rising, given a guess at the `typical` link and some flows."""
         roads = self.features.roads
         # Links whose powers differ are alike only at the load on the busy ones. A power of 0 makes no delay.
-        busy = jnp.fmax(x @ (x / roads.load) / x.sum(), 1) * roads.load
+        busy = jnp.fmax(roads.crowding(x), 1) * roads.load
         shapes = jnp.stack([jnp.ones_like(x), jnp.where(roads.power > 0, 1 / self._congestion(busy), 1e-6)])
         results, own = (state.moment, typical, state.forces), (typical, shapes, self._congestion(x), roads.power)
         sums: tuple[Array, ...] = state[:4]

@@ -72,6 +72,10 @@ class RoadMap(eqx.Module):
         """What drivers count on each link, before any toll of the planner's."""
         return times if self.charges is None else times.plus(self.charges)
 
+    def crowding(self, x: Float[Array, " links"]) -> Float[Array, ""]:
+        """How many times its usual load a link carries, as the mean trip finds it."""
+        return x @ (x / self.load) / x.sum()
+
     def congestion(self, x: Float[Array, " links"]) -> Float[Array, " links"]:
         """As `congestion`."""
         return congestion(x, self.capacity, self.power)

@@ -1,5 +1,6 @@
 """The best tolls for a planner's estimate of a network, whose total travel time it has to estimate too."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.errors import InputError
-from raidjax.numerics.loops import select_tree
+from raidjax.numerics.loops import select_tree, when
 from raidjax.planner.estimators.base import Estimator
 from raidjax.planner.pricers.base import Guess, Model, Replanning
 from raidjax.planner.protocol import Observation
@@ -137,8 +138,8 @@ class TollSearch(Replanning):
         state = state._replace(observations=state.observations + 1, used=used, avoidable=avoidable)
         if (detours := state.detours) is not None:
             seen_under = model.task.prices.force(observation.posted), x, free.contact.support
-            more = detours.after(self.roads, self._times(state), *seen_under)
-            state = state._replace(detours=select_tree(state.planned > 0, more, detours))
+            more = functools.partial(detours.after, self.roads, self._times(state), *seen_under)
+            state = state._replace(detours=when(state.planned > 0, more, detours))
         rounds = jnp.where(observation.probing, observation.rounds, 0) if told_of_holds else 1
         share = jnp.minimum(free.shares.sum() / len(x) ** 0.5, 1)
         state = state._replace(probes=state.probes + share * jnp.asarray(rounds, x.dtype))

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from raidjax.roads.sparse.graph import NONE, Graph, compiled
+from raidjax.roads.sparse.graph import NONE, Graph, compiled, shorten
 from raidjax.roads.sparse.links import COST, FLOW, SLOPE, set_flow
+
+_TIED = 1e-5
+"""A route that is shorter by less than this share is no short cut."""
 
 
 @compiled
@@ -71,3 +74,21 @@ def cancel_cycle(graph: Graph, links: np.ndarray, flows: np.ndarray, onward: np.
         set_flow(links, link, links[link, FLOW] + pays * amount)
         flows[link] -= (not pays) * amount
     return not pays
+
+
+@compiled
+def short_cuts(
+    graph: Graph, origins: np.ndarray, allowed: np.ndarray, routes: np.ndarray, cost: np.ndarray
+) -> np.ndarray:
+    """For each origin, a shortest route less one in use, to the node where that saves most. Zero if none saves any."""
+    nodes, links, cost = len(graph.first_leaving) - 1, np.zeros(routes.shape), np.maximum(cost, 0)
+    for k, origin in enumerate(origins):
+        trees, distances, trip = np.full((2, nodes), NONE), np.empty((2, nodes)), np.zeros(nodes)
+        shorten(graph, origin, allowed[k], cost, trees[0], distances[0])
+        shorten(graph, origin, routes[k], cost, trees[1], distances[1])
+        savings = np.where(np.isfinite(distances[1]), (1 - _TIED) * distances[1] - distances[0], 0)
+        if savings.max() > 0:
+            trip[savings.argmax()] = 1
+            load(graph, trees[0], trip, links[k])
+            load(graph, trees[1], -trip, links[k])
+    return links

@@ -11,8 +11,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 NONE = -1
 """In place of a link."""
 _ROUNDING = 4 * np.finfo(float).eps
-_TIED = 1e-5
-"""A route that is shorter by less than this share is no short cut."""
 
 
 def compiled(function: Function) -> Function:
@@ -101,23 +99,3 @@ def shorten(
                 waiting, queued[end] = waiting + 1, True
             distance[end], tree[end] = through, link
     return NONE
-
-
-@compiled
-def short_cuts(
-    graph: Graph, origins: np.ndarray, allowed: np.ndarray, routes: np.ndarray, cost: np.ndarray
-) -> np.ndarray:
-    """For each origin, a shortest route less one in use, to the node where that saves most. Zero if none saves any."""
-    nodes, links, cost = len(graph.first_leaving) - 1, np.zeros(routes.shape), np.maximum(cost, 0)
-    for k, origin in enumerate(origins):
-        trees, distances = np.full((2, nodes), NONE), np.empty((2, nodes))
-        shorten(graph, origin, allowed[k], cost, trees[0], distances[0])
-        shorten(graph, origin, routes[k], cost, trees[1], distances[1])
-        savings = np.where(np.isfinite(distances[1]), (1 - _TIED) * distances[1] - distances[0], 0)
-        if savings.max() > 0:
-            for tree, sign in zip(trees, (1, -1)):  # noqa: B905  # Numba's zip has no `strict`
-                node = savings.argmax()
-                while tree[node] != NONE:
-                    links[k, tree[node]] += sign
-                    node = graph.tail[tree[node]]
-    return links
