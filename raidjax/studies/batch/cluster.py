@@ -1,12 +1,13 @@
 """Running jobs on a Dask cluster. Dask itself runs a lost worker's tasks again."""
 
+import asyncio
 import contextlib
 import dataclasses
 import functools
 import logging
 import time
-from collections.abc import Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 import jax
@@ -80,11 +81,12 @@ class Cluster(Workers):
     def __init__(self, client: Any, gpu_plan: bool = False) -> None:
         if not isinstance(client, _distributed().Client) or client.status != "running":
             raise InputError("client must be a running dask.distributed.Client")
-        self._client, self._executor = client, client.get_executor(pure=False)
+        self._client = client
+        self._pending: set[Any] = set()
         self._skeletons: dict[Any, bytes] = {}
         self._threads, self._counted = -1, -1e9
         workers = self.slots // 3
-        free = self._result(self._executor.submit(_accelerator_bytes, gpu_plan))
+        free = self._start(functools.partial(_accelerator_bytes, gpu_plan)).result()
         if free is not None:  # a worker's threads share its device
             free /= max(client.nthreads().values(), default=1)
         self.machine = Machine(max(workers, self.slots // 3), (), False, free)
@@ -108,35 +110,35 @@ class Cluster(Workers):
                 self._skeletons[structure] = cloudpickle.dumps(jax.tree.unflatten(structure, [0] * len(leaves)))
             except Exception as error:  # pickling can fail in any way that the object chooses
                 raise InputError(f"a function of the experiment can't be sent to the workers: {error}") from None
-        outcome: Future[Job] = Future()
-
-        def receive(done: Future[Any]) -> None:
-            try:
-                outcome.set_result(dataclasses.replace(self._result(done), study=job.study))
-            except BaseException as error:
-                outcome.set_exception(error)
-
         bare = dataclasses.replace(job, study=leaves)  # type: ignore[arg-type]
         task = functools.partial(_work_remotely, raidjax.__version__, self._skeletons[structure], bare)
-        with self._failures():
-            self._executor.submit(task).add_done_callback(receive)
-        return outcome
+        return self._start(task, lambda moved: dataclasses.replace(moved, study=job.study))
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # the scheduler may be gone
-            self._executor.shutdown(wait=False)
+            self._client.cancel(list(self._pending))
 
-    def _result(self, future: Future[Any]) -> Any:
+    def _start(self, task: Callable[[], Any], then: Callable[[Any], Any] = lambda found: found) -> Future[Any]:
+        """The future of `then(task())`, of which a worker runs `task`.
+
+        `Client.get_executor` won't do: it takes a result for an error if the worker leaves just as the result arrives.
+        """
+
+        async def fetch(remote: Any) -> Any:
+            with self._failures():
+                found = await self._client.gather(remote, asynchronous=True)
+            self._pending.discard(remote)
+            if isinstance(found, OSError):
+                raise found
+            return then(found)
+
         with self._failures():
-            found = future.result()
-        if isinstance(found, OSError):
-            raise found
-        return found
+            remote = self._client.submit(task, pure=False)
+            self._pending.add(remote)
+            return asyncio.run_coroutine_threadsafe(fetch(remote), self._client.loop.asyncio_loop)
 
     @contextlib.contextmanager
     def _failures(self) -> Iterator[None]:
-        from concurrent.futures import CancelledError
-
         from distributed import KilledWorker
 
         try:
@@ -145,7 +147,8 @@ class Cluster(Workers):
             raise OutageError("several workers died on the same tile; they may be short of memory") from None
         except ModuleNotFoundError as error:
             raise InputError(f"the workers can't import {error.name}; install it there too") from None
-        except Exception as error:  # a client that has closed raises whatever comes first
-            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
+        except (Exception, asyncio.CancelledError) as error:  # a client that has closed raises whatever comes first
+            broken = isinstance(error, CancelledError | asyncio.CancelledError | OSError)
+            if self._client.status == "running" and not broken:
                 raise
             raise OutageError(f"the connection to the Dask scheduler was lost ({type(error).__name__})") from None

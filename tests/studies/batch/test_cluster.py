@@ -135,6 +135,21 @@ def test_a_cluster_that_loses_its_last_worker_says_so_and_goes_on_with_the_next(
     assert_same_study(result.isel(run=slice(-64, None)), rx.simulate(cubic, 8192, 1e6).isel(run=slice(-64, None)))
 
 
+@pytest.mark.slow
+def test_a_result_that_arrives_as_its_worker_leaves_is_kept(client, monkeypatch):
+    gather = client._gather
+
+    async def gather_and_lose(futures, *arguments, **options):
+        found = await gather(futures, *arguments, **options)
+        for future in distributed.futures_of(futures):
+            client._handle_lost_data(future.key)
+        return found
+
+    monkeypatch.setattr(client, "_gather", gather_and_lose)
+    there, here = (rx.simulate(rx.load("cubic"), 8, 1e4, client=each) for each in (client, None))
+    assert_same_study(there, here)
+
+
 # The command, where the loss also catches a result on its way back.
 _CAUGHT_IN_FLIGHT = """
 import concurrent.futures, itertools, distributed
