@@ -169,8 +169,12 @@ class Adaptive(Learner):
         model, estimator = self.model(state, task), self.assembled(task.box).estimator
         noise = unexplained(model) if estimator.refutable else task.box.side
         memory, reading = self._each_round.tell(state.steady, observation, noise, task)
-        state = state._replace(steady=memory)
-        if not estimator.refutable:
+        state, astray = self._taught(state._replace(steady=memory), reading, task), reading.lag.astray
+        # Responses to prices that were far too large would mislead the model for a long time.
+        return when(astray, lambda: self.init(task)._replace(probes=state.probes, steady=memory), state)
+
+    def _taught(self, state: LearnerState, reading: Observation, task: Task) -> LearnerState:
+        if not (estimator := self.assembled(task.box).estimator).refutable:
             return self._learn(state, reading, task)
         # Among so many rounds, noise alone would often refute the model by the usual margin.
         state, tested = self._tested(state, reading._replace(error=2 * reading.error), task)

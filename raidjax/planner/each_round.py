@@ -13,11 +13,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from raidjax.numerics.loops import select_tree
-from raidjax.planner.lag import Echoes, Swings, next_pace
+from raidjax.planner.lag import LagMemory
+from raidjax.planner.probes.signals import signal
 from raidjax.planner.probes.tracking import context_terms
-from raidjax.planner.protocol import Observation, Request
+from raidjax.planner.protocol import Lag, Observation, Request
 from raidjax.planner.scale import Scale
 from raidjax.problem.directions import Contact, Free
+from raidjax.problem.feasible import Box
 from raidjax.problem.price_range import Posted
 from raidjax.problem.task import Task
 
@@ -32,8 +34,8 @@ _CLEAR = 5.0
 
 _SETTLED = 3.0
 """Agents take this over their pace to settle, in rounds."""
-_SLUGGISH = 0.2
-"""Below this pace, wide swings are put down to the planner's own prices."""
+_MAGNIFIED = 0.05
+"""Undoing the lag magnifies the noise. It is undone only until the noise is about this share of the box."""
 
 
 class RoundMemory(NamedTuple):
@@ -54,10 +56,9 @@ class RoundMemory(NamedTuple):
     """The misses so far."""
     bias: Float[Array, " n"]
     """The recent mean of the misses."""
-    echoes: Echoes
-    swings: Swings
-    pace: Float[Array, ""]
-    """See `next_pace`."""
+    lag: LagMemory
+    response: Float[Array, " n"]
+    """That of the last round, as it was read."""
     probes: Int[Array, ""]
     in_a_row: Int[Array, ""]
     """The probes since the last round that was none."""
@@ -75,19 +76,23 @@ class EachRound(eqx.Module):
     def init(self, task: Task) -> RoundMemory:
         """The memory before round 1."""
         x, zero, no = jnp.asarray(task.target), jnp.zeros((), int), jnp.bool_(False)
-        lag = Echoes.none(x), Swings.none(x, context_terms(task)[0]), 0 * x[0] + 1
-        return RoundMemory(no, x, 0 * x, 0 * x, 0 * x, 0 * x, 0 * x[0], 0 * x, *lag, zero, zero)
+        lag = LagMemory.none(context_terms(task)[0], task.unpriced)
+        return RoundMemory(no, x, 0 * x, 0 * x, 0 * x, 0 * x, 0 * x[0], 0 * x, lag, x, zero, zero)
 
     def begin(
         self, memory: RoundMemory, request: Request, guess: Posted, expected: Array, scale: Scale, task: Task
     ) -> RoundMemory:
-        """Open a round, given the response that is `expected` to the best `guess`."""
+        """Open a round, given the response that is `expected` to the best `guess`.
+
+        A `scale` that has to be searched for anew may be a sign that the agents have begun to lag.
+        """
         away = task.prices.force(task.price_range.clip(request.incentive) - guess) / scale.forces(task)
         return memory._replace(
             probing=request.probing,
             expected=expected,
             effect=-away * scale.reach,
             reach=scale.reach,
+            lag=memory.lag._replace(prompt=memory.lag.prompt & scale.found),
         )
 
     def tell(
@@ -97,11 +102,8 @@ class EachRound(eqx.Module):
 
         The noise is no more than the model leaves `unexplained`, in the units of the actions.
         """
-        echoes, lag = memory.echoes, memory.echoes.lag
-        memory = self._with_lag(memory, seen.response[0], task)
-        # This is the equilibrium, if in each round they go the same share of the way there.
-        x, box = seen.response + lag / (1 - lag) * (seen.response - echoes.response[None]), task.box
-        seen = seen._replace(response=x if box.obscured else jnp.where(lag > 0, jax.vmap(box.project)(x), x))
+        counted, lag = self._lag(memory, seen, task)
+        memory, seen = _without_lag(memory._replace(lag=counted), seen, lag, task.box)
         reading, miss = _reading(memory, seen, unexplained, task), seen.response[0] - memory.expected
         told = _with_miss(memory, miss)._replace(in_a_row=0 * memory.in_a_row)
         drifting = abs(told.bias) > _CLEAR * reading.error / (2 * _MEMORY) ** 0.5
@@ -109,14 +111,28 @@ class EachRound(eqx.Module):
         probed = memory._replace(probes=memory.probes + 1, in_a_row=memory.in_a_row + 1)
         return select_tree(memory.probing, probed, told), reading._replace(drifting=drifting & ~memory.probing)
 
-    def _with_lag(self, memory: RoundMemory, x: Float[Array, " n"], task: Task) -> RoundMemory:
-        side, effect = task.box.side, jnp.where(memory.probing, memory.effect, 0)
-        usual = jnp.hypot((1 - memory.echoes.lag) * jnp.sqrt(memory.variance), memory.reach)
-        echoes, miss = memory.echoes.after(x, memory.expected, effect, usual, side), (x - memory.expected) / side
-        swings = memory.swings.after(miss, context_terms(task)[0])
-        pace = next_pace(memory.pace, echoes, swings, (memory.echoes.effect != 0).any(), miss)
+    def _lag(self, memory: RoundMemory, seen: Observation, task: Task) -> tuple[LagMemory, Lag]:
+        """A round counts by the share of the actions that are clear of their bounds, since no others show any lag."""
+        box, x = task.box, seen.response[0]
+        near = jnp.where(memory.samples < _FEW, jnp.inf, 4 * jnp.sqrt(memory.variance))
+        inside = jnp.minimum(x - box.lower, box.upper - x) > jnp.clip(near, task.rounding, box.side / 20)
         said = _SETTLED / (_SETTLED + jnp.asarray(self.least_wait, x.dtype))
-        return memory._replace(echoes=echoes, swings=swings, pace=jnp.minimum(pace, said))
+        return memory.lag.after(context_terms(task)[0], seen.posted, signal(x, task), inside.mean(dtype=x.dtype), said)
+
+
+def _without_lag(memory: RoundMemory, seen: Observation, lag: Lag, box: Box) -> tuple[RoundMemory, Observation]:
+    """Prices and a response that go together as they would for prompt agents.
+
+    The actions as read go with the prices that have been felt, and the equilibrium that they head for goes with the
+    posted ones. So does any mixture of those pairs. The second is true to the round's context, but is far noisier.
+    """
+    noise = lag.noise.mean() * (box.n / box.price_count) ** 0.5
+    share = _MAGNIFIED * lag.pace / jnp.maximum(noise, _MAGNIFIED * lag.pace)
+    share = jnp.where(lag.pace < 1, share, 1)
+    x = seen.response + share * (1 / lag.pace - 1) * (seen.response - memory.response[None])
+    x = x if box.obscured else jnp.where(lag.pace < 1, jax.vmap(box.project)(x), x)
+    memory = memory._replace(effect=(share + (1 - share) * lag.pace) * memory.effect, response=seen.response[0])
+    return memory, seen._replace(response=x, posted=share * seen.posted + (1 - share) * lag.posted, lag=lag)
 
 
 def _with_miss(memory: RoundMemory, miss: Float[Array, " n"]) -> RoundMemory:
@@ -132,9 +148,12 @@ def _with_miss(memory: RoundMemory, miss: Float[Array, " n"]) -> RoundMemory:
 
 
 def _reading(memory: RoundMemory, seen: Observation, unexplained: Array, task: Task) -> Observation:
-    """A response that is far from the expected one, next to the noise, is its own instrument."""
+    """A response that is far from the expected one, next to the noise, is its own instrument.
+
+    Magnified noise can flatten a model until it seems to leave nothing `unexplained`, so that counts less under lag.
+    """
     box, x, error = task.box, seen.response[0], jnp.sqrt(memory.variance + (task.rounding / 1e3) ** 2)
-    noise = jnp.minimum(error, jnp.nan_to_num(unexplained, posinf=0))
+    noise = jnp.minimum(error, jnp.nan_to_num(unexplained, posinf=0) / seen.lag.pace**2)
     margin = _CLEAR * noise + jnp.where(memory.probing, jnp.minimum(2 * memory.reach, 20 * noise), 0)
     instrument = jnp.where(abs(x - memory.expected - memory.effect) > margin, x, memory.expected + memory.effect)
     near = jnp.clip(jnp.where(memory.samples < _FEW, jnp.inf, 3 * error), task.rounding, box.side / 10)
@@ -145,7 +164,5 @@ def _reading(memory: RoundMemory, seen: Observation, unexplained: Array, task: T
         error=error,
         probing=memory.probing,
         expected=memory.expected,
-        promptness=jnp.minimum(memory.pace / (1 - memory.echoes.lag), 1),
-        swinging=memory.swings.wide & (memory.pace < _SLUGGISH),
         instrument=box.project(instrument),
     )

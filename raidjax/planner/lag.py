@@ -1,158 +1,123 @@
 """Telling how far the agents lag where no price can be held, since a context moves it in every round.
 
-Slow agents answer a probe only in part. A search that took this for a probe that is too small would widen it without
-end. Two things give the lag away: the `Echoes` of the probes, and the `Swings` into which such a search falls.
+It takes the likeliest of the paces that `lag_regressions` tries, and is good to about half a step between those. The
+effect of a price in its own round, which is the pace over the slope, comes out far more exactly.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from raidjax.numerics.blocks import apply, definite_inverse
+from raidjax.numerics.loops import select_tree, when
+from raidjax.planner.lag_regressions import PACES, Fits, Sums
+from raidjax.planner.protocol import Lag
+from raidjax.problem.price_range import Posted
 
-_NO_TRACE, _LEAST_LAG, _MOST_LAG = 1e-5, 0.1, 0.95
-_FEW, _ECHO_MEMORY = 6, 60
-"""In probes."""
+_PROMPT = 0.85
+"""A pace above this counts as one."""
 
-_WIDE = 0.03
-"""A swing or a miss is wide beyond this share of the box."""
-_SWING_MEMORY, _WIDTH_MEMORY = 100, 20
-"""In rounds."""
+_SOME, _CLEAR, _CERTAIN = 4.0, 12.0, 100.0
+"""Degrees of evidence, as χ²."""
 
-_SLOWEST_PACE = 0.04
-"""Slower agents are taken to be this fast, since a probe that suited them would be lost in any noise."""
+_SATURATING, _OVERSHOOTING = 0.2, 0.07
+"""Below the first pace, prices may be too large unnoticed. Below the second, a search that took the agents to be
+several times faster is sure to have made them so."""
 
 
-class Echoes(NamedTuple):
-    """Running sums over the probes, of the misses along each probe's direction.
+class LagMemory(NamedTuple):
+    """What the rounds so far have shown of the lag."""
 
-    From each miss it takes what was left of the one before the probe, which for slow agents is nearly all of it.
-    """
-
-    first: Float[Array, ""]
-    """In its own round."""
-    second: Float[Array, ""]
-    """In the next."""
-    sizes: Float[Array, ""]
-    """What the first would be if each probe had all of its effect at once."""
-    squares: Float[Array, ""]
-    """Of what the ratio of the first two leaves of each."""
-    probes: Float[Array, ""]
-    """Their number, in which each counts as it does in those."""
-    products: Float[Array, " 2"]
-    """Of a miss times the next, and times itself, over the few rounds before the last."""
-    effect: Float[Array, " n"]
-    """This and the next are of the last round."""
-    response: Float[Array, " n"]
-    misses: Float[Array, "2 n"]
-    """Of the last round, and of the one before."""
+    sums: Sums
+    position: Float[Array, ""]
+    """Where the pace lies among those that are tried, as an index that need not be whole."""
+    prompt: Bool[Array, ""]
+    """Whether the agents are certain not to lag, so that the regressions rest."""
 
     @classmethod
-    def none(cls, x: Float[Array, " n"]) -> "Echoes":
+    def none(cls, terms: Float[Array, " terms"], prices: Posted) -> "LagMemory":
         """Before round 1."""
-        zero, misses = 0 * x[0], jnp.stack([0 * x] * 2)
-        return cls(zero, zero, zero, zero, zero, misses[:, 0], 0 * x, x, misses)
+        return cls(Sums.none(terms, prices), jnp.zeros((), prices.dtype), jnp.bool_(False))
 
     @property
-    def share(self) -> Float[Array, ""]:
-        """How much of a probe's effect is left a round later."""
-        return self.second / jnp.where(self.first > 0, self.first, jnp.inf)
+    def pace(self) -> Float[Array, ""]:
+        """The present estimate."""
+        return _pace(self.position)
 
-    @property
-    def error(self) -> Float[Array, ""]:
-        """The standard error of that. It is above one while the probes hardly show."""
-        return jnp.where(self.first > 0, jnp.sqrt(self.squares) / self.first, jnp.inf)
+    def after(
+        self, terms: Float[Array, " terms"], posted: Posted, seen: Posted, weight: Array, fastest: Array
+    ) -> tuple["LagMemory", Lag]:
+        """The memory after a round of this `weight`, and what it shows. The pace is never above the `fastest`."""
 
-    def exceed(self, least: float, errors: float) -> Bool[Array, ""]:
-        """Whether the share is above the `least`, and so many standard `errors` above zero."""
-        return (self.share > jnp.maximum(errors * self.error, least)) & (self.probes >= _FEW)
+        def counted() -> tuple[LagMemory, Lag]:
+            return self._judged(self.sums.after(terms, posted, seen, weight), fastest)
 
-    @property
-    def lag(self) -> Float[Array, ""]:
-        """The share of their way to the equilibrium that the agents have left after a round.
+        return when(~self.prompt, counted, (self, Lag.none(terms, posted, seen)))
 
-        One that is too large would magnify the noise, so it errs on the low side, and is zero if in doubt.
-        """
-        least = jnp.maximum(jnp.minimum(self.share, _MOST_LAG) - self.error, 0)
-        return jnp.where(self.exceed(_LEAST_LAG, 2), least, 0)
+    def _judged(self, sums: Sums, fastest: Array) -> tuple["LagMemory", Lag]:
+        fits = sums.fits()
+        deviances, background = fits.deviance(fits.left), fits.left.mean(3).min((1, 2)).argmin()
+        position, doubt = _moved(self.position, fits, background)
+        position = jnp.maximum(position, _position(fastest))
+        position = jnp.where(_pace(position) > _PROMPT, 0, position)
 
-    def after(self, x: Array, expected: Array, effect: Array, usual: Array, side: Array) -> "Echoes":
-        """With a round counted, whose probe was to have some `effect`. A large `usual` miss lowers its weight."""
-        size, miss, (last, earlier) = ((self.effect / side) ** 2).sum(), x - expected, self.misses
-        weight = 1 / (size + ((usual / side) ** 2).sum() + 1e-30)
-        left = jnp.clip(self.products[0] / (self.products[1] + 1e-30), 0, 1)
-        strength = jnp.clip(self.first / (self.sizes + 1e-30), 0, 3)
-        misses = last - left * earlier, miss - left**2 * earlier - strength * effect, miss - effect
-        first, second, trace = (weight * (self.effect / side**2) @ each for each in misses)
-        kept, share = 1 - jnp.sign(size) / _ECHO_MEMORY, jnp.clip(self.share, 0, 1)
-        # A probe that leaves no trace at all shows that what seemed to be echoes were chance.
-        lags = abs(trace) >= _NO_TRACE * abs(first)
-        return Echoes(
-            first=kept * self.first + first,
-            second=jnp.where(lags, kept * self.second + second, 0),
-            sizes=kept * self.sizes + weight * size,
-            squares=kept**2 * self.squares + (second - share * first) ** 2,
-            probes=kept * self.probes + jnp.sqrt(weight * size),
-            products=0.9 * self.products + self.misses @ (earlier / side**2),
-            effect=effect,
-            response=x,
-            misses=jnp.stack([miss, last]),
+        pace, (on_prices, on_signs), by_pace = _pace(position), deviances.min((0, 1)), deviances.min((0, 2))
+        saturated = (on_prices - on_signs > 2 * _SOME) & (pace < _SATURATING)
+        overshot = (pace < 0.3 * self.pace) & (pace < _OVERSHOOTING) & (sums.rounds > 1)
+        prompt = (position == 0) & (by_pace[PACES <= 0.5].min() - by_pace[0] > _CERTAIN)
+        lag = Lag(
+            pace,
+            doubt,
+            saturated | overshot,
+            *sums.parts(_at(position, sums.felt)),
+            noise=jnp.exp(fits.left[background, :, 0].min(0) / 2) / jnp.sqrt(fits.freedom + 1e-9),
+            log_slope=_at(position, fits.slopes[background, :, 0]),
+            evidence=fits.freedom * _at(position, fits.explained[background, :, 0]),
         )
+        sums = select_tree(lag.astray | prompt, jax.tree.map(jnp.zeros_like, sums), sums)
+        return LagMemory(sums, position, prompt), lag
 
 
-class Swings(NamedTuple):
-    """How each action goes to and fro about its aim, as a share of the box, beyond what the context explains."""
+def _moved(position: Array, fits: Fits, background: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The next position, and the evidence for a far slower pace if that is too weak to move it.
 
-    gram: Float[Array, "terms terms"]
-    """This and the next are the sums of a running regression of the misses on the context."""
-    moments: Float[Array, "n terms"]
-    residual: Float[Array, " n"]
-    """What that left of the last miss."""
-    covariance: Float[Array, " n"]
-    """Of one such residual with the next. Noise adds nothing to it."""
-    variance: Float[Array, " n"]
-    side: Float[Array, " n"]
-    """The sign of the last wide miss."""
-    turns: Float[Array, " n"]
-    """How often that has lately changed. A first approach to the aim, or a shift in the costs, makes one at most."""
-
-    @classmethod
-    def none(cls, x: Float[Array, " n"], terms: Float[Array, " terms"]) -> "Swings":
-        """Before round 1."""
-        return cls(0 * jnp.outer(terms, terms), 0 * jnp.outer(x, terms), 0 * x, 0 * x, 0 * x, 0 * x, 0 * x)
-
-    @property
-    def wide(self) -> Bool[Array, " n"]:
-        """Whether they are wide and smooth, and keep coming."""
-        return (self.covariance > jnp.maximum(_WIDE**2, 0.6 * self.variance)) & (self.turns > 1.5)
-
-    def after(self, miss: Float[Array, " n"], terms: Float[Array, " terms"]) -> "Swings":
-        """With a round counted, whose context had these `terms`."""
-        kept, ridge = 1 - 1 / _SWING_MEMORY, 0.01 * jnp.eye(len(terms), dtype=terms.dtype)
-        gram, moments = kept * self.gram + jnp.outer(terms, terms), kept * self.moments + jnp.outer(miss, terms)
-        residual = miss - moments @ apply(definite_inverse((gram + ridge)[None]), terms[None])[0]
-        wide = (jnp.minimum(abs(miss), abs(residual)) > _WIDE) & (miss * residual > 0)
-        return Swings(
-            gram,
-            moments,
-            residual,
-            covariance=self.covariance + (residual * self.residual - self.covariance) / _WIDTH_MEMORY,
-            variance=self.variance + (residual**2 - self.variance) / _WIDTH_MEMORY,
-            side=jnp.where(wide, jnp.sign(miss), self.side),
-            turns=kept * self.turns + (wide & (miss * self.side < 0)).astype(miss.dtype),
-        )
-
-
-def next_pace(pace: Array, echoes: Echoes, swings: Swings, probed: Array, miss: Float[Array, " n"]) -> Float[Array, ""]:
-    """The share of their way that the agents may go in a round. Unlike `Echoes.lag`, it errs on the slow side.
-
-    A low one makes the probes too small to show whether it is right. So it also rises while the `miss` is wide.
+    A context alone can mimic lag, so a slower pace has no more evidence than the prices' own effect at that pace.
     """
-    prompt = echoes.share + 1.5 * echoes.error < 0.5
-    swinging = swings.wide.any() & (echoes.error < 1) & ~prompt
-    slow = swinging | echoes.exceed(0.4, 2.5)
-    lowered = jnp.clip(jnp.maximum(1 - echoes.share - echoes.error, _SLOWEST_PACE), 0.7 * pace, 1.2 * pace)
-    raised = pace * jnp.where(probed & prompt, 1.2, 1) * jnp.where((abs(miss) > _WIDE).any(), 1.04, 1)
-    return jnp.where(slow, jnp.where(probed | swinging, lowered, pace), jnp.minimum(raised, 1))
+    costs, explained = fits.left.mean(3).min((0, 2)), fits.explained[background]
+    best, ratio = _least(jnp.exp(costs - costs.min()), position)
+    evidence = fits.worth * jnp.log(ratio)
+    evidence = jnp.where(best > position, jnp.minimum(evidence, _at(best, fits.deviance(explained).max(1))), evidence)
+    refining = (position > 0) & (fits.freedom * _at(position, explained[:, 0]).mean() > _CLEAR)
+    moved = jnp.where(evidence > jnp.where(refining, _SOME, _CLEAR), best, position)
+    return moved, jnp.where(best > moved + 2, evidence, 0)
+
+
+def _at(position: Array, values: Float[Array, "paces ..."]) -> Array:
+    """Linear interpolation between the paces."""
+    return jnp.maximum(1 - abs(position - jnp.arange(len(values), dtype=values.dtype)), 0) @ values
+
+
+def _least(values: Float[Array, " paces"], position: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Where the least lies, by a parabola through its neighbours, and how many times more there is at `position`."""
+    index = jnp.clip(values.argmin(), 1, len(values) - 2)
+    before, here, after, middle = *(values[index + k] for k in (-1, 0, 1)), index.astype(values.dtype)
+    slope, bend = (after - before) / 2, before + after - 2 * here
+    vertex = middle - jnp.clip(slope / jnp.where(bend > 0, bend, 1), -1, 1)
+    best = jnp.where(bend > 0, vertex, values.argmin().astype(values.dtype))
+
+    def value(at: Array) -> Array:
+        curve = jnp.maximum(here + (at - middle) * (slope + bend / 2 * (at - middle)), values.min() / 2)
+        return jnp.where(abs(at - middle) < 1, curve, _at(at, values))
+
+    return best, value(position) / value(best)
+
+
+def _pace(position: Array) -> Float[Array, ""]:
+    return jnp.exp(_at(position, jnp.asarray(np.log(PACES), position.dtype)))
+
+
+def _position(pace: Array) -> Float[Array, ""]:
+    return jnp.interp(-jnp.log(pace), -np.log(PACES, dtype=pace.dtype), jnp.arange(len(PACES), dtype=pace.dtype))

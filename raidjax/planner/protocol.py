@@ -32,6 +32,36 @@ class Request(NamedTuple):
     """Whether the policy is to be told the outcome. By default it is told that of probes."""
 
 
+class Lag(NamedTuple):
+    """What the rounds of a context have shown of the agents' lag. A signal is the actions that a price bears on."""
+
+    pace: Float[Array, ""]
+    """The share of their way to the equilibrium that they go in a round."""
+    doubt: Float[Array, ""]
+    """The χ² in favour of a far slower one, while that is not yet clear."""
+    astray: Bool[Array, ""]
+    """Whether the lag has hidden that the prices are far too large. A search must then start again."""
+    terms: Float[Array, " terms"]
+    """This and the next are what they have felt so far of the context's terms and of the prices."""
+    posted: Float[Array, " prices"]
+    seen: Float[Array, " prices"]
+    """The signals as they were read."""
+    level: Float[Array, " prices"]
+    """Their recent mean."""
+    noise: Float[Array, " prices"]
+    """Their standard error."""
+    log_slope: Float[Array, " prices"]
+    """The logarithm of the change in each price that would in the end move its signal by one."""
+    evidence: Float[Array, " prices"]
+    """The χ² that this rests on."""
+
+    @classmethod
+    def none(cls, terms: Array, posted: Array, seen: Array) -> "Lag":
+        """That of prompt agents, who go by the last round alone."""
+        zeros = jnp.zeros_like(posted)
+        return cls(1 + zeros[0], zeros[0], jnp.bool_(False), terms, posted, seen, seen, zeros, zeros, zeros)
+
+
 class Observation(NamedTuple):
     """The outcome of a request, with a row for each trial."""
 
@@ -69,10 +99,8 @@ class Observation(NamedTuple):
     """Actions like the first response that owe nothing to its noise."""
     drifting: Any = None
     """Whether an action has missed the planned ones to one side for long."""
-    promptness: Any = None
-    """How little of a probe's effect may show in its own round, as a share of the whole."""
-    swinging: Any = None
-    """Whether the prices drive an action to and fro, since they move on before it can follow."""
+    lag: Any = None
+    """How the agents `Lag` behind the equilibrium, which is what the `response` then stands for."""
 
     def with_directions(self, task: Task, creeping: bool, support: Any = None) -> "Observation":
         """With `free` filled in, from the response and any `support`. The agents may still be `creeping` to a bound."""

@@ -19,7 +19,8 @@ from raidjax.planner.estimators.gradient import GradientState
 from raidjax.planner.estimators.least_squares import LeastSquaresState
 from raidjax.planner.estimators.readings import Quadratic, ReadingsState, Rows
 from raidjax.planner.estimators.repeated_sampling import Moments, RepeatedSamplingState
-from raidjax.planner.lag import Echoes, Swings
+from raidjax.planner.lag import LagMemory
+from raidjax.planner.lag_regressions import Sums
 from raidjax.planner.learner import LearnerState
 from raidjax.planner.model_free import ModelFreeState
 from raidjax.planner.pricers.anticipating import AnticipatingState
@@ -82,11 +83,13 @@ STORED: dict[type, dict[str, str]] = {
     ),
     Detours: fields("links congestion tolls"),
     LinkSums: fields("cross moment forces equations observations"),
-    RoundMemory: fields("probing expected effect reach miss variance samples bias echoes swings pace probes in_a_row"),
-    Echoes: fields("first second sizes squares probes products effect response misses"),
-    Swings: fields("gram moments residual covariance variance side turns"),
+    RoundMemory: fields("probing expected effect reach miss variance samples bias lag response probes in_a_row"),
+    LagMemory: fields("sums position prompt"),
+    Sums: fields("felt levels trends cross squares products samples rounds"),
     AnticipatingState: fields("pinned fitted plain"),
-    TrackingState: fields("weights momentum gram slope trend level variance draw accuracy age found observations"),
+    TrackingState: fields(
+        "weights start momentum gram slope trend level variance draw accuracy age found observations"
+    ),
     ReadingsState: fields(
         "unknowns frame rows residuals stored oldest fitted restarted arrival whole misfit damping version"
     ),

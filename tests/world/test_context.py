@@ -129,12 +129,34 @@ def test_the_default_planner_follows_a_context_where_its_model_is_wrong(changes)
 
 @SLOW
 @pytest.mark.costly(1)
-@pytest.mark.parametrize(("rate", "settle"), [(0.1, None), (0.03, 100)])
+@pytest.mark.parametrize(("rate", "settle"), [(0.1, None), (0.03, None), (0.01, None), (0.03, 100)])
 def test_slow_agents_do_not_make_the_prices_run_away(rate, settle):
     changes = {"dynamics": {"kind": "inertial", "rate": rate}, "noise.response.variance": 0.25, "policy.settle": settle}
     for series in (DRAWS, SEASONS):
         result = rx.simulate(weather(series, **changes), 64, times=np.arange(3800, 4000, 10))
-        assert result.tracking_error.mean("t").max() < 4.75  # which is the mean with no prices
+        errors = result.tracking_error.mean("t")
+        assert errors.max() < 4.75  # which is the mean with no prices
+        assert errors.median() < 1  # and this is what the best constant price would leave
+
+
+@SLOW
+@pytest.mark.costly(1)
+@pytest.mark.parametrize("rate", [0.2, 0.05])
+def test_a_common_price_follows_the_context_though_the_agents_lag_and_are_misread(rate):
+    stiffness, need, temperature = np.linspace(1, 4, 8), np.linspace(8, 4, 8), SEASONS[::3]
+    game = {"cost": "stiffness/2*(x - need + temperature/10)^2", "types": {"stiffness": stiffness, "need": need}}
+    experiment = rx.Experiment(
+        game | {"lower": -2, "upper": 10},
+        {"social_cost": "sum((x - 3)^2)"},
+        {"response": {"variance": 0.03}},
+        context={"temperature": temperature},
+        prices={"kind": "common"},
+        dynamics={"kind": "inertial", "rate": rate},
+    )
+    excess = need - temperature[:, None] / 10 - 3
+    possible = ((excess @ (1 / stiffness)) ** 2 / (stiffness**-2).sum()).mean()
+    gap = rx.simulate(experiment, 8, times=[1500, 2000]).cost_gap.diff("t") / 500
+    assert gap.max() < 0.1 * possible
 
 
 def test_the_outcome_is_drawn_against_the_best_price_of_the_last_round():
@@ -148,7 +170,11 @@ def test_a_context_goes_with_sweeps_checkpoints_and_derivatives(tmp_path):
     experiment = weather(DRAWS, **{"noise.response": {"variance": 0.25}})
     whole = rx.simulate(experiment, 4, 200)
     rx.simulate(experiment, 2, 100, checkpoint=tmp_path)
-    assert_same_study(rx.simulate(experiment, 4, 200, checkpoint=tmp_path), whole)
+    resumed = rx.simulate(experiment, 4, 200, checkpoint=tmp_path)
+    # With no more rounds than unknowns, only a tiny ridge holds the estimate, and that magnifies rounding.
+    determined = whole.t > whole.sizes["feature"]
+    assert_same_study(resumed, whole.drop_vars("estimation_error"))
+    assert_same_study(resumed.sel(t=determined), whole.sel(t=determined))
     swept = rx.sweep(experiment, {"context.temperature.mean": [15, 20]}, runs=4, horizon=200)
     assert_allclose(swept.regret[0], whole.regret)
     assert_allclose(swept.final_context[1] - swept.final_context[0], 5)

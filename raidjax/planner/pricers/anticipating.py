@@ -61,7 +61,9 @@ class Anticipating(Pricer):
         task, (centre, spread, reach, _), free = model.task, model.scale(), observation.free
         miss = observation.response[0] - task.target
         pinned = abs(miss - free(miss)) > 4 * observation.error + task.rounding
-        errors = observation.surprise / spread, free((observation.posted - centre) / spread + miss / reach)
+        # The model allows for lag only roughly, so with slow agents it must do all the better.
+        pace = 1 if observation.lag is None else observation.lag.pace
+        errors = observation.surprise / (pace * spread), free((observation.posted - centre) / spread + miss / reach)
 
         def mean(before: Array, error: Array) -> Array:
             """It falls quickly once the errors are far smaller, as they are when a model has become exact."""

@@ -2,7 +2,8 @@
 
 Two rounds can't then be compared, as `Bracketing` compares them. The probes are random, though, so whatever goes with
 them is their own effect. That gives each price a slope, and so each round shows the price that would have hit the aim.
-A running regression of those on the context gives the next price.
+A running regression of those on the context gives the next price. Slow agents show too little of a probe in its
+round, so for them the slope comes from the regressions that find their `Lag`.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from raidjax.numerics.blocks import apply, definite_inverse
+from raidjax.numerics.loops import select_tree
 from raidjax.planner.probes.base import ScaleSearch
 from raidjax.planner.probes.signals import Logged, aimed, effective_shares, signal
-from raidjax.planner.protocol import Observation
+from raidjax.planner.protocol import Lag, Observation
 from raidjax.planner.scale import Scale
 from raidjax.problem.feasible import Box
 from raidjax.problem.features import Legendre
@@ -28,11 +30,16 @@ _SHORTEST_SEARCH, _LONGEST_SEARCH = 12, 300
 _STEADY, _UNSTEADY = 0.3, 0.6
 """The scale counts as found once its trend is below the first, and until that is above the second."""
 
-_BRAKE = 0.02
-"""The share by which a slope falls in each round in which it makes the actions swing."""
+_SLOW = 0.4
+"""Below this pace, single probes are no guide to the slope."""
+_FALLBACK = 1e-3
+"""A search that lag has led astray starts again from this share of its slope."""
 
 _RIDGES = 0.3, 3.0, 30.0, 100.0
-"""In rounds, for each power. A price that is far off is then mended by its level, and not by its bends."""
+"""In rounds, for each power. A price that is far off is then mended by its level, and not by its bends.
+
+They shrink with the agents' pace, as what those feel of the context does.
+"""
 
 
 class TrackingState(NamedTuple):
@@ -40,6 +47,8 @@ class TrackingState(NamedTuple):
 
     weights: Float[Array, "prices terms"]
     """The price that hits the aim, as a polynomial in the context."""
+    start: Posted
+    """The price that the search began from."""
     momentum: Float[Array, "prices terms"]
     """The recent steps in those."""
     gram: Float[Array, "prices terms terms"]
@@ -87,9 +96,8 @@ class Tracking(ScaleSearch):
         zero, count = task.unpriced, len(context_terms(task)[0])
         weights, gram = (jnp.zeros((len(zero), *[count] * rank), zero.dtype) for rank in (1, 2))
         first = zero + 10, zero + 0.4, zero, zero + 0.1**2, zero, zero, zero
-        return TrackingState(
-            weights.at[:, 0].set(task.price_range.clip(zero)), weights, gram, *first, jnp.bool_(False), zero[0]
-        )
+        start = task.price_range.clip(zero)
+        return TrackingState(weights.at[:, 0].set(start), start, weights, gram, *first, jnp.bool_(False), zero[0])
 
     def _reach(self, state: TrackingState, task: Task) -> Float[Array, ""]:
         """A pricer that goes by the slopes of a model needs them more exactly."""
@@ -108,24 +116,32 @@ class Tracking(ScaleSearch):
         return state._replace(draw=draw), guess + spread * draw
 
     def tell(self, state: TrackingState, observation: Observation, task: Task) -> TrackingState:
-        seen, aim = signal(observation.response[0], task), aimed(task)
+        lag = observation.lag or Lag.none(
+            context_terms(task)[0], observation.posted, signal(observation.response[0], task)
+        )
+        seen, aim, reach = lag.seen, aimed(task), self._reach(state, task)
         # Once a pricer steers, it is from the response that it plans that a probe moves the signal.
         planned = aim if observation.expected is None else signal(observation.expected, task)
-        reach = self._reach(state, task)
-        pinned = (task.prices.average(observation.free.shares) < 0.05) & (abs(seen - aim) > reach)
-        prompt = 1 if observation.promptness is None else observation.promptness
-        state = _with_probe(state, seen - planned, pinned, prompt * reach, prompt, task)
-        state = _with_price(state, observation, seen - aim, pinned, task)
-        if observation.swinging is not None:
-            state = _calmed(state, task.prices.average(observation.swinging.astype(reach.dtype)))
+        # With the lag taken out, a noisy response may be anywhere, so it is what was read that must be near a bound.
+        between = (lag.pace < 1) & (abs(seen - signal(task.box.centre, task)) < 0.4)
+        pinned = (task.prices.average(observation.free.shares) < 0.05) & ~between & (abs(seen - aim) > reach)
+        probed = _with_probe(state, seen - planned, pinned, lag.pace * reach, lag.pace, task)
+        state = _heeding(lag, state.slope, probed, lag.level - planned, observation.posted, pinned)
+        state = _with_price(state, lag, seen - aim, pinned, _drifting(observation, lag, task), task)
+        state = select_tree(lag.astray, self._restarted(state, task), state)
         widest = jnp.minimum(task.price_range.widths(state.slope) / 3 / reach, 1e30)
         state = state._replace(slope=jnp.clip(state.slope, 1e-30, widest))
         return state._replace(draw=task.unpriced, observations=state.observations + 1)
 
+    def _restarted(self, state: TrackingState, task: Task) -> TrackingState:
+        first = self.init(task)
+        kept = {name: getattr(state, name) for name in ("start", "level", "variance", "observations")}
+        return first._replace(weights=first.weights.at[:, 0].set(state.start), slope=_FALLBACK * state.slope, **kept)
+
     def after_log(self, state: TrackingState, prices: Array, responses: Array, task: Task) -> TrackingState:
         slope, known = Logged.of(prices, responses, task)
-        weights = state.weights.at[:, 0].set(prices.mean(0))
-        return state._replace(weights=weights, slope=jnp.where(known, slope, state.slope), found=known.all())
+        state = state._replace(weights=state.weights.at[:, 0].set(prices.mean(0)), start=prices.mean(0))
+        return state._replace(slope=jnp.where(known, slope, state.slope), found=known.all())
 
 
 def _with_probe(
@@ -154,37 +170,58 @@ def _with_probe(
     )
 
 
-def _calmed(state: TrackingState, swinging: Posted) -> TrackingState:
-    """Lower a slope that makes slow agents swing. The context's part was fitted to those swings, and so goes too."""
-    factor = jnp.exp(-_BRAKE * swinging)
-    weights = jnp.concatenate([state.weights[:, :1], factor[:, None] ** 2 * state.weights[:, 1:]], 1)
-    return state._replace(slope=factor * state.slope, weights=weights)
+def _heeding(
+    lag: Lag, before: Posted, state: TrackingState, miss: Posted, posted: Posted, pinned: Array
+) -> TrackingState:
+    """The slope that a probe has led to from the one `before`, as far as the `lag` allows.
+
+    It rises the less, the likelier it is that the agents are slower than was thought. For slow ones it follows the
+    regression. Until that shows something, it rises while a `miss` lasts, and no faster than they can answer. Nor
+    does it outrun the prices that are really `posted`, which a pricer may keep from following it.
+    """
+    step, wanted = jnp.log(state.slope / before), lag.log_slope - jnp.log(before)
+    tried = (state.draw != 0) | (before * abs(miss) < 30 * abs(posted - state.start))
+    short = (abs(miss) > 1.2 * lag.noise) & tried & ((lag.evidence < 3) | (wanted > 0))
+    searching = jnp.where(short, jnp.clip(4 * lag.pace, 0.03, 0.15), 0)
+    following, slow = jnp.where(lag.evidence > 12, 0.3 * jnp.clip(wanted, -2, 0.7), searching), lag.pace < _SLOW
+    step = jnp.where(slow, jnp.where(pinned, 0, following), jnp.minimum(step, step / (1 + (lag.doubt / 2) ** 2)))
+    return state._replace(slope=before * jnp.exp(step), trend=jnp.where(slow, 0, state.trend))
+
+
+def _drifting(observation: Observation, lag: Lag, task: Task) -> Posted:
+    """The share of each price's actions that have long missed to one side. For slow agents the signal tells sooner."""
+    off = ((lag.pace < _SLOW) & (abs(lag.level - aimed(task)) > 3 * lag.noise)).astype(lag.level.dtype)
+    if observation.drifting is None:
+        return off
+    return jnp.maximum(off, task.prices.average(observation.drifting.astype(off.dtype)))
 
 
 def _with_price(
-    state: TrackingState, observation: Observation, miss: Posted, pinned: Array, task: Task
+    state: TrackingState, lag: Lag, miss: Posted, pinned: Array, drifting: Posted, task: Task
 ) -> TrackingState:
     """Round k counts as k², or less if the errors have since grown or shrunk. A drift loosens the level.
 
     Where the actions are `pinned`, the slope rises while the steps keep their direction, and else falls. If it is
     small next to the context's part in the prices, it tends to rise, since its steps could never mend that part.
     """
-    (terms, ridges), accuracy = context_terms(task), jnp.log(state.slope) + jnp.log(state.variance + 1e-30) / 2
+    terms, ridges = lag.terms, jnp.sqrt(lag.pace) * context_terms(task)[1]
+    accuracy = jnp.log(state.slope) + jnp.log(state.variance + 1e-30) / 2
     afresh = abs(accuracy - state.accuracy) > 0.7
     age = jnp.where(afresh, state.age / 4, state.age) + 1
     kept = jnp.outer(jnp.where(afresh, 0.5, 1) * age / (age + 1), jnp.ones_like(terms))
-    if observation.drifting is not None:
-        kept = kept.at[:, 0].multiply(1 - 0.7 * task.prices.average(observation.drifting.astype(kept.dtype)))
+    kept = kept.at[:, 0].multiply(1 - 0.7 * lag.pace * drifting)
+    # Slow agents blur whether it is the level that is off, or the context's part.
+    kept *= 1 - 0.15 * jnp.where(lag.pace < _SLOW, lag.pace * drifting, 0)[:, None]
     gram = kept[..., None] * state.gram * kept[:, None] + jnp.outer(terms, terms)[None]
     gain = apply(definite_inverse(gram + jnp.diag(ridges)[None]), terms[None])
-    change = task.price_range.clip(observation.posted + state.slope * miss) - terms @ state.weights.T
+    change = task.price_range.clip(lag.posted + state.slope * miss) - terms @ state.weights.T
     step, onwards = change[:, None] * gain, jnp.sign(change * (terms @ state.momentum.T))
     bends = jnp.linalg.norm(state.weights[:, 1:], axis=1)
     growth = 0.35 * onwards - 0.15 * jnp.clip(jnp.log(state.slope / (bends / 2 + 1e-30)), -1, 1)
     return state._replace(
         weights=state.weights + step,
         momentum=state.momentum + (step / state.slope[:, None] - state.momentum) / 8,
-        slope=state.slope * jnp.exp(jnp.where(pinned & (onwards != 0), growth, 0)),
+        slope=state.slope * jnp.exp(jnp.where(pinned & (onwards != 0), jnp.maximum(lag.pace, 0.1) * growth, 0)),
         gram=gram,
         accuracy=jnp.where(afresh, accuracy, state.accuracy),
         age=age,
