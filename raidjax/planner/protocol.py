@@ -85,6 +85,11 @@ class Observation(NamedTuple):
     """This and the rest are for the parts of an `Adaptive` learner, which are told of every hold."""
     error: Any = None
     """How far the first response may be from the steady one, as a standard error."""
+    half: Any = None
+    """The first response over only half of its rounds, so that the two differ as much as noise has put the whole off.
+
+    It is the whole if the agents lag, and None under a context.
+    """
     surprise: Any = None
     """What the estimate, as it stood, left of the forces along the free directions."""
     misfit: Any = None

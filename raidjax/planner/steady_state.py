@@ -329,5 +329,6 @@ def _reading(memory: SteadyStateMemory, hold: HeldPrice, last: Observation, task
         posted=hold.incentive,
         free=Free.of(box, contact) if contact.support is None else last.free,
         error=error,
+        half=hold.second[0],
         probing=hold.probing,
     )

@@ -32,6 +32,8 @@ class LinkSums(NamedTuple):
     equations: Float[Array, ""]
     """Of the number of free directions. Unlike the others, it is not weighted by an observation's rounds."""
     observations: Float[Array, ""]
+    scatter: Float[Array, " links"]
+    """What noise in the flows has added to the sum of cᵢPᵢᵢcᵢ, as far as the halves of each hold show it."""
 
 
 class Fit(NamedTuple):
@@ -66,12 +68,12 @@ class LinkLeastSquares(Estimator):
 
     def init(self) -> LinkSums:
         n, zero = len(self._sizes), jnp.zeros((), self._sizes.dtype)
-        state = LinkSums(jnp.zeros((3, n, n), zero.dtype), jnp.zeros((2, n), zero.dtype), zero, zero, zero)
+        cross, moment, scatter = (jnp.zeros(shape, zero.dtype) for shape in ((3, n, n), (2, n), n))
         if self.prior_variance is None:
-            return state
+            return LinkSums(cross, moment, zero, zero, zero, scatter)
         precision, initial = 1 / (self.prior_variance * self._sizes**2).T, (self.initial * self._sizes).T
         cross = jax.vmap(jnp.diag)(jnp.stack([precision[0], 0 * precision[0], precision[1]]))
-        return LinkSums(cross, precision * initial, (precision * initial**2).sum(), zero + 2 * n, zero)
+        return LinkSums(cross, precision * initial, (precision * initial**2).sum(), zero + 2 * n, zero, scatter)
 
     def sample(self, observation: Observation) -> Observation:
         return observation
@@ -91,12 +93,15 @@ class LinkLeastSquares(Estimator):
         mean, pushed, count = (first + second) / 2, -free @ force, valid.astype(force.dtype)
         rounds = count if sample.rounds is None else count * sample.rounds.astype(force.dtype)
         products = (first[:, None] * second[None] + second[:, None] * first[None]) / 2
+        halved = self.trials == 1 and sample.half is not None
+        error = jnp.where(valid, self._congestion(sample.half) - first, 0) if halved else 0
         return LinkSums(
             state.cross + rounds * jnp.stack([free, free * mean[None], free * products]),
             state.moment + rounds * jnp.stack([pushed, mean * pushed]),
             state.forces + rounds * pushed @ pushed,
             state.equations + count * jnp.trace(free),
             state.observations + rounds,
+            state.scatter + rounds * free.diagonal() * error**2,
         )
 
     def fade(self, state: LinkSums, weight: Array) -> LinkSums:
@@ -110,7 +115,8 @@ class LinkLeastSquares(Estimator):
         # Links whose powers differ are alike only at the load on the busy ones. A power of 0 makes no delay.
         busy = jnp.fmax(roads.crowding(x), 1) * roads.load
         shapes = jnp.stack([jnp.ones_like(x), jnp.where(roads.power > 0, 1 / self._congestion(busy), 1e-6)])
-        results, own = (state.moment, typical, state.forces), (typical, shapes, self._congestion(x), roads.power)
+        results = state.moment, typical, state.forces
+        own = state.scatter, typical, shapes, self._congestion(x), roads.power
         sums: tuple[Array, ...] = state[:4]
         if detours is not None:
             sums += (jnp.stack([detours.links, detours.congestion], 1) / self._sizes.T[None], detours.tolls)

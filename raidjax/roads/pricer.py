@@ -27,6 +27,9 @@ _DOUBT = 10
 """A learner that never sees how its own tolls do has only its fit, and wants so many times the information."""
 _TRUSTED = 0.1
 """The aim moves to a model's optimum if the model misses the last flows by less than this share of that move."""
+_PROBE_SHARE = 0.02
+"""Holding a probe for longer shows no more routes. Where the tolls rest on the fit alone, a probe therefore counts as
+no more than two rounds and this share of those before it."""
 
 
 class TollState(NamedTuple):
@@ -140,9 +143,11 @@ class TollSearch(Replanning):
             seen_under = model.task.prices.force(observation.posted), x, free.contact.support
             more = functools.partial(detours.after, self.roads, self._times(state), *seen_under)
             state = state._replace(detours=when(state.planned > 0, more, detours))
-        rounds = jnp.where(observation.probing, observation.rounds, 0) if told_of_holds else 1
+        rounds = jnp.asarray(jnp.where(observation.probing, observation.rounds, 0) if told_of_holds else 1, x.dtype)
+        if not self._corrects(model.task):
+            rounds = jnp.minimum(rounds, 2 + _PROBE_SHARE * state.probes)
         share = jnp.minimum(free.shares.sum() / len(x) ** 0.5, 1)
-        state = state._replace(probes=state.probes + share * jnp.asarray(rounds, x.dtype))
+        state = state._replace(probes=state.probes + share * rounds)
         seen = state._replace(posted=observation.posted, response=x)
         if not told_of_holds:
             return seen._replace(aim=0 * x)

@@ -129,6 +129,7 @@ def _tolls_in_parts(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "learned.moment": moment.mT,
         "learned.forces": (old["learned.theta"] * old["learned.moment"]).sum((1, 2)) + noise * equations,
         "learned.equations": equations,
+        "learned.scatter": np.zeros((runs, links)),
         **{name: old[f"survey.{name}"] for name in ("spread", "trend", "usual", "moved", "freedom")},
         **{f"pricer.{name}": old[name] for name in ("tolls", "theta", "planned", "information")},
         "reach": old["reach"],

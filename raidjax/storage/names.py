@@ -82,7 +82,7 @@ STORED: dict[type, dict[str, str]] = {
         "tolls theta observations planned probes version information typical aim posted response used avoidable detours"
     ),
     Detours: fields("links congestion tolls"),
-    LinkSums: fields("cross moment forces equations observations"),
+    LinkSums: fields("cross moment forces equations observations scatter"),
     RoundMemory: fields("probing expected effect reach miss variance samples bias lag response probes in_a_row"),
     LagMemory: fields("sums position prompt"),
     Sums: fields("felt levels trends cross squares products samples rounds"),

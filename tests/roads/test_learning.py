@@ -88,3 +88,15 @@ def test_under_a_cap_the_routes_that_were_passed_over_put_the_fit_right():
     """A fit of the routes in use alone wins about 90% here."""
     experiment = rx.Experiment(town(4, 25, 10, 0.8)).replace({"policy.max_incentive": 2.2})
     assert (share_of_gain(rx.simulate(experiment, 2, 10**4)) > 0.98).all()
+
+
+@pytest.mark.costly(1)
+@pytest.mark.parametrize("seed", [102, 6])
+def test_noise_in_the_flows_does_not_bias_the_fit_that_capped_tolls_rest_on(seed):
+    """In the first town, plain least squares halves the busiest delays. In the second, few routes are ever tied."""
+    experiment = rx.Experiment(town(seed, 25, 10, 0.8), noise={"response": {"variance": 4e-4, "relative": True}})
+    cap = 0.3 * float(rx.best_prices(experiment).incentive.max())
+    result = rx.simulate(experiment.replace({"policy.max_incentive": cap}), 4, 10**4)
+    assert share_of_gain(result).mean() > 0.9
+    ratios = np.nanmedian(result.theta[..., 0] / experiment.game.roads[:, 3], 1)
+    assert (abs(np.log2(ratios)) < 1).all()
