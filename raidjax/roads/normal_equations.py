@@ -62,8 +62,8 @@ class NormalEquations:
         # A slack's mode is the typical free flow time, in which it has no say.
         links, slacks = slice(len(kinds)), len(moment) - len(kinds)
         kinds, shape = np.pad(kinds, (0, slacks)), np.pad(shape, (0, slacks), constant_values=1)
-        theta, noise = typical[kinds] * shape, self._unconstrained()[2]
-        gram, weight = self._without(scatter), self._noise(theta)
+        theta, (root, _, noise) = typical[kinds] * shape, self._unconstrained()
+        gram, weight = self._without(scatter, root), self._noise(theta)
         duals = weight / theta
         for number in range(1, _STEPS):
             # Times that must be positive may fit less well, as they do with an instrument.
@@ -86,8 +86,8 @@ class NormalEquations:
         inverse = np.tril(scipy.linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0][links, links])
         return fit, typical, self._uncertainty(weight * (inverse + np.tril(inverse, -1).T), fit, congestion, power)
 
-    def _without(self, scatter: np.ndarray) -> np.ndarray:
-        """The sums, less what noise in the flows has added to them. That would make the delays look too small.
+    def _without(self, scatter: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """The sums that have this `root`, less what noise in the flows has added. That makes delays look too small.
 
         Flows that hardly move may be all noise, so each direction keeps a share of its sum, as in Fuller's correction.
         """
@@ -95,7 +95,7 @@ class NormalEquations:
         if not len(noisy := np.flatnonzero(sizes)):
             return self._gram
         noise = np.eye(len(self._gram))[:, noisy] * sizes[noisy]
-        whitened = scipy.linalg.solve_triangular(_factor(self._gram, 0), noise, lower=True, check_finite=False)
+        whitened = scipy.linalg.solve_triangular(root, noise, lower=True, check_finite=False)
         shares, directions = np.linalg.eigh(whitened.T @ whitened)
         removed = noise @ directions * (_MOST_NOISE / np.maximum(shares, _MOST_NOISE)) ** 0.5
         return self._gram - removed @ removed.T
